@@ -1,0 +1,110 @@
+"""Turn the text of cells into numbers, under a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .columns import MISSING_REMEDY, TableError, quote
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "missing", "-", ".", "?"}
+_OTHER_MARK = {".": ",", ",": "."}
+# Not NFKC, which would read 10² as 102. Fortran writes its exponents with a D.
+_PLAIN = str.maketrans("−－＋．，’\xa0\u202f\u2009dD", "--+.,'   ee", "\u200b\ufeff")
+_GRAMMAR = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d?\d?(?P<gap>[{other} '])\d{{3}}(?:(?P=gap)\d{{3}})*)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The cell's value with `mark` as the decimal mark, or None if it is not a number that way."""
+    text = cell.translate(_PLAIN).strip()
+    if not (match := _GRAMMAR[mark].fullmatch(text)):
+        return None
+    if gap := match["gap"]:
+        text = text.replace(gap, "")
+    return float(text.replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().casefold() in _MISSING
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
+def has_mark(text: str) -> bool:
+    return any(mark in text for mark in ".,．，")
+
+
+def is_ambiguous(cell: str) -> bool:
+    point, comma = to_number(cell, "."), to_number(cell, ",")
+    return point is not None and comma is not None and point != comma
+
+
+def proven_mark(cell: str) -> str | None:
+    """The decimal mark, if the cell is a number under only one of the two."""
+    marks = [mark for mark in ".," if to_number(cell, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def convert(
+    cells: list[str], rows: Sequence[int], names: Sequence[str], mark: str, allow_missing: bool
+) -> NDArray[np.float64]:
+    """Convert the cells of some rows, given as one flat list in reading order."""
+    values = _convert_plain(cells, mark)
+    for i in np.flatnonzero(~np.isfinite(values)).tolist():
+        value = to_number(cells[i], mark)
+        if value is not None and math.isfinite(value):
+            values[i] = value
+        elif not (allow_missing and is_missing(cells[i])):
+            row, column = divmod(i, len(names))
+            raise TableError(f"row {rows[row]}, column {names[column]!r}: {_fault(cells[i].strip(), mark)}")
+    return values
+
+
+def _convert_plain(cells: list[str], mark: str) -> NDArray[np.float64]:
+    """Read what `float` reads rightly, ten times faster than the grammar, and leave NaN for the rest."""
+    text = "".join(cells)
+    other = _OTHER_MARK[mark]
+    if "_" in text or other in text:
+        cells = ["nan" if "_" in cell or other in cell else cell for cell in cells]
+    if mark == ",":
+        cells = [cell.replace(",", ".") for cell in cells]
+    try:
+        return np.fromiter(map(float, cells), np.float64, len(cells))
+    except ValueError:
+        return np.fromiter(map(_float_or_nan, cells), np.float64, len(cells))
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return math.nan
+
+
+def _fault(cell: str, mark: str) -> str:
+    if is_missing(cell):
+        return f"the value is missing ({quote(cell) if cell else 'empty'}); {MISSING_REMEDY}"
+    if to_number(cell, mark) is not None or cell.casefold().lstrip("+-") in ("inf", "infinity", "∞"):
+        return f"{quote(cell)} is infinite; correct it or delete the row"
+    if is_number(cell):
+        return (
+            f"{quote(cell)} is not a number with the table's decimal mark {mark!r}; "
+            f"use one mark throughout, or pass --decimal {_OTHER_MARK[mark]!r}"
+        )
+    if "\ufffd" in cell:
+        return f"{quote(cell)} has bytes that could not be decoded; correct the cell or pass --encoding"
+    return f"{quote(cell)} is not a number; leave only a number in the cell, or delete the row"

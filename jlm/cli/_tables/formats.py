@@ -1,0 +1,116 @@
+"""Check the request, recognise the file's format and hand it to that format's reader."""
+
+import os
+import zipfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from .arrays import read_mat, read_npz
+from .columns import Columns, TableError, check_size, parsing
+from .excel import read_xlsx
+from .text import read_text
+
+# Each format's reader, and the options that mean something for it.
+_READERS: dict[str, tuple[Callable[..., Columns], set[str]]] = {
+    "text": (read_text, {"encoding", "delimiter", "decimal"}),
+    "xlsx": (read_xlsx, {"sheet", "decimal"}),
+    "npz": (read_npz, set()),
+    "mat": (read_mat, set()),
+}
+_UNSUPPORTED = {
+    b"MATLAB 7.3": "MATLAB v7.3 files are not supported; save it again with save(..., '-v7')",
+    b"\x89HDF": "HDF5 files are not supported; export the table as CSV or npz",
+    b"\xd0\xcf\x11\xe0": "this is an old (.xls) or password-protected workbook; save it as plain xlsx or CSV",
+    b"\x93NUMPY": "a .npy file has no column names; save it with numpy.savez(path, x=x, y=y)",
+    b"\x1f\x8b": "the file is compressed with gzip; unpack it first",
+    b"PAR1\x15": "Parquet files are not supported; export the table as CSV or npz",
+}
+
+
+def read_columns(
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    *,
+    allow_missing: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> Columns:
+    """Read the named columns of a CSV, TSV, whitespace, xlsx, npz or MATLAB file as numbers.
+
+    Parameters
+    ----------
+    path
+        The file. Its content decides the format.
+    names
+        Column or array names, in any case and spacing, or 1-based column numbers.
+    allow_missing
+        Read empty cells and markers such as NA as NaN instead of refusing them.
+    encoding, delimiter, decimal
+        A codec name; one character, "tab" or "space"; "." or ",". Each is detected if None.
+    sheet
+        A worksheet's name or 1-based number. If None, the one that has the columns.
+
+    Raises
+    ------
+    ValueError
+        For every fault of the file or the request, with one line that gives cause and remedy.
+    """
+    if isinstance(names, str):
+        raise TypeError(f"names must be a sequence of strings, got the string {names!r}")
+    names = [name.strip() for name in names]
+    if not names or not all(names):
+        raise ValueError(f"a column name is empty in {names}; give each column's name or number")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', got {decimal!r}")
+    options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
+    given = {option: value for option, value in options.items() if value is not None}
+
+    file = Path(path)
+    try:
+        kind = _recognise(file)
+        reader, accepted = _READERS[kind]
+        if unused := given.keys() - accepted:
+            raise TableError(f"--{min(unused)} does not apply to {kind} files; leave it out")
+        return reader(file, names, allow_missing, **given)
+    except TableError as error:
+        problem, cause = str(error), error.__cause__
+    except FileNotFoundError as error:
+        problem, cause = "there is no such file; check the path", error
+    except OSError as error:
+        problem, cause = f"cannot read the file ({error.strerror}); check its path and permissions", error
+    except MemoryError as error:
+        problem, cause = "the table does not fit in memory; save fewer rows or columns", error
+    raise ValueError(" ".join(f"{file}: {problem}".splitlines())) from cause
+
+
+def _recognise(path: Path) -> str:
+    size = path.stat().st_size
+    if path.is_dir():
+        raise TableError("this is a directory; name a file inside it")
+    if not path.is_file():
+        raise TableError("pipes and devices cannot be read; save the table to a file first")
+    if not size:
+        raise TableError("the file is empty; export the table again")
+    check_size(size, "the file")
+    with path.open("rb") as file:
+        start = file.read(16)
+    for signature, problem in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise TableError(problem)
+
+    suffix = path.suffix.lower()
+    if start.startswith(b"MATLAB 5.0 MAT") or suffix == ".mat":
+        return "mat"
+    if not start.startswith(b"PK\x03\x04") and suffix not in (".xlsx", ".xlsm", ".npz"):
+        return "text"
+    with parsing("an xlsx or npz file"), zipfile.ZipFile(path) as archive:
+        # The declared sizes can be trusted: zipfile never unpacks more than they say.
+        check_size(sum(member.file_size for member in archive.infolist()), "the unpacked file")
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return "xlsx"
+    if all(member.endswith(".npy") for member in members):
+        return "npz"
+    raise TableError("this zip archive is neither xlsx nor npz; unpack it, or save the table as xlsx or CSV")
