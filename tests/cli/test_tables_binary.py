@@ -121,6 +121,16 @@ def test_truncated_files(archive, workbook):
             read_columns(path, ["x"])
 
 
+def test_damaged_matlab_type_tag(tmp_path):
+    path = tmp_path / "tag.mat"
+    savemat(path, {"x": [1.0, 2.0]})
+    content = bytearray(path.read_bytes())
+    content[-24] = 0  # The type in the 8-byte tag before the two doubles.
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        read_columns(path, ["x"])
+
+
 def test_unpacked_size_counts(archive, monkeypatch):
     monkeypatch.setattr(columns, "MAX_BYTES", 5000)
     for x in [np.zeros(1000), np.zeros(1000, np.int8)]:

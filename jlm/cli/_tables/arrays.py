@@ -1,6 +1,8 @@
 """NumPy archives and MATLAB files, where a vector is one column and a matrix is several."""
 
 import math
+import subprocess
+import sys
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +12,7 @@ import numpy as np
 from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate, parsing
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
+_TRIAL_LOAD = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], variable_names=sys.argv[2:])"
 
 
 def read_npz(path: Path, names: Sequence[str], allow_missing: bool) -> Columns:
@@ -41,6 +44,11 @@ def read_mat(path: Path, names: Sequence[str], allow_missing: bool) -> Columns:
             if not (kind := contents[name][1]).startswith(_MATLAB_NUMBERS):
                 raise _not_numeric(name, kind)
         _check_shapes([contents[name][0] for name in found])
+        # A damaged type tag crashes the interpreter inside loadmat, so another process tries first.
+        trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL_LOAD, path, *found], capture_output=True)
+        # Status 1 is an ordinary exception, which the load below raises again with its message.
+        if trial.returncode not in (0, 1):
+            raise TableError(f"the file is damaged; {remedy}")
         variables = loadmat(file, variable_names=found)
         arrays = [np.asarray(variables[name]) for name in found]
     return _stack(found, arrays, allow_missing)
