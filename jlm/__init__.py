@@ -1,0 +1,74 @@
+"""Jump linear models with errors in variables: x = d + e, y = Θ_k d + w, the regime k of each sample unknown."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jlm import crb, datasets, plot
+    from jlm._checks import FitWarning
+    from jlm._dynamics import Lagged, lagged
+    from jlm._storage import load, save
+    from jlm._text import Table
+    from jlm.comparison import Comparison, compare
+    from jlm.estimators import (
+        SCS,
+        Algebraic,
+        Clairvoyant,
+        Intervals,
+        JumpEstimator,
+        JumpRegression,
+        LocalKMeans,
+        StandardErrors,
+    )
+    from jlm.initializers import Identifiability, check_identifiability
+    from jlm.models import (
+        Data,
+        GaussianInputs,
+        IndependentSwitching,
+        InputSwitching,
+        JumpLinearModel,
+        MarkovSwitching,
+        Noise,
+        Outliers,
+        Scenario,
+    )
+    from jlm.refinement import JointFit, joint_ml
+    from jlm.selection import RegimeSelector, Selection, select_n_regimes
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `import jlm` and `jlm --help` do not wait for PyTorch.
+_HOMES = {
+    "_checks": "FitWarning",
+    "_dynamics": "Lagged lagged",
+    "_storage": "load save",
+    "_text": "Table",
+    "comparison": "Comparison compare",
+    "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
+    "initializers": "Identifiability check_identifiability",
+    "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
+    "Outliers Scenario",
+    "refinement": "JointFit joint_ml",
+    "selection": "RegimeSelector Selection select_n_regimes",
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+
+__all__ = [
+    "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "GaussianInputs", "Identifiability",
+    "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel",
+    "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "Noise", "Outliers", "RegimeSelector", "Scenario",
+    "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb", "datasets", "joint_ml",
+    "lagged", "load", "plot", "save", "select_n_regimes",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOME_OF:
+        return globals().setdefault(name, getattr(import_module(f"jlm.{_HOME_OF[name]}"), name))
+    if name in __all__:
+        return import_module(f"jlm.{name}")
+    raise AttributeError(f"module 'jlm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,178 @@
+"""Validation and conversion of what users pass in."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import issparse
+
+from jlm._limits import MAX_COLUMNS, MAX_REGIMES, check_limit
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+
+
+class FitWarning(UserWarning):
+    """The result stands, but something about it should not be taken on trust."""
+
+
+def check_option(name: str, value: Any, valid: Collection[str], also: str = "") -> str:
+    if not isinstance(value, str) or value not in valid:
+        choices = ", ".join(map(repr, valid)) + (f", or {also}" if also else "")
+        raise ValueError(f"Unknown {name}={value!r}. Choose from {choices}.")
+    return value
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_nonnegative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}.")
+    return float(value)
+
+
+def check_fraction(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_n_regimes(value: Any) -> int:
+    n_regimes = check_count("n_regimes", value)
+    check_limit("n_regimes", n_regimes, MAX_REGIMES, "Fit fewer regimes, or split the data.")
+    return n_regimes
+
+
+def as_generator(random_state: Seed) -> np.random.Generator:
+    """A generator that never is, and never seeds, the global one."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    if random_state is None or isinstance(random_state, np.random.Generator | np.random.SeedSequence):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(check_count("random_state", random_state, minimum=0))
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    """Any array-like as float64, copied only if it has to be. Masked cells become NaN."""
+    if issparse(value):
+        raise TypeError(f"{name} is sparse, and jlm needs dense data. Pass {name}.toarray().")
+    if hasattr(value, "detach"):
+        value = value.detach().cpu()
+        value = (value if value.is_complex() else value.double()).numpy()
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = np.where(np.asarray(value.isna()), np.nan, array)
+        if array.dtype.kind not in "cmM":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a rectangular array of numbers: {error}") from None
+    kind = "Complex" if array.dtype.kind == "c" else "Date and time"
+    raise ValueError(f"{kind} data not supported: convert {name} to real numbers.")
+
+
+def check_finite(name: str, array: Floats, allow_nan: bool = False, nan_remedy: str = "") -> None:
+    if np.isfinite(array).all():
+        return
+    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
+    if bad.any():
+        where = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = f"row {where[0]}, column {where[1]}" if len(where) == 2 else f"index {list(where)}"
+        what, remedy = ("NaN", nan_remedy) if np.isnan(array[where]) else ("infinity", "")
+        raise ValueError(f"{name} contains {what} at {place}. Correct or remove it{remedy}.")
+
+
+def frozen(name: str, value: Any, ndim: Collection[int], shape: str) -> Floats:
+    """A finite, read-only copy, for the fields of immutable objects."""
+    array = np.array(as_floats(name, value), order="C")
+    if array.ndim not in ndim or array.size == 0:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+    check_finite(name, array)
+    array.flags.writeable = False
+    return array
+
+
+def as_columns(name: str, value: Any, allow_nan: bool = False) -> Floats:
+    """An (N, columns) array. A vector is one column, except for X, where scikit-learn forbids it."""
+    array = as_floats(name, value)
+    if array.ndim == 1 and name != "X":
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(
+            f"{name} must be a 2D array with one row per sample, got shape {array.shape}. "
+            f"Reshape your data with {name}.reshape(-1, 1) if it is a single column."
+        )
+    if array.size == 0:
+        what = "feature(s)" if len(array) else "sample(s)"
+        raise ValueError(f"{name} has 0 {what} (shape={array.shape}) while a minimum of 1 is required.")
+    check_limit(f"The number of columns of {name}", array.shape[1], MAX_COLUMNS, "Are samples the rows?")
+    check_finite(name, array, allow_nan, ', or fit JumpRegression with missing="marginalize"')
+    return array
+
+
+def check_data(X: Any, Y: Any, allow_nan: bool = False) -> tuple[Floats, Floats]:
+    if Y is None:
+        raise ValueError("This call requires y to be passed, but the target y is None.")
+    X, Y = as_columns("X", X, allow_nan), as_columns("Y", Y, allow_nan)
+    if len(X) != len(Y):
+        raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. Give both one row per sample.")
+    check_limit("Inputs plus outputs", X.shape[1] + Y.shape[1], MAX_COLUMNS, "Use fewer columns.")
+    return X, Y
+
+
+def _as_integers(name: str, value: Any) -> Ints:
+    array = as_floats(name, value)
+    if array.ndim != 1 or not ((np.abs(array) < 2**53) & (array == np.round(array))).all():
+        raise ValueError(f"{name} must be a one-dimensional array of whole numbers.")
+    return array.astype(np.int64)
+
+
+def check_labels(labels: Any, n_rows: int, n_regimes: int | None = None, unknown: bool = False) -> Ints:
+    """Labels in 0..K-1, or -1 where `unknown` allows it."""
+    array = _as_integers("labels", labels)
+    if len(array) != n_rows:
+        raise ValueError(f"labels has {len(array)} entries for {n_rows} rows. Give one label per row.")
+    low, high = -int(unknown), (n_regimes or MAX_REGIMES) - 1
+    outside = array[(array < low) | (array > high)]
+    if len(outside):
+        raise ValueError(
+            f"labels must lie in 0..{high}{' (or be -1 for unknown)' * unknown}, got {outside[0]}. "
+            "Number the regimes from 0."
+        )
+    return array
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> Floats:
+    weight = as_floats("sample_weight", sample_weight)
+    if weight.shape != (n_rows,):
+        raise ValueError(f"sample_weight must have shape ({n_rows},), one per row, got {weight.shape}.")
+    check_finite("sample_weight", weight)
+    if weight.min() < 0 or weight.max() == 0:
+        raise ValueError("sample_weight must not be negative, and the weights must not all be zero.")
+    return weight
+
+
+def sequence_starts(lengths: Any, n_rows: int) -> NDArray[np.bool_]:
+    """(N,) flags of the rows that open a sequence."""
+    sizes = np.array([n_rows]) if lengths is None else _as_integers("lengths", lengths)
+    if sizes.sum() != n_rows or sizes.min() < 1:
+        raise ValueError(f"lengths must be positive and sum to the {n_rows} rows, got sum {sizes.sum()}.")
+    first = np.zeros(n_rows, dtype=bool)
+    first[np.cumsum(sizes) - sizes] = True
+    return first

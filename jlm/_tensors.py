@@ -1,0 +1,93 @@
+"""Batched tensor helpers. A member that fails turns to NaN and leaves the rest of its batch alone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+TINY = torch.finfo(torch.float64).tiny
+# Elements in one temporary: large enough to hide the cost of a torch call, small enough to stay in cache.
+CHUNK = 2**17
+
+
+def check_device(device: Any) -> torch.device:
+    if device is None:
+        return CPU
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = str(error).splitlines()[0]
+        raise ValueError(
+            f"device={device!r} cannot compute in float64 here ({reason}). Use device=None for the CPU."
+        ) from None
+    return torch.device(device)
+
+
+def to_tensor(array: Any, device: torch.device = CPU) -> Tensor:
+    """A copy, so that read-only and reversed arrays are welcome."""
+    return torch.from_numpy(np.array(array, order="C")).to(device)
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def slices(total: int, cost: int, budget: int = CHUNK) -> Iterator[slice]:
+    """Cut `total` items of `cost` elements each into equal runs of about `budget` elements at most."""
+    n_runs = max(1, min(total, -(-total * cost // budget)))
+    size = max(1, -(-total // n_runs))
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def join(pieces: list[Tensor], dim: int = 0) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:
+    """(M, a, b) @ (M or 1, b, n), as one plain product when the members share their rows."""
+    return matrix @ (rows[0] if len(rows) == 1 else rows)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    root, info = torch.linalg.cholesky_ex(matrix)
+    return root.masked_fill((info > 0)[..., None, None], torch.nan)
+
+
+def invert_lower(root: Tensor) -> Tensor:
+    if root.shape[-1] == 1:
+        return root.reciprocal()
+    return torch.linalg.solve_triangular(root, eye(root.shape[-1], root), upper=False)
+
+
+def divide(numerator: Tensor, matrix: Tensor) -> Tensor:
+    """numerator @ inverse(matrix), for a positive definite matrix."""
+    if matrix.shape[-1] == 1:
+        return numerator / matrix
+    inverse_root = invert_lower(cholesky(matrix))
+    return numerator @ inverse_root.mT @ inverse_root
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in ascending order, and eigenvectors."""
+    broken = ~matrix.sum((-2, -1), keepdim=True).isfinite()
+    values, vectors = torch.linalg.eigh(matrix.masked_fill(broken, 0.0))
+    return values.masked_fill(broken[..., 0], torch.nan), vectors.masked_fill(broken, torch.nan)
+
+
+def one_hot(labels: Tensor, n_classes: int) -> Tensor:
+    """(..., n) labels as (..., K, n) indicators; -1 belongs to no class."""
+    classes = torch.arange(n_classes, device=labels.device)
+    return (labels.unsqueeze(-2) == classes[:, None]).double()

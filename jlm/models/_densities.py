@@ -1,0 +1,113 @@
+"""Three ways to the same two things: each regime's log-density at each row, and weighted moments of u."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jlm._tensors import diagonal, slices, times_rows, to_numpy, to_tensor
+from jlm.models._parameters import HALF_LOG_2PI, Whitening
+from jlm.models._samples import Samples
+
+# On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
+_MAX_PRODUCT_TRANSFORM = 300.0
+
+
+class Density(Protocol):
+    log_density: Tensor  # (M, K, n)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        """Σ weight · E[[u; 1] [u; 1]ᵀ] for (M, K, n) weights, as (M, K, P + 1, P + 1)."""
+        ...
+
+
+class Products:
+    """Two matrix products on the pairwise products of z: the fastest way, where cancellation is harmless."""
+
+    def __init__(self, whitening: Whitening, rows: Samples) -> None:
+        self._transform, self._rows = whitening.transform, rows.with_products()
+        to_u = whitening.transform[:, :, :-1]
+        form = (to_u.mT @ to_u).mul_(-0.5)
+        form[..., -1, -1:] += whitening.log_peak
+        self.log_density = self._rows.quadratic_forms(form)
+
+    @staticmethod
+    def suits(whitening: Whitening, rows: Samples) -> bool:
+        # A member that has failed holds NaN, and has no say.
+        steep = (whitening.transform.abs() > _MAX_PRODUCT_TRANSFORM).any()
+        return rows.is_narrow and rows.missing is None and not steep
+
+    def moments(self, weights: Tensor) -> Tensor:
+        return self._transform @ self._rows.scatter(weights) @ self._transform.mT
+
+
+class Residuals:
+    """Whitened residuals: exact at any SNR and width, with missing cells integrated out."""
+
+    def __init__(self, whitening: Whitening, rows: Samples) -> None:
+        transform = whitening.transform
+        u = times_rows(transform.flatten(1, 2), rows.z).unflatten(1, transform.shape[1:3])
+        log_peak, self._unseen = whitening.log_peak, None
+        if rows.missing is not None:
+            # The missing cells move u within a subspace. Their expected values cancel u's part in it.
+            self._unseen, log_volume = _unseen_directions(transform, rows.missing)
+            along = (self._unseen * u.mT[..., None]).sum(3, keepdim=True)
+            u = u - (self._unseen * along).sum(4).mT
+            log_peak = log_peak + log_volume
+        self.u = u  # (M, K, P + 1, n)
+        self.log_density = torch.add(log_peak, u[:, :, :-1].square().sum(2), alpha=-0.5)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        moments = (self.u * weights[:, :, None]) @ self.u.mT
+        if self._unseen is not None:
+            spread = (self._unseen * weights.sqrt()[..., None, None]).movedim(3, 2).flatten(3)
+            moments += spread @ spread.mT
+        return moments
+
+
+def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis (M, K, n, P + 1, m) of each row's subspace, and the log of its Gaussian integral."""
+    n_members, (n_sets, n_columns, n_rows) = len(transform), missing.shape
+    flags = to_numpy(missing).mT.reshape(-1, n_columns)
+    packed = np.ascontiguousarray(np.packbits(flags, axis=1))
+    _, example, pattern = np.unique(
+        packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True
+    )
+    patterns = flags[example]
+    order = np.argsort(~patterns, axis=1, kind="stable")[:, : max(1, patterns.sum(1).max())]
+    used = to_tensor(np.take_along_axis(patterns, order, 1), transform.device).double()
+
+    columns = transform[:, :, :-1, to_tensor(order, transform.device)].movedim(3, 2) * used[:, None]
+    # Unit columns fill the unused places, so that every pattern has full rank and the same shape.
+    filler = torch.diag_embed(1.0 - used).expand(*columns.shape[:3], -1, -1)
+    basis, triangle = torch.linalg.qr(torch.cat([columns, filler], 3))
+    basis = pad(basis[..., :n_columns, :], (0, 0, 0, 1))
+    log_volume = used.sum(1) * HALF_LOG_2PI - diagonal(triangle).abs().log().sum(-1)
+
+    member = torch.arange(n_members, device=transform.device)[:, None]
+    index = (member, slice(None), to_tensor(pattern.reshape(n_sets, n_rows), transform.device))
+    return basis[index].movedim(2, 1), log_volume[index].movedim(2, 1)
+
+
+def row_cost(n_regimes: int, rows: Samples, products: bool) -> int:
+    """Elements of working memory for one model and one row."""
+    if products:
+        return n_regimes
+    gaps = 1 if rows.missing is None else max(1, rows.n_columns // 4)
+    return n_regimes * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
+
+
+class Piecewise:
+    """A density over a whole sequence, computed a run at a time so that only (M, K, N) tables are kept."""
+
+    def __init__(self, kind: type[Products | Residuals], whitening: Whitening, rows: Samples) -> None:
+        n_members, n_regimes = whitening.transform.shape[:2]
+        self._runs = list(slices(rows.n_rows, n_members * row_cost(n_regimes, rows, kind is Products)))
+        self._density = lambda run: kind(whitening, rows.rows(run))
+        self.log_density = torch.cat([self._density(run).log_density for run in self._runs], 2)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        parts = [self._density(run).moments(weights[..., run]) for run in self._runs]
+        return sum(parts[1:], parts[0])

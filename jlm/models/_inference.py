@@ -1,0 +1,114 @@
+"""What a batch of models says about rows: evidence, regimes and true values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jlm._tensors import CHUNK, join, one_hot, slices
+from jlm.models._densities import Density, Piecewise, Products, Residuals, row_cost
+from jlm.models._parameters import Parameters
+from jlm.models._samples import Samples
+from jlm.models._scan import log_sum
+
+_RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Rows that the law must see together, with their emissions."""
+
+    rows: Samples
+    density: Density
+    log_emission: Tensor  # (M, K, n) log p(z_n | k), gross errors included
+    inlier: Tensor | None  # (M, K, n) the probability that a row in regime k is no gross error
+
+    def of_inliers(self, resp: Tensor) -> Tensor:
+        return resp if self.inlier is None else resp * self.inlier
+
+
+def _span(parameters: Parameters, rows: Samples, density: Density) -> Span:
+    log_emission, inlier = density.log_density, None
+    if (background := parameters.background) is not None:
+        log_ordinary, log_gross = background.log_shares()
+        ordinary, gross = log_emission + log_ordinary, background.log_density(rows) + log_gross
+        if rows.labels is not None:
+            gross = torch.where(rows.labels[:, None] >= 0, _RULED_OUT, gross)
+        log_emission, inlier = log_sum([ordinary, gross.expand_as(ordinary)]), (ordinary - gross).sigmoid()
+    if rows.labels is not None:
+        allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)
+        log_emission = torch.where(allowed, log_emission, _RULED_OUT)
+    return Span(rows, density, log_emission, inlier)
+
+
+def spans(parameters: Parameters, samples: Samples, standardised: bool = False) -> Iterator[Span]:
+    """Walk through the rows in cache-sized runs, or all at once under a sequential law."""
+    whitening, law = parameters.whitening, parameters.law
+    n_members, n_regimes = parameters.coef.shape[:2]
+    kind = Products if standardised and Products.suits(whitening, samples) else Residuals
+    cost = n_members * (row_cost(n_regimes, samples, kind is Products) + law.row_cost)
+    if law.sequential and cost * samples.n_rows > CHUNK:
+        yield _span(parameters, samples, Piecewise(kind, whitening, samples))
+        return
+    for run in slices(samples.n_rows, cost):
+        rows = samples.rows(run)
+        yield _span(parameters, rows, kind(whitening, rows))
+
+
+def log_evidence(parameters: Parameters, samples: Samples) -> Tensor:
+    """(M, N) log p(z_n | earlier rows). Differentiable."""
+    return join([parameters.law.log_evidence(s.log_emission, s.rows) for s in spans(parameters, samples)], 1)
+
+
+def responsibilities(parameters: Parameters, samples: Samples) -> Tensor:
+    """(M, K, N). What a row lacks of 1 is its probability of being a gross error."""
+    law = parameters.law
+    return join([s.of_inliers(law.infer(s.log_emission, s.rows).resp) for s in spans(parameters, samples)], 2)
+
+
+class Decoded(NamedTuple):
+    labels: Tensor  # (M, N), -1 for a gross error
+    values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
+
+
+def decode(
+    parameters: Parameters, samples: Samples, outputs: bool = False, standardised: bool = False
+) -> Decoded:
+    law, whitening = parameters.law, parameters.whitening
+    n_members, n_regimes = parameters.coef.shape[:2]
+    from_u = torch.cat([whitening.gain, parameters.input_mean.expand(n_members, n_regimes, -1, -1)], 3)
+    if outputs:
+        to_y = parameters.coef @ from_u
+        if parameters.intercept is not None:
+            to_y[..., -1:] += parameters.intercept
+        from_u = torch.cat([from_u, to_y], 2)
+    from_z, width = (from_u @ whitening.transform).flatten(1, 2), from_u.shape[2]
+
+    labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
+    values = samples.z.new_empty(n_members, samples.n_rows, width)
+    done = 0
+    for span in spans(parameters, samples, standardised):
+        here = slice(done, done + span.rows.n_rows)
+        resp = law.infer(span.log_emission, span.rows).resp
+        ordinary = span.of_inliers(resp)
+        labels[:, here] = law.decode(span.log_emission, span.rows)
+        if span.inlier is not None:
+            labels[:, here].masked_fill_(ordinary.sum(1) < 0.5, -1)
+        for run in slices(span.rows.n_rows, n_members * n_regimes * width):
+            rows = span.rows.rows(run)
+            if rows.missing is None:
+                means = (from_z @ rows.z).unflatten(1, (n_regimes, width))
+            else:
+                means = from_u @ Residuals(whitening, rows).u
+            mean = means.mul_(ordinary[:, :, None, run]).sum(1)
+            if parameters.background is not None:
+                # No regime explains a gross error, so its cells stand as measured.
+                measured = rows.z[:, :-1]
+                if rows.missing is not None:
+                    measured = torch.where(rows.missing, parameters.background.center[..., None], measured)
+                mean += (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True) * measured[:, :width]
+            values[:, here][:, run] = mean.mT
+        done = here.stop
+    return Decoded(labels, values)

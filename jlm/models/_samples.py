@@ -1,0 +1,165 @@
+"""A batch of data sets in the layout that the engine reads."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import CPU, join, slices, times_rows, to_tensor
+
+# Pairwise products grow with the square of the width; past this, residuals are cheaper.
+_MAX_PRODUCT_COLUMNS = 10
+_MAX_CACHED_PRODUCTS = 2**23
+
+
+@cache
+def _pair_maps(size: int, device: torch.device) -> Tensor:
+    """(F, size²) map from the upper triangle of a symmetric matrix to all its entries."""
+    with torch.inference_mode(False):
+        rows, columns = torch.triu_indices(size, size)
+        spread = torch.zeros(len(rows), size, size, dtype=torch.float64)
+        spread[range(len(rows)), rows, columns] = spread[range(len(rows)), columns, rows] = 1.0
+        return spread.flatten(1).to(device)
+
+
+def pairwise_products(z: Tensor) -> Tensor:
+    """(B, r, n) to the (B, r(r+1)/2, n) products of its rows, upper triangle first."""
+    size = z.shape[1]
+    products = z.new_empty(len(z), size * (size + 1) // 2, z.shape[2])
+    for i, part in enumerate(products.split(list(range(size, 0, -1)), dim=1)):
+        torch.mul(z[:, i : i + 1], z[:, i:], out=part)
+    return products
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """B data sets of N rows. A single data set serves any number of models at once."""
+
+    z: Tensor  # (B, P + 1, N): inputs, outputs and a row of ones; missing cells hold 0
+    n_inputs: int
+    first: Tensor  # (N,) the row opens a sequence
+    missing: Tensor | None = None  # (B, P, N)
+    weight: Tensor | None = None  # (B, N)
+    labels: Tensor | None = None  # (B, N), -1 where unknown
+    cached_products: Tensor | None = None  # (B, F, N)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        X: Floats,
+        Y: Floats,
+        first: np.ndarray | None = None,
+        weight: Floats | None = None,
+        labels: Ints | None = None,
+        device: torch.device = CPU,
+    ) -> Self:
+        """X is (B, N, Nd) and Y (B, N, Ny); weights and labels are (N,) or (B, N)."""
+        n_sets, n_rows, n_inputs = X.shape
+        z = np.empty((n_sets, n_inputs + Y.shape[2] + 1, n_rows))
+        z[:, :n_inputs], z[:, n_inputs:-1], z[:, -1] = X.mT, Y.mT, 1.0
+        missing = np.isnan(z[:, :-1])
+        if has_gaps := missing.any():
+            z[:, :-1][missing] = 0.0
+
+        def per_row(values: np.ndarray | None) -> Tensor | None:
+            return None if values is None else to_tensor(values, device).expand(n_sets, n_rows)
+
+        return cls(
+            torch.from_numpy(z).to(device),
+            n_inputs,
+            to_tensor(np.arange(n_rows) == 0 if first is None else first, device),
+            to_tensor(missing, device) if has_gaps else None,
+            per_row(weight),
+            per_row(labels),
+        )
+
+    @property
+    def n_sets(self) -> int:
+        return self.z.shape[0]
+
+    @property
+    def n_columns(self) -> int:
+        return self.z.shape[1] - 1
+
+    @property
+    def n_rows(self) -> int:
+        return self.z.shape[2]
+
+    @property
+    def total_weight(self) -> Tensor:
+        """(B,)."""
+        return self.z.new_full((self.n_sets,), self.n_rows) if self.weight is None else self.weight.sum(1)
+
+    @property
+    def x(self) -> Tensor:
+        return self.z[:, : self.n_inputs]
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.n_columns <= _MAX_PRODUCT_COLUMNS
+
+    @property
+    def products(self) -> Tensor:
+        return pairwise_products(self.z) if self.cached_products is None else self.cached_products
+
+    def with_products(self) -> Self:
+        """Keep the pairwise products, where they are small enough to be worth it."""
+        if self.is_narrow and self.z.numel() * (self.n_columns + 2) // 2 <= _MAX_CACHED_PRODUCTS:
+            return replace(self, cached_products=self.products)
+        return self
+
+    def _indexed(self, index: tuple, first: Tensor) -> Self:
+        fields = (self.missing, self.weight, self.labels, self.cached_products)
+        rest = (None if field is None else field[index] for field in fields)
+        return type(self)(self.z[index], self.n_inputs, first, *rest)
+
+    def sets(self, index: Tensor | slice) -> Self:
+        return self if self.n_sets == 1 else self._indexed((index,), self.first)
+
+    def rows(self, index: Tensor | slice) -> Self:
+        if isinstance(index, slice) and index == slice(0, self.n_rows):
+            return self
+        return self._indexed((..., index), self.first[index])
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """(M, K, n) values times the weight of their row."""
+        return values if self.weight is None else values * self.weight[:, None]
+
+    def total(self, values: Tensor) -> Tensor:
+        """The weighted sum over rows of (M, n) values."""
+        return (values if self.weight is None else values * self.weight).sum(-1)
+
+    def quadratic_forms(self, matrices: Tensor) -> Tensor:
+        """zᵀ Q z for (M, K, P + 1, P + 1) matrices, as (M, K, n). For narrow data."""
+        spread = _pair_maps(self.n_columns + 1, self.z.device)
+        return times_rows(matrices.flatten(2) @ spread.T, self.products)
+
+    def scatter(self, weights: Tensor) -> Tensor:
+        """Σ weight · z zᵀ for (M, K, n) weights, as (M, K, P + 1, P + 1)."""
+        size = self.n_columns + 1
+        if self.is_narrow:
+            cost = 1 if self.cached_products is not None else size * self.n_sets
+            runs = slices(self.n_rows, cost)
+            sums = [times_rows(weights[..., run], self.rows(run).products.mT) for run in runs]
+            flat = sum(sums[1:], sums[0]) @ _pair_maps(size, self.z.device)
+            return flat.unflatten(-1, (size, size))
+        scatters = []
+        for weight in weights.unbind(1):
+            parts = ((self.z[..., run], weight[:, None, run]) for run in slices(self.n_rows, size))
+            scatters.append(sum(times_rows(z * w, z.mT) for z, w in parts))
+        return torch.stack(scatters, 1)  # type: ignore[arg-type]
+
+    def squared_norms(self, maps: Tensor) -> Tensor:
+        """‖T z‖² for (M, K, r, P + 1) maps T, as (M, K, n)."""
+        flat = maps.flatten(1, 2)
+        images = (times_rows(flat, self.z[..., run]) for run in slices(self.n_rows, flat[..., 0].numel()))
+        return join([image.square_().unflatten(1, maps.shape[1:3]).sum(2) for image in images], 2)
+
+    def nearest_norms(self, maps: Tensor) -> Tensor:
+        """(M, n) the smallest of `squared_norms` over the K maps."""
+        runs = slices(self.n_rows, maps[..., 0].numel())
+        return join([self.rows(run).squared_norms(maps).amin(1) for run in runs], 1)

@@ -1,0 +1,110 @@
+"""A fixed design whose noise is redrawn."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+
+from jlm._checks import (
+    Floats,
+    Ints,
+    Seed,
+    as_columns,
+    as_generator,
+    check_labels,
+    check_nonnegative,
+    frozen,
+)
+from jlm.models._model import Data, JumpLinearModel, apply_regimes
+from jlm.models._parts import GaussianInputs, Immutable, Noise
+from jlm.models._switching import IndependentSwitching, Switching
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario(Immutable):
+    """True regimes, inputs and labels, as in the paper's simulations.
+
+    Parameters
+    ----------
+    coef : (K, Ny, Nd) the matrices Θ_k.
+    inputs : (N, Nd) the true inputs D.
+    labels : (N,) the regime of each row.
+    intercept : (K, Ny), or None.
+    noise_ratio : σe² / σw².
+    switching : the law that `model` reports; by default independent, with the labels' frequencies.
+    """
+
+    coef: Floats
+    inputs: Floats
+    labels: Ints
+    intercept: Floats | None = field(default=None, kw_only=True)
+    noise_ratio: float = field(default=1.0, kw_only=True)
+    switching: Switching | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        checked = JumpLinearModel(self.coef, Noise(0, 0), intercept=self.intercept)
+        inputs = frozen("inputs", as_columns("inputs", self.inputs), (2,), "(N, Nd)")
+        if inputs.shape[1] != checked.n_inputs:
+            raise ValueError(f"inputs has {inputs.shape[1]} columns, but coef takes {checked.n_inputs}.")
+        labels = check_labels(self.labels, len(inputs), checked.n_regimes)
+        labels.flags.writeable = False
+        self._set(
+            coef=checked.coef,
+            intercept=checked.intercept,
+            inputs=inputs,
+            labels=labels,
+            noise_ratio=check_nonnegative("noise_ratio", self.noise_ratio),
+        )
+        self.model(math.inf)
+
+    @property
+    def n_regimes(self) -> int:
+        return len(self.coef)
+
+    @property
+    def n_samples(self) -> int:
+        return len(self.inputs)
+
+    @cached_property
+    def _signal(self) -> Floats:
+        """(N, Nd + Ny) the rows without noise."""
+        return np.hstack([self.inputs, apply_regimes(self.coef, self.intercept, self.inputs, self.labels)])
+
+    def noise(self, snr_db: float) -> Noise:
+        """The noise at which (Σ‖d‖² + Σ‖Θd + b‖²) / (N (Nd σe² + Ny σw²)) is `snr_db`; inf for none."""
+        if not isinstance(snr_db, Real) or not snr_db > -1000:
+            raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {snr_db!r}.")
+        _, n_outputs, n_inputs = self.coef.shape
+        power = np.vdot(self._signal, self._signal) / self.n_samples
+        output_var = power * 10 ** (-snr_db / 10) / (n_inputs * self.noise_ratio + n_outputs)
+        return Noise(self.noise_ratio * output_var, output_var)
+
+    def model(self, snr_db: float) -> JumpLinearModel:
+        """The model at this SNR, whose Gaussian inputs have the design's mean and covariance."""
+        shares = np.bincount(self.labels, minlength=self.n_regimes) / self.n_samples
+        cov = np.atleast_2d(np.cov(self.inputs, rowvar=False, bias=True))
+        return JumpLinearModel(
+            self.coef,
+            self.noise(snr_db),
+            intercept=self.intercept,
+            input_model=GaussianInputs(self.inputs.mean(0), cov),
+            switching=self.switching or IndependentSwitching(shares),
+        )
+
+    def sample(self, snr_db: float, random_state: Seed = None) -> Data:
+        """Add fresh noise to the design."""
+        model = self.model(snr_db)
+        X, Y = self._draw(model.noise, [as_generator(random_state)])
+        return Data(X[0].copy(), Y[0].copy(), self.inputs, self.labels, model)
+
+    def _draw(self, noise: Noise, rngs: list[np.random.Generator]) -> tuple[Floats, Floats]:
+        """One trial for each generator: X (B, N, Nd) and Y (B, N, Ny)."""
+        _, n_outputs, n_inputs = self.coef.shape
+        z = np.empty((len(rngs), *self._signal.shape))
+        for trial, rng in zip(z, rngs, strict=True):
+            rng.standard_normal(out=trial)
+        z *= np.sqrt(noise._table(n_inputs, n_outputs))
+        z += self._signal
+        return z[..., :n_inputs], z[..., n_inputs:]
