@@ -1,0 +1,60 @@
+"""K-means for many small problems at once. scikit-learn's takes one at a time, at ten times an SCS fit's cost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jlm._tensors import TINY, one_hot, to_tensor
+
+Generators = Sequence[np.random.Generator]
+
+
+def uniforms(rngs: Generators, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """(B, *shape) draws, each data set's from its own generator, so that its batch does not matter."""
+    return to_tensor(np.stack([rng.random(shape) for rng in rngs]), like.device)
+
+
+def draw_rows(weight: Tensor, uniform: Tensor) -> Tensor:
+    """(..., m) row numbers, drawn in proportion to (..., N) weights."""
+    total = weight.cumsum(-1)
+    return torch.searchsorted(total, uniform * total[..., -1:], right=True).clamp_(max=weight.shape[-1] - 1)
+
+
+def seed_centers(points: Tensor, weight: Tensor, n_clusters: int, uniform: Tensor | None) -> Tensor:
+    """(B, S, K, q) centres among (B, q, N) points: k-means++ from (B, S, K) draws, or else farthest first."""
+    norms = points.square().sum(1, keepdim=True)
+    gap = norms if uniform is None else torch.ones_like(norms).expand(-1, uniform.shape[1], -1)
+    centers = []
+    for k in range(n_clusters):
+        pull = gap * weight[:, None]
+        row = (
+            pull.max(2, keepdim=True).indices if uniform is None else draw_rows(pull, uniform[..., k : k + 1])
+        )
+        centers.append(center := points.mT.gather(1, row.expand(-1, -1, points.shape[1])))
+        distance = (norms - 2 * center @ points + center.square().sum(2, keepdim=True)).clamp_(min=0.0)
+        gap = distance if k == 0 else gap.minimum(distance)
+    return torch.stack(centers, 2)
+
+
+def assign(points: Tensor, centers: Tensor) -> Tensor:
+    """(B, S, N) labels of the nearest centres."""
+    closeness = torch.baddbmm(
+        centers.square().sum(3).flatten(1)[..., None], centers.flatten(1, 2), points, beta=-0.5
+    )
+    return closeness.unflatten(1, centers.shape[1:3]).max(2).indices
+
+
+def lloyd(points: Tensor, weight: Tensor, centers: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:
+    """The centres after Lloyd's iteration, and the (B, S) sums of squares that they explain."""
+    weighted = (pad(points, (0, 0, 0, 1), value=1.0) * weight[:, None]).mT
+    for _ in range(max_iter):
+        members = one_hot(assign(points, centers), centers.shape[2]).flatten(1, 2)
+        sums = (members @ weighted).unflatten(1, centers.shape[1:3])
+        mass, previous = sums[..., -1:], centers
+        centers = torch.where(mass > 0, sums[..., :-1] / mass.clamp(min=TINY), previous)
+        if torch.equal(centers, previous):
+            break
+    return centers, (mass * centers.square()).sum((2, 3))

@@ -1,0 +1,113 @@
+"""Total least squares for labelled rows, and the distance of rows from the fitted subspaces."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jlm._tensors import (
+    CHUNK,
+    TINY,
+    cholesky,
+    diagonal,
+    divide,
+    eigh,
+    eye,
+    invert_lower,
+    join,
+    one_hot,
+    slices,
+)
+from jlm.initializers._problem import Problem
+
+# Relative to a scatter's trace: a little above its rounding error, so that an exact fit still factorises.
+_RIDGE = 1e-14
+_VERTICAL = 1e8  # a slope in standard units beyond which total least squares has no finite answer
+
+
+@dataclass(frozen=True, eq=False)
+class Subspaces:
+    """R regimes for each of B data sets. R may run over several starts."""
+
+    coef: Tensor  # (B, R, Ny, Nd)
+    intercept: Tensor  # (B, R, Ny, 1)
+
+    def _whitened(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The (B, R, Ny, P + 1) map from [z; 1] to residuals that have variance `level`, and its inverse root."""
+        identity = eye(problem.n_outputs, self.coef).expand(*self.coef.shape[:2], -1, -1)
+        residual = torch.cat([-self.coef, identity, -self.intercept], 3)
+        cov = (residual * pad(problem.noise_shape, (0, 1))[:, None, None]) @ residual.mT
+        white = invert_lower(cholesky(cov + torch.diag_embed(_RIDGE * diagonal(cov))))
+        return white @ residual, white
+
+    def distances(self, problem: Problem) -> Tensor:
+        """(B, R, N) squared distances of the rows, in the metric of the noise."""
+        return problem.samples.squared_norms(self._whitened(problem)[0]).nan_to_num_(nan=torch.inf)
+
+    def residual_sums(self, problem: Problem, scatter: Tensor) -> Tensor:
+        """(B, R) sums of squared distances, from the scatter of each regime's rows."""
+        residual = self._whitened(problem)[0]
+        return ((residual @ scatter) * residual).sum((2, 3)).clamp(min=0.0)
+
+    def project(self, problem: Problem, labels: Tensor) -> Tensor:
+        """(B, N, Nd) the most likely true input of each row in its own regime."""
+        residual, _ = self._whitened(problem)
+        n_inputs, z = problem.n_inputs, problem.samples.z
+        pull = problem.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
+        to_inputs = eye(z.shape[1], z)[:n_inputs] - pull @ residual
+        inputs = z.new_empty(len(z), z.shape[2], n_inputs)
+        for run in slices(z.shape[2], to_inputs[..., 0].numel()):
+            candidates = (to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
+            inputs[:, run] = candidates.gather(1, labels[:, None, None, run].expand(-1, 1, n_inputs, -1))[
+                :, 0
+            ].mT
+        return inputs
+
+
+def label_scatter(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
+    """Σ [z; 1] [z; 1]ᵀ over each regime's rows, for (B, S, N) labels, as (B, S·K, P + 1, P + 1)."""
+    parts = []
+    for run in slices(labels.shape[2], labels[..., 0].numel() * n_regimes, 4 * CHUNK):
+        part, members = problem.rows(run), one_hot(labels[..., run], n_regimes).flatten(1, 2)
+        if part.start_weight is not None:
+            members *= part.start_weight[:, None]
+        parts.append(part.samples.scatter(members))
+    return sum(parts[1:], parts[0])
+
+
+def mean_and_spread(scatter: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (..., P, 1) of the rows behind a scatter, and their scatter (..., P, P) about it."""
+    total = scatter[..., :-1, -1:]
+    mean = total / scatter[..., -1:, -1:].clamp(min=TINY)
+    return mean, scatter[..., :-1, :-1] - mean @ total.mT
+
+
+def fit_subspaces(problem: Problem, scatter: Tensor, total: bool = True) -> Subspaces:
+    """Total least squares in the metric of the noise, or ordinary least squares if not `total`.
+
+    Ordinary least squares also stands in where the inputs are exact or the best subspace is vertical.
+    """
+    n_inputs, n_outputs = problem.n_inputs, problem.n_outputs
+    mean, spread = mean_and_spread(scatter) if problem.intercept else (None, scatter[..., :-1, :-1])
+    size = diagonal(scatter).sum(-1)[..., None, None].clamp(min=_RIDGE)
+    padded = spread + _RIDGE * size * eye(n_inputs + n_outputs, spread)
+    coef = divide(spread[..., n_inputs:, :n_inputs], padded[..., :n_inputs, :n_inputs])
+    if total and problem.noise_shape[:, :n_inputs].any():
+        # The pencil (S, Ψ) has the eigenvectors of (S, S + cΨ), whose second matrix is definite even when
+        # the data are exact or some channels carry no noise.
+        noise = torch.diag_embed(problem.noise_shape / problem.noise_shape.amax(1, keepdim=True))[:, None]
+        white = invert_lower(cholesky(padded + size * noise))
+        normals = eigh(white @ spread @ white.mT)[1][..., :n_outputs].mT @ white
+        slopes = -torch.linalg.solve_ex(normals[..., n_inputs:], normals[..., :n_inputs]).result
+        coef = torch.where(slopes.abs().amax((2, 3), keepdim=True) < _VERTICAL, slopes, coef)
+    if mean is None:
+        return Subspaces(coef, torch.zeros_like(coef[..., :1]))
+    return Subspaces(coef, mean[..., n_inputs:, :] - coef @ mean[..., :n_inputs, :])
+
+
+def nearest(problem: Problem, subspaces: Subspaces, n_regimes: int) -> tuple[Tensor, Tensor]:
+    """For each start, the (B, S, N) squared distance to the nearest regime and its label."""
+    runs = slices(problem.samples.n_rows, subspaces.coef[..., 0, 0].numel(), 8 * CHUNK)
+    best = [subspaces.distances(problem.rows(run)).unflatten(1, (-1, n_regimes)).min(2) for run in runs]
+    return join([part.values for part in best], 2), join([part.indices for part in best], 2)

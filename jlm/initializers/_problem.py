@@ -1,0 +1,232 @@
+"""Data made ready for fitting: checked, standardised and batched."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm.models._samples import Samples
+
+_ROUNDING = 1e-14  # a column whose deviation is this fraction of its size is constant
+_COLLINEAR = 1e-12  # the smallest eigenvalue allowed in the inputs' correlation matrix
+_SCALE_RANGE = 1e100  # squares of values beyond this, or its inverse, leave too little of float64's range
+_GROSS_CELL = 4.0  # robust deviations from the median beyond which a row takes no part in the starts
+_BACKGROUND_WIDTH = 2.0  # robust deviations; wide, so that every regime is denser wherever it lives
+_NORMAL_IQR = 1.349
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """B data sets in standard units: raw = center + scale · z."""
+
+    samples: Samples
+    intercept: bool
+    center: Tensor  # (B, P); zero without intercepts, where the origin matters
+    scale: Tensor  # (B, P)
+    noise_shape: Tensor  # (B, P) the noise variances, up to a level that the fit may estimate
+    row_unit: Tensor  # (B, 1) the weight that counts as one row: 1, or the mean weight if that is smaller
+    background: Tensor | None  # (B, 2, P) centre and scale of the gross errors, when they are modelled
+    start_weight: Tensor | None  # (B, N) how far the starts may rely on each row
+
+    @property
+    def n_inputs(self) -> int:
+        return self.samples.n_inputs
+
+    @property
+    def n_outputs(self) -> int:
+        return self.samples.n_columns - self.n_inputs
+
+    @property
+    def n_terms(self) -> int:
+        """Coefficients for one output in one regime: the rows that a regime fits exactly."""
+        return self.n_inputs + self.intercept
+
+    @property
+    def reliance(self) -> Tensor:
+        """`start_weight`, or ones."""
+        return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
+
+    def sets(self, index: Tensor | slice) -> Self:
+        if self.samples.n_sets == 1:
+            return self
+        fields = (
+            self.center,
+            self.scale,
+            self.noise_shape,
+            self.row_unit,
+            self.background,
+            self.start_weight,
+        )
+        return type(self)(
+            self.samples.sets(index), self.intercept, *(f if f is None else f[index] for f in fields)
+        )
+
+    def rows(self, index: Tensor | slice) -> Self:
+        weight = None if self.start_weight is None else self.start_weight[:, index]
+        return replace(self, samples=self.samples.rows(index), start_weight=weight)
+
+    def constants(self, owner: Ints) -> Self:
+        """The data sets `owner`, for work that needs their units but not their rows."""
+        return (
+            self
+            if self.samples.n_sets == 1
+            else self.rows(slice(1)).sets(to_tensor(owner, self.scale.device))
+        )
+
+    def spread_rows(self, size: int) -> Ints:
+        """About `size` of the rows that carry weight, spread evenly and in step with no period of the data."""
+        spread, weight = np.arange(size) * (5**0.5 - 1) / 2 % 1, self.samples.weight
+        if weight is None:
+            return np.unique((spread * self.samples.n_rows).astype(int))
+        counted = np.flatnonzero(to_numpy(weight[0]))
+        return counted[np.unique((spread * len(counted)).astype(int))]
+
+    def with_samples(self, samples: Samples) -> Self:
+        """Replicates of this one data set, in its units."""
+        fields = (self.center, self.scale, self.noise_shape, self.row_unit, self.background)
+        constants = (f if f is None else f.expand(samples.n_sets, *f.shape[1:]) for f in fields)
+        return type(self)(samples.with_products(), self.intercept, *constants, samples.weight)  # type: ignore[arg-type, call-arg]
+
+    def log_jacobian(self) -> Floats:
+        """(B,) what a log-likelihood in standard units exceeds the one in the user's units by."""
+        samples = self.samples
+        cells = samples.total_weight[:, None]
+        if samples.missing is not None:
+            cells = samples.weighted((~samples.missing).double()).sum(2)
+        return to_numpy((cells * self.scale.log()).sum(1))
+
+
+def prepare(
+    X: Floats,
+    Y: Floats,
+    *,
+    intercept: bool,
+    noise_ratio: float = 1.0,
+    noise_var: Floats | None = None,
+    per_channel: bool = False,
+    robust: bool = False,
+    first: np.ndarray | None = None,
+    weight: Floats | None = None,
+    labels: Ints | None = None,
+    device: torch.device = CPU,
+) -> Problem:
+    """Standardise X (B, N, Nd) and Y (B, N, Ny), and refuse inputs from which no Θ can be had.
+
+    `noise_var` (P,) holds known variances. Otherwise the noise is isotropic in the user's units, with
+    `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units.
+    """
+    samples = Samples.from_arrays(X, Y, first, weight, labels, device)
+    z, n_inputs = samples.z[:, :-1], samples.n_inputs
+    middle, spread = _mean_and_deviation(samples)
+    _check_columns(middle, spread, n_inputs)
+    start_weight = samples.weight
+    if robust:
+        middle, robust_spread = _median_and_deviation(samples)
+        spread = torch.where(robust_spread > 0, robust_spread, spread)
+        tame = ((z - middle[..., None]).abs() <= _GROSS_CELL * spread[..., None]) | ~_observed(samples)
+        start_weight = _restricted(start_weight, tame.all(1), n_inputs)
+
+    center = middle if intercept else torch.zeros_like(middle)
+    scale = spread if intercept else spread.hypot(middle)
+    scale = torch.where(scale > _ROUNDING * middle.abs(), scale, middle.abs())
+    # An output that is all zeros has no size of its own.
+    scale = torch.where(scale > 0, scale, scale.amax(1, keepdim=True))
+    if samples.missing is not None:
+        z += samples.missing * middle[..., None]
+        start_weight = _restricted(start_weight, ~samples.missing.any(1), n_inputs)
+    if intercept:
+        z -= center[..., None]
+    z /= scale[..., None]
+    middle = (middle - center) / scale
+    _check_collinearity(samples.x, middle[:, :n_inputs], start_weight)
+
+    background = None
+    if robust:
+        width = torch.where(spread > 0, spread / scale, 1.0)
+        background = torch.stack([middle, _BACKGROUND_WIDTH * width], 1)
+    if noise_var is not None:
+        shape = to_tensor(noise_var, device) / scale.square()
+    else:
+        shape = torch.ones_like(scale) if per_channel else (scale.amax(1, keepdim=True) / scale).square()
+        shape[:, :n_inputs] *= float(noise_ratio > 0) if per_channel else noise_ratio
+        # A level of 1 then means residuals about as large as the data.
+        shape /= shape[:, :n_inputs].amin(1, keepdim=True).maximum(shape[:, n_inputs:].amin(1, keepdim=True))
+    unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
+    return Problem(samples.with_products(), intercept, center, scale, shape, unit, background, start_weight)
+
+
+def _observed(samples: Samples) -> Tensor:
+    everything = torch.ones((), dtype=torch.bool, device=samples.z.device)
+    return everything if samples.missing is None else ~samples.missing
+
+
+def _restricted(weight: Tensor | None, keep: Tensor, n_inputs: int) -> Tensor:
+    """Zero the weight of the other rows, unless too few would be left to start from."""
+    kept = keep.double() if weight is None else weight * keep
+    enough = (kept > 0).sum(1, keepdim=True) >= min(20 * (n_inputs + 1), keep.shape[1] // 2 + 1)
+    return torch.where(enough, kept, 1.0 if weight is None else weight)
+
+
+def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
+    z = samples.z[:, :-1]
+    runs = list(slices(samples.n_rows, samples.n_sets * samples.n_columns))
+    if samples.missing is None and samples.weight is None:
+        mean = z.mean(2, keepdim=True)
+        squares = sum((z[..., run] - mean).square_().sum(2) for run in runs)
+        return mean[..., 0], (squares / samples.n_rows).sqrt()  # type: ignore[union-attr]
+    weight = samples.weighted(_observed(samples).expand_as(z).double())
+    total = weight.sum(2, keepdim=True)
+    if (total == 0).any():
+        column = _column_name(int((total == 0).nonzero()[0, 1]), samples.n_inputs)
+        raise ValueError(f"{column} has no value in any row that counts. Remove that column.")
+    mean = (z * weight).sum(2, keepdim=True) / total
+    return mean[..., 0], ((z - mean).square_().mul_(weight).sum(2) / total[..., 0]).sqrt()
+
+
+def _median_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
+    z = samples.z[:, :-1]
+    weight = to_numpy(samples.weighted(_observed(samples).expand_as(z).double()))
+    quartiles = np.quantile(to_numpy(z), [0.25, 0.5, 0.75], axis=2, weights=weight, method="inverted_cdf")
+    low, median, high = to_tensor(quartiles, z.device)
+    return median, (high - low) / _NORMAL_IQR
+
+
+def _column_name(index: int, n_inputs: int) -> str:
+    return f"Column {index} of X" if index < n_inputs else f"Column {index - n_inputs} of Y"
+
+
+def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int) -> None:
+    size = deviation.maximum(mean.abs())
+    extreme = ~(size < _SCALE_RANGE) | ((size > 0) & (size < 1 / _SCALE_RANGE))
+    if extreme.any():
+        column = _column_name(int(extreme.nonzero()[0, 1]), n_inputs)
+        raise ValueError(f"{column} is too large or too small to square. Rescale it into 1e-100..1e100.")
+    constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs]
+    if constant.any():
+        raise ValueError(
+            f"Column {int(constant.nonzero()[0, 1])} of X is constant, so it says nothing about Θ. "
+            "Remove it; fit_intercept=True gives each regime an offset."
+        )
+
+
+def _check_collinearity(x: Tensor, middle: Tensor, weight: Tensor | None) -> None:
+    if x.shape[1] == 1:
+        return
+    if weight is not None:
+        middle = (x @ weight[..., None])[..., 0] / weight.sum(1, keepdim=True)
+    scatter = x.new_zeros(len(x), x.shape[1], x.shape[1])
+    for run in slices(x.shape[2], x.shape[0] * x.shape[1]):
+        centred = x[..., run] - middle[..., None]
+        scatter += (centred if weight is None else centred * weight[:, None, run]) @ centred.mT
+    deviation = diagonal(scatter).sqrt()[..., None]
+    values, vectors = eigh(scatter / deviation / deviation.mT)
+    if (dependent := values[:, 0] < _COLLINEAR).any():
+        columns = (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0].tolist()
+        raise ValueError(
+            f"Columns {columns} of X are collinear (one is a linear function of the others), so their "
+            "coefficients cannot be told apart. Remove one of them."
+        )

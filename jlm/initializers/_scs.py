@@ -1,0 +1,180 @@
+"""Steps 1 to 4 of the paper's Algorithm 1: from measurements to labels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jlm._limits import MAX_DENSE_ROWS, check_limit
+from jlm._tensors import CHUNK, TINY, eigh, join, slices
+from jlm.initializers._kmeans import Generators, assign, lloyd, seed_centers, uniforms
+from jlm.initializers._problem import Problem
+from jlm.models._samples import pairwise_products
+
+RANK_TOLERANCE = 1e-11  # singular values below this fraction of the largest are rounding
+_MAX_PRODUCT_RANK = 16  # beyond this the r(r+1)/2 products cost more than iterating with the operator
+_KRYLOV_DEPTH = 4
+_KRYLOV_RESTARTS = 30
+_KRYLOV_TOLERANCE = 1e-6  # on residuals of eigenvalues that lie in [-1, 1]
+_KMEANS_RESTARTS = 4
+_KMEANS_ROWS = 20_000  # rows enough to place the centres; the rest are only assigned
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    labels: Tensor  # (B, N)
+    singular_values: Tensor  # (B, P) of Z, in the metric of the noise
+    eigenvalues: Tensor  # (B, K + 1) the smallest of the normalised Laplacian, ascending
+    full_rank: Tensor  # (B,) Z has the rank K·Nd that A3 and A4 promise
+
+
+def max_regimes(n_inputs: int, n_outputs: int, intercept: bool) -> int:
+    """The most regimes for which A(Θ) can have full column rank (A4)."""
+    return 1 + n_outputs // (n_inputs + intercept)
+
+
+def check_shape(problem: Problem, n_regimes: int) -> None:
+    if n_regimes > max_regimes(problem.n_inputs, problem.n_outputs, problem.intercept):
+        width = "(n_inputs + 1)" if problem.intercept else "n_inputs"
+        raise ValueError(
+            f"SCS needs n_regimes * {width} <= {width} + n_outputs (assumption A4), got {n_regimes} * "
+            f"{problem.n_terms} > {problem.n_terms + problem.n_outputs}. JumpRegression fits this shape from "
+            "other starts."
+        )
+
+
+def row_space(problem: Problem) -> tuple[Tensor, Tensor]:
+    """Z's singular values (B, P), and the (B, P (+ 1), P + 1) map from [z; 1] to the right singular vectors.
+
+    Columns are scaled to equal noise. With intercepts Z is centred, and the constant vector comes first.
+    """
+    z, n_inputs, shape = problem.samples.z, problem.n_inputs, problem.noise_shape
+    # Exact channels have no noise to be scaled by; they get the standing of the cleanest other one.
+    gain = torch.where(shape > 0, shape, shape[:, n_inputs:].amin(1, keepdim=True)).rsqrt()
+    triangles = []
+    for run in slices(z.shape[2], z.shape[1], CHUNK if problem.samples.is_narrow else 8 * CHUNK):
+        block = z[..., run].roll(1, 1) if problem.intercept else z[:, :-1, run]
+        if problem.start_weight is not None:
+            block = block * problem.start_weight[:, None, run].sqrt()
+        triangles.append(torch.linalg.qr(block.mT, mode="r").R)
+    triangle = triangles[0] if len(triangles) == 1 else torch.linalg.qr(join(triangles, 1), mode="r").R
+    skip = int(problem.intercept)
+    _, values, directions = torch.linalg.svd(triangle[:, skip:, skip:] * gain[:, None], full_matrices=False)
+    kept = values.clamp(min=RANK_TOLERANCE * values[:, :1])
+    to_basis = torch.nn.functional.pad(directions * gain[:, None] / kept[..., None], (0, 1, skip, 0))
+    if problem.intercept:
+        to_basis[..., -1:] = -to_basis[..., :-1] @ (triangle[:, 0, 1:] / triangle[:, 0, :1])[..., None]
+        to_basis[:, 0, -1] = triangle[:, 0, 0].abs().reciprocal()
+    return values, to_basis
+
+
+def _squared_embedding(basis: Tensor, weight: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Leading eigenvalues (B, size) and eigenvectors (B, size, N) of R⁻¹W for W = (VVᵀ)² entrywise.
+
+    W = FFᵀ for the pairwise products F of V's columns, and row n has degree ‖v_n‖², so only FᵀR⁻¹F is formed.
+    """
+    rank = basis.shape[1]
+    degree = basis.square().sum(1, keepdim=True)
+    if rank > _MAX_PRODUCT_RANK:
+        pairs = [_operator_embedding(v, w, d[0], size) for v, w, d in zip(basis, weight, degree, strict=True)]
+        return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+    directions = basis * degree.clamp(min=TINY).rsqrt()
+    rows, columns = torch.triu_indices(rank, rank, device=basis.device)
+    twice = (2.0 - (rows == columns).double()).sqrt()[:, None]
+    runs = list(slices(basis.shape[2], len(rows)))
+    gram = basis.new_zeros(len(basis), len(rows), len(rows))
+    for run in runs:
+        products = pairwise_products(directions[..., run])
+        gram += (products * (degree[..., run] * weight[:, None, run])) @ products.mT
+    values, vectors = (part.flip(-1)[..., :size] for part in eigh(twice * gram * twice.T))
+    to_embedding = (twice * vectors * values.clamp(min=RANK_TOLERANCE).rsqrt()[:, None]).mT
+    if len(runs) == 1:
+        return values, to_embedding @ products
+    return values, join([to_embedding @ pairwise_products(directions[..., run]) for run in runs], 2)
+
+
+def _operator_embedding(basis: Tensor, weight: Tensor, degree: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The same for one data set of large rank, from (Wu)_n = v_nᵀ (Vᵀ diag(u) V) v_n."""
+
+    def affinity(block: Tensor) -> Tensor:
+        return torch.stack([(((basis * u) @ basis.T @ basis) * basis).sum(0) for u in block * weight.sqrt()])
+
+    # A row's affinities lie within its own regime, so rows that are far apart span the answer closely.
+    unit, overlap, anchors = basis * degree.clamp(min=TINY).rsqrt(), (degree * weight == 0).double(), []
+    for _ in range(size + 1):
+        anchors.append((unit[:, overlap.argmin()] @ unit).square())
+        overlap = overlap + anchors[-1]
+    start = torch.stack(anchors)
+    return _leading_eigenpairs(lambda block: affinity(block) * weight.sqrt(), degree * weight, start, size)
+
+
+def _leading_eigenpairs(
+    affinity: Callable[[Tensor], Tensor], degree: Tensor, start: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """Eigenpairs of R⁻¹W by restarted block Krylov iteration on the rows of `start`.
+
+    Blocks, because without noise the leading eigenvalue has K copies, and Lanczos can miss some.
+    """
+    root = degree.sqrt()
+    inverse_root = torch.where(degree > 0, root.reciprocal(), 0.0)
+
+    def normalised(block: Tensor) -> Tensor:
+        return affinity(block * inverse_root) * inverse_root
+
+    block = start * root
+    for _ in range(_KRYLOV_RESTARTS):
+        powers = [block]
+        for _ in range(_KRYLOV_DEPTH):
+            powers.append(normalised(powers[-1]))
+        space = torch.linalg.qr(torch.cat(powers).T).Q.T
+        image = normalised(space)
+        values, mixes = (part.flip(-1)[..., : len(start)] for part in eigh(image @ space.T))
+        block = mixes.T @ space
+        # The last pair only reports the eigengap, and sits in a crowd that would take long to resolve.
+        if (mixes.T @ image - values[:, None] * block)[: size - 1].norm(dim=1).max() < _KRYLOV_TOLERANCE:
+            break
+    return values[:size], block[:size] * inverse_root
+
+
+def _abs_embedding(basis: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+    """Leading eigenpairs for the paper's W = |VVᵀ|, refined from those of the squared affinity."""
+    affinity = basis.new_empty(basis.shape[2], basis.shape[2])
+    pairs = []
+    for v, block in zip(basis, start, strict=True):
+        torch.mm(v.T, v, out=affinity).abs_()
+        pairs.append(_leading_eigenpairs(lambda u: u @ affinity, affinity.sum(1), block, len(block)))
+    return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+
+
+def check_dense(n_rows: int) -> None:
+    check_limit("The number of rows for a dense affinity", n_rows, MAX_DENSE_ROWS, 'Use affinity="squared".')
+
+
+def spectral_clustering(
+    problem: Problem, n_regimes: int, rngs: Generators, dense: bool = False, max_iter: int = 100
+) -> Clustering:
+    """Cluster the rows of Z on the affinity |VVᵀ| if `dense`, or else on its entrywise square."""
+    check_shape(problem, n_regimes)
+    if dense:
+        check_dense(problem.samples.n_rows)
+    rank, weight = n_regimes * problem.n_terms, problem.reliance
+    singular_values, to_basis = row_space(problem)
+    last = min(rank - problem.intercept, singular_values.shape[1]) - 1
+    full_rank = singular_values[:, last] > RANK_TOLERANCE * singular_values[:, 0]
+    basis = to_basis[:, :rank] @ problem.samples.z
+    values, embedding = _squared_embedding(basis, weight, n_regimes + 1)
+    if dense and n_regimes > 1:
+        values, embedding = _abs_embedding(basis, embedding)
+
+    points = embedding[:, :n_regimes]
+    # A row of zeros lies in every regime, and must not claim a centre.
+    weight = weight * (basis != 0).any(1)
+    some = slice(None, None, -(-points.shape[2] // _KMEANS_ROWS))
+    centers = seed_centers(points, weight > 0, n_regimes, None)
+    if n_regimes > 2:
+        draws = uniforms(rngs, (_KMEANS_RESTARTS, n_regimes), points)
+        centers = torch.cat([centers, seed_centers(points[..., some], weight[:, some], n_regimes, draws)], 1)
+    centers, explained = lloyd(points[..., some], weight[:, some], centers, max_iter)
+    best = centers[torch.arange(len(centers), device=centers.device), explained.argmax(1)]
+    return Clustering(assign(points, best[:, None])[:, 0], singular_values, 1 - values, full_rank)
