@@ -1,0 +1,259 @@
+"""Estimators that label the rows first and then fit each regime: SCS, the paper's benchmarks, and the oracle."""
+
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from jlm._checks import (
+    Floats,
+    Seed,
+    check_count,
+    check_flag,
+    check_labels,
+    check_n_regimes,
+    check_nonnegative,
+    check_option,
+)
+from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
+from jlm.estimators._base import Fit, JumpEstimator, Solution, canonical_order, check_rows
+from jlm.estimators._review import review, thin_regimes, warn
+from jlm.initializers._algebraic import algebraic
+from jlm.initializers._kmeans import Generators
+from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter
+from jlm.initializers._local_kmeans import local_kmeans
+from jlm.initializers._problem import Problem, prepare
+from jlm.initializers._scs import check_dense, spectral_clustering
+from jlm.refinement._structure import Structure
+
+_AUTO_DENSE_ROWS = 2_000
+
+
+class _Labeller(JumpEstimator):
+    n_regimes: Any
+    fit_intercept: bool
+    noise_ratio: float
+
+    def fit(self, X: Any, Y: Any) -> Self:
+        """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,)."""
+        return self._fit(X, Y)
+
+    def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[Structure, Problem]:
+        n_regimes, intercept = check_n_regimes(n_regimes), check_flag("fit_intercept", self.fit_intercept)
+        ratio, device = (
+            check_nonnegative("noise_ratio", self.noise_ratio),
+            check_device(getattr(self, "device", None)),
+        )
+        check_rows(X.shape[1], n_regimes, X.shape[2] + intercept)
+        structure = Structure(n_regimes, X.shape[2], Y.shape[2], intercept, exact_inputs=ratio == 0)
+        return structure, prepare(X, Y, intercept=intercept, noise_ratio=ratio, device=device)
+
+    def _solution(
+        self,
+        structure: Structure,
+        problem: Problem,
+        labels: Tensor,
+        subspaces: Subspaces | None = None,
+        **details: Any,
+    ) -> list[Fit]:
+        """Total least squares on (B, N) labels, unless the method has its own `subspaces`."""
+        scatter = label_scatter(problem, labels[:, None], structure.n_regimes)
+        counts = scatter[..., -1, -1]
+        if subspaces is None and (counts < problem.n_terms).any():
+            member, k = (counts < problem.n_terms).nonzero()[0].tolist()
+            raise ValueError(
+                f"{type(self).__name__} has {counts[member, k]:.0f} rows in regime {k}, and Θ needs "
+                f"{problem.n_terms}. Fit fewer regimes, or use JumpRegression."
+            )
+        subspaces = subspaces or fit_subspaces(problem, scatter)
+        vector = structure.from_labels(problem, labels[:, None], subspaces, scatter)
+        inputs = subspaces.project(problem, labels)
+        if not self.needs_labels:
+            order = canonical_order(structure, vector)
+            vector, labels = structure.regroup(vector, order), order.argsort(1).gather(1, labels)
+        solution = Solution(structure, problem, vector, labels, inputs, details)
+        return [(solution, member) for member in range(len(labels))]
+
+    def _review(self, solution: Solution) -> None:
+        structure, problem = solution.structure, solution.problem
+        if not self.needs_labels:
+            warn(thin_regimes(structure, problem, solution.labels[0].bincount(minlength=structure.n_regimes)))
+        warn(review(structure, problem, solution.vector, soft=False))
+
+
+class SCS(_Labeller):
+    """Spectral Clustering on Subspace: the paper's Algorithm 1. Exact without noise.
+
+    It needs K · Nd <= Nd + Ny (assumption A4), where an intercept adds one to Nd.
+
+    Parameters
+    ----------
+    n_regimes : K.
+    affinity : "abs" is the paper's |VVᵀ|, quadratic in N. "squared" is its entrywise square, linear in N.
+        "auto" takes "abs" up to 2,000 rows.
+    fit_intercept : give each regime an offset.
+    noise_ratio : σe² / σw²; 0 means exact inputs.
+    device : where PyTorch computes.
+    random_state : seeds the K-means restarts, which only K > 2 uses.
+
+    Attributes
+    ----------
+    affinity_ : the affinity that was used.
+    singular_values_ : of Z, largest first, relative to the largest.
+    eigenvalues_ : the K + 1 smallest of the normalised Laplacian. A jump before the last means a clear split.
+    """
+
+    def __init__(
+        self,
+        n_regimes: int = 2,
+        affinity: str = "auto",
+        *,
+        fit_intercept: bool = False,
+        noise_ratio: float = 1.0,
+        device: Any = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.affinity = affinity
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.device = device
+        self.random_state = random_state
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+        affinity = check_option("affinity", self.affinity, ("auto", "abs", "squared"))
+        if affinity == "auto":
+            affinity = "abs" if X.shape[1] <= _AUTO_DENSE_ROWS else "squared"
+        if affinity == "abs":
+            check_dense(X.shape[1])
+        structure, problem = self._prepare(X, Y, self.n_regimes)
+        found = spectral_clustering(problem, structure.n_regimes, rngs, dense=affinity == "abs")
+        if not found.full_rank.all():
+            raise ValueError(
+                f"SCS needs [X, Y] to have rank {structure.n_regimes * problem.n_terms} (assumptions A3 and A4), "
+                "and it has less: there are fewer regimes, two of them agree in some direction, or columns "
+                "repeat. JumpRegression fits such data from other starts."
+            )
+        return self._solution(
+            structure,
+            problem,
+            found.labels,
+            affinity_=[affinity] * len(X),
+            singular_values_=to_numpy(found.singular_values / found.singular_values[:, :1]),
+            eigenvalues_=to_numpy(found.eigenvalues),
+        )
+
+
+class Clairvoyant(_Labeller):
+    """Maximum likelihood given the true labels: the paper's C-ML. `compare` supplies the labels."""
+
+    needs_labels = True
+
+    def __init__(self, *, fit_intercept: bool = False, noise_ratio: float = 1.0, device: Any = None) -> None:
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.device = device
+
+    def fit(self, X: Any, Y: Any, labels: Any = None) -> Self:
+        """Fit to X (N, Nd) and Y (N, Ny) with the true `labels` (N,)."""
+        return self._fit(X, Y, labels=labels)
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, labels: Any = None, **given: Any) -> list[Fit]:
+        if labels is None:
+            raise ValueError("Clairvoyant needs the true labels: call fit(X, Y, labels).")
+        labels = check_labels(labels, X.shape[1])
+        structure, problem = self._prepare(X, Y, int(labels.max()) + 1)
+        return self._solution(structure, problem, to_tensor(labels, problem.scale.device).repeat(len(X), 1))
+
+
+class Algebraic(_Labeller):
+    """Vidal's algebraic method: a hybrid decoupling polynomial, differentiated for each Θ. Exact without noise.
+
+    Parameters
+    ----------
+    n_regimes, fit_intercept, noise_ratio : as in `SCS`.
+    refit : follow the differentiation by total least squares on its labels. The paper's benchmark does not.
+    """
+
+    def __init__(
+        self,
+        n_regimes: int = 2,
+        *,
+        fit_intercept: bool = False,
+        noise_ratio: float = 1.0,
+        refit: bool = False,
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.refit = refit
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+        structure, problem = self._prepare(X, Y, self.n_regimes)
+        found = algebraic(
+            X, Y, structure.n_regimes, fit_intercept=structure.intercept, noise_ratio=self.noise_ratio
+        )
+        coef, intercept, labels = map(to_tensor, found)
+        if not coef.isfinite().all():
+            raise ValueError("The decoupling polynomial is degenerate for these data. Fit fewer regimes.")
+        if check_flag("refit", self.refit):
+            return self._solution(structure, problem, labels)
+        center, scale = (
+            t[:, None, :, None].split([X.shape[2], Y.shape[2]], 2) for t in (problem.center, problem.scale)
+        )
+        offset = (intercept[..., None] + coef @ center[0] - center[1]) / scale[1]
+        return self._solution(structure, problem, labels, Subspaces(coef * scale[0].mT / scale[1], offset))
+
+
+class LocalKMeans(_Labeller):
+    """Ferrari-Trecate's method: fit each row's nearest neighbours, and cluster those fits by confidence.
+
+    Parameters
+    ----------
+    n_regimes, fit_intercept, noise_ratio : as in `SCS`.
+    local_size : c, the rows in a local data set. None takes three times one more than the coefficients.
+    weighted : weight the final fit of each regime by the rows' confidence, as the original method does.
+    use_position : cluster on where a local set lies, too. It suits convex regions and ruins a chessboard.
+    n_init : K-means restarts.
+    """
+
+    def __init__(
+        self,
+        n_regimes: int = 2,
+        local_size: int | None = None,
+        *,
+        fit_intercept: bool = False,
+        noise_ratio: float = 1.0,
+        weighted: bool = True,
+        use_position: bool = False,
+        n_init: int = 10,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.local_size = local_size
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.weighted = weighted
+        self.use_position = use_position
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+        structure, problem = self._prepare(X, Y, self.n_regimes)
+        found, confidence = local_kmeans(
+            X,
+            Y,
+            structure.n_regimes,
+            local_size=None if self.local_size is None else check_count("local_size", self.local_size),
+            fit_intercept=structure.intercept,
+            n_init=check_count("n_init", self.n_init),
+            rngs=rngs,
+            use_position=check_flag("use_position", self.use_position),
+        )
+        labels = to_tensor(found.astype(np.int64))
+        members = one_hot(labels, structure.n_regimes)
+        if not check_flag("weighted", self.weighted) or (members.sum(2) < problem.n_terms).any():
+            return self._solution(structure, problem, labels)
+        weight = members * to_tensor(confidence)[:, None]
+        scatter = problem.samples.scatter(weight / weight.amax(2, keepdim=True))
+        return self._solution(structure, problem, labels, fit_subspaces(problem, scatter))

@@ -1,0 +1,205 @@
+"""JumpRegression: SCS or other starts, then maximum likelihood."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from jlm._checks import Floats, Seed, check_n_regimes
+from jlm._progress import progress_bar
+from jlm.estimators._base import Fit, Solution
+from jlm.estimators._fitting import fit_orders, fit_regimes, pick_by_bic
+from jlm.estimators._options import plan_of, resolve
+from jlm.estimators._review import review, thin_regimes, warn
+from jlm.estimators._uncertainty import UncertainEstimator
+from jlm.initializers._kmeans import Generators
+from jlm.models import InputSwitching, MarkovSwitching, Noise
+
+
+class JumpRegression(UncertainEstimator):
+    """Maximum likelihood for a jump linear model with errors in variables.
+
+    Parameters
+    ----------
+    n_regimes : K, or "auto" for the best BIC from 1 to `max_regimes`.
+    fit_intercept : give each regime an offset.
+    noise_ratio : σe² / σw²; 0 means exact inputs, an ordinary mixture of regressions.
+    noise : "shared", "per_regime", "per_channel" (one variance for each column; `noise_ratio` then only says
+        whether the inputs are exact), or a known `Noise`.
+    input_model : one Gaussian for the true inputs ("shared"), or one for each regime ("per_regime").
+    switching : "independent", "markov", or "input" for a gate on x.
+    gate : the gate's form: "kernel" for regions of any shape, "linear" for polyhedra.
+    method : "em", or "hard" to alternate joint maximum likelihood and relabelling.
+    init : "auto" takes SCS, and adds other starts where SCS cannot run or its graph does not split clearly.
+        Otherwise "scs", "subsets", "k-subspaces", "local", "windows", "neighbourhoods", "random", an estimator
+        that sets `labels_`, or an array of labels.
+    outliers : send gross errors to a background component, with the label -1.
+    missing : "raise", or "marginalize" to integrate NaN cells out.
+    weight_prior : rows added to each regime's weight (or to each transition), as a Dirichlet prior.
+    n_init : the number of starts, or "auto".
+    max_regimes : the largest K that n_regimes="auto" tries.
+    max_iter : the most passes over the data from one start.
+    tol : stop when the log-likelihood still to be gained is below this, for each row.
+    device : where PyTorch computes.
+    random_state : seeds the starts.
+    verbose : show progress: True, False, or "auto" for fits that take over two seconds.
+
+    Attributes
+    ----------
+    Those of every estimator (see `JumpEstimator`), and:
+    converged_ : the winning run reached a sound optimum.
+    stop_reason_ : "converged", "max_iter", or "collapsed" if every optimum found had a degenerate regime.
+    start_ : the name of the start that won.
+    n_iter_, history_ : the winning run's passes, and its objective before the first and after each.
+    selection_ : with n_regimes="auto", a table of the candidates.
+    """
+
+    converged_: bool
+    stop_reason_: str
+    start_: str
+    n_iter_: int
+    history_: Floats
+
+    def __init__(
+        self,
+        n_regimes: int | str = 2,
+        *,
+        fit_intercept: bool = False,
+        noise_ratio: float = 1.0,
+        noise: str | Noise = "shared",
+        input_model: str = "shared",
+        switching: str = "independent",
+        gate: str = "kernel",
+        method: str = "em",
+        init: Any = "auto",
+        outliers: bool = False,
+        missing: str = "raise",
+        weight_prior: float = 0.0,
+        n_init: int | str = "auto",
+        max_regimes: int = 6,
+        max_iter: int = 2000,
+        tol: float = 1e-9,
+        device: Any = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.noise = noise
+        self.input_model = input_model
+        self.switching = switching
+        self.gate = gate
+        self.method = method
+        self.init = init
+        self.outliers = outliers
+        self.missing = missing
+        self.weight_prior = weight_prior
+        self.n_init = n_init
+        self.max_regimes = max_regimes
+        self.max_iter = max_iter
+        self.tol = tol
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, Y: Any, labels: Any = None, sample_weight: Any = None, lengths: Any = None) -> Self:
+        """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,).
+
+        `labels` (N,) that are given stay fixed, and -1 is unknown. A `sample_weight` of 2 equals a repeated
+        row. `lengths` cuts the rows into separate sequences.
+        """
+        return self._fit(X, Y, labels=labels, sample_weight=sample_weight, lengths=lengths)
+
+    @property
+    def transition_matrix_(self) -> Floats:
+        """(K, K) P(k_n = j | k_{n-1} = i). Under independent switching every row holds the weights."""
+        check_is_fitted(self)
+        switching = self.model_.switching
+        if isinstance(switching, InputSwitching):
+            raise AttributeError("A gate has no transition matrix: the input alone decides the regime.")
+        if isinstance(switching, MarkovSwitching):
+            return switching.transition
+        return np.tile(switching.weights, (self.n_regimes_, 1))
+
+    def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None) -> Floats:
+        """(N, K) probabilities of the regimes given the rows so far, under Markov switching.
+
+        To go on with a stream, pass the last row of one call as `previous` to the next.
+        """
+        x, y, where = self._checked(X, Y, lengths)
+        return self.model_.filter(x, y, previous=previous, **where)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._allows_nan
+        return tags
+
+    @property
+    def _allows_nan(self) -> bool:
+        return self.missing != "raise"
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+        if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
+            if given.get("labels") is not None:
+                raise ValueError(
+                    'Given labels fix the number of regimes. Pass it in place of n_regimes="auto".'
+                )
+            feasible = (X.shape[1] - 1) // (X.shape[2] + bool(self.fit_intercept) + 1)
+            orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
+            return pick_by_bic(self._solve_orders(X, Y, orders, rngs, **given))
+        n_regimes = check_n_regimes(self.n_regimes)
+        structure, problem = resolve(self, n_regimes, X, Y, **given)
+        with progress_bar(self.verbose, "fitting", unit="pass") as bar:
+            plan = plan_of(self, n_regimes, X, Y, rngs, bar)
+            return fit_regimes(structure, problem, plan, rngs, self.method == "hard", self._gate_form)
+
+    def _solve_orders(
+        self, X: Floats, Y: Floats, orders: range, rngs: Generators, **given: Any
+    ) -> dict[int, list[Fit]]:
+        """The joint search: every data set's fit for every K in `orders`."""
+        structure, problem = resolve(self, orders[-1], X, Y, **given)
+        if self.method == "hard":
+            raise ValueError(
+                'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
+            )
+        with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
+            return fit_orders(
+                structure, problem, orders, plan_of(self, None, X, Y, rngs, bar), rngs, self._gate_form
+            )
+
+    @property
+    def _gate_form(self) -> str | None:
+        return self.gate if self.switching == "input" else None
+
+    def _review(self, solution: Solution) -> None:
+        warn(self._unfinished(solution), ConvergenceWarning)
+        if "selection_" in solution.details:
+            tried = solution.details["selection_"][0]["n_regimes"]
+            if solution.structure.n_regimes == tried[-1]:
+                warn(
+                    [
+                        f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
+                    ]
+                )
+        if solution.details["stop_reason_"][0] != "collapsed":
+            assert solution.counts is not None
+            warn(thin_regimes(solution.structure, solution.problem, solution.counts[0]))
+        soft = self.method == "em" and solution.details["converged_"][0]
+        warn(review(solution.structure, solution.problem, solution.vector, soft))
+
+    def _unfinished(self, solution: Solution) -> Iterator[str]:
+        reason, structure = solution.details["stop_reason_"][0], solution.structure
+        if reason == "max_iter":
+            yield f"The fit did not converge in max_iter={self.max_iter} passes. Raise max_iter, or fit fewer regimes."
+        if reason == "collapsed":
+            assert solution.counts is not None
+            sound = structure.sound_regimes(solution.vector, solution.counts, solution.problem)[0]
+            yield (
+                f"No sound fit of {structure.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
+                "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, or share "
+                "the noise and the input model."
+            )

@@ -1,0 +1,116 @@
+"""Checks on a finished fit of one data set. Each yields what its user should be warned of."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from jlm._checks import FitWarning
+from jlm._tensors import diagonal, divide, to_numpy, to_tensor
+from jlm.initializers._problem import Problem
+from jlm.refinement._em import Budget, maximize
+from jlm.refinement._parts import NOISE_FLOOR, Statistics, ridged
+from jlm.refinement._structure import Structure
+
+_REVIEW_ROWS = 20_000
+_OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
+_OFFSET_LEVEL = 1e-6
+_GROSS_LEVEL = 1e-15  # about eight deviations
+_FEW_ROWS = 5  # times the rows that a regime fits exactly
+_FEW_SHARE = 0.2  # of an equal share of the rows
+# Rows times squared separation, over √N. Two regimes fitted to one true one stay well below this.
+_PLAINLY_APART = 25.0
+
+
+def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
+    """Warn at the first frame outside jlm."""
+    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, category, stacklevel=level)
+
+
+def review(structure: Structure, problem: Problem, vector: Tensor, soft: bool) -> Iterator[str]:
+    """`soft` says that `vector` maximises the mixture's likelihood, which some checks presume."""
+    part = problem
+    if problem.samples.n_rows > _REVIEW_ROWS:
+        rows = np.arange(_REVIEW_ROWS) if structure.markov else problem.spread_rows(_REVIEW_ROWS)
+        part = problem.rows(to_tensor(rows, vector.device))
+    log_likelihood, statistics = structure.expect(vector, part)
+    if not structure.intercept:
+        yield from _offsets(structure, statistics)
+    if not structure.outliers:
+        yield from _gross_errors(structure, problem, statistics)
+    if soft and structure.n_regimes > 1 and part is problem and problem.samples.labels is None:
+        yield from _redundant_regimes(structure, problem, vector, float(log_likelihood), statistics)
+
+
+def _offsets(structure: Structure, statistics: Statistics) -> Iterator[str]:
+    """Regress each regime's residuals on its inputs and a constant."""
+    moments, n_inputs = statistics.moments[0], structure.n_inputs
+    terms = [*range(n_inputs), -1]
+    cross, counts = moments[:, n_inputs:-1, terms], moments[:, -1, -1]
+    explained = (divide(cross, ridged(moments[:, terms][..., terms])) * cross).sum((1, 2))
+    share = explained / diagonal(moments)[:, n_inputs:-1].sum(1).maximum(counts * NOISE_FLOOR**0.25)
+    significant = share * counts * structure.n_outputs > chdtri(cross[0].numel(), _OFFSET_LEVEL)
+    if (significant & (share > _OFFSET_SHARE / structure.n_outputs)).any():
+        yield "The residuals show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
+
+
+def _gross_errors(structure: Structure, problem: Problem, statistics: Statistics) -> Iterator[str]:
+    samples = problem.samples
+    residuals = statistics.parameters.whitening.transform[:, :, structure.n_inputs : -1]
+    far = samples.nearest_norms(residuals)[0] > chdtri(structure.n_outputs, _GROSS_LEVEL)
+    if samples.missing is not None:
+        far &= ~samples.missing[0].any(0)
+    if samples.weight is not None:
+        far &= samples.weight[0] > 0
+    if far.any():
+        rows = far.nonzero()[:, 0].tolist()
+        yield (
+            f"{len(rows)} of the rows (the first is row {rows[0]}) lie over eight deviations from every regime, and "
+            "may pull the fit. Use JumpRegression with outliers=True, or with more regimes."
+        )
+
+
+def thin_regimes(structure: Structure, problem: Problem, counts: Tensor) -> Iterator[str]:
+    """For the (K,) rows in each regime."""
+    support = to_numpy(counts / problem.row_unit[0])
+    few = min(_FEW_ROWS * (problem.n_terms + 1), _FEW_SHARE * support.mean())
+    for k in np.flatnonzero(support < few):
+        yield (
+            f"Regime {k} rests on only {support[k]:.1f} rows, which may be outliers or chance. "
+            "Try fewer regimes, or JumpRegression with outliers=True."
+        )
+
+
+def _redundant_regimes(
+    structure: Structure, problem: Problem, vector: Tensor, log_likelihood: float, statistics: Statistics
+) -> Iterator[str]:
+    """Merge the two closest regimes, if they are close at all, and see whether the likelihood minds."""
+    transform, counts = statistics.parameters.whitening.transform[0], statistics.counts[0, :, 0, 0]
+    to_z = torch.linalg.inv_ex(transform).inverse
+    # apart[i, j]: how far regime j's residuals of regime i's rows are from its own, summed over those rows.
+    change = (transform[None] @ to_z[:, None] - (transform @ to_z)[:, None])[:, :, :-1]
+    apart = ((change @ statistics.moments[0, :, None]) * change).sum((2, 3)).fill_diagonal_(torch.inf)
+    weaker, stronger = divmod(int(apart.nan_to_num(torch.inf).argmin()), structure.n_regimes)
+    if apart[weaker, stronger] > _PLAINLY_APART * counts.sum().sqrt():
+        return
+    smaller = structure.with_regimes(structure.n_regimes - 1)
+    kept = to_tensor([[k for k in range(structure.n_regimes) if k != weaker]], vector.device)
+    merged = maximize(
+        smaller, problem, structure.regroup(vector, kept), np.zeros(1, int), "merge", Budget(8, 1e-6)
+    )
+    gain = log_likelihood - float(smaller.expect(merged.vector, problem)[0])
+    extra = structure.n_parameters(vector, problem) - smaller.n_parameters(merged.vector, problem)
+    if 2 * gain < chdtri(max(extra, 1), 0.05):
+        yield (
+            f"The data do not tell regimes {min(weaker, stronger)} and {max(weaker, stronger)} apart: merging them "
+            f'costs {max(gain, 0):.2f} in log-likelihood. Fit fewer regimes, or use n_regimes="auto".'
+        )

@@ -1,0 +1,88 @@
+"""A fit as readable text."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jlm._text import align, printable
+from jlm.models import InputSwitching, MarkovSwitching
+
+if TYPE_CHECKING:
+    from jlm.estimators._uncertainty import StandardErrors
+
+_METHODS = {"observed": "observed information", "sandwich": "sandwich", "bootstrap": "bootstrap"}
+
+
+def column_names(est: Any) -> tuple[list[str], list[str]]:
+    _, n_outputs, n_inputs = est.coef_.shape
+    inputs = list(getattr(est, "feature_names_in_", [f"x{j}" for j in range(n_inputs)]))
+    return inputs, est.output_names_ or [f"y{i}" for i in range(n_outputs)]
+
+
+def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: float) -> Iterator[list[Any]]:
+    inputs, outputs = column_names(est)
+    yield ["output", "term", "estimate"] + (["std. error", f"{100 * level:g}% interval"] if errors else [])
+    for i, output in enumerate(outputs):
+        terms = [(name, est.coef_[k, i, j], errors and errors.coef[k, i, j]) for j, name in enumerate(inputs)]
+        if est.model_.intercept is not None:
+            terms.append(("(intercept)", est.intercept_[k, i], errors and errors.intercept[k, i]))
+        for name, estimate, error in terms:
+            if error is None:
+                yield [output, name, estimate]
+            elif np.isinf(error):
+                yield [output, name, estimate, "unidentified", ""]
+            else:
+                reach = ndtri((1 + level) / 2) * error
+                yield [
+                    output,
+                    name,
+                    estimate,
+                    f"{error:.3g}",
+                    f"[{estimate - reach:.6g}, {estimate + reach:.6g}]",
+                ]
+
+
+def format_summary(
+    est: Any, X: Any, Y: Any, errors: "StandardErrors | None", level: float, given: dict[str, Any]
+) -> str:
+    model, (inputs, outputs) = est.model_, column_names(est)
+    labels = est.predict_regimes(X, Y, lengths=given["lengths"])
+    ending = {
+        "converged": "converged",
+        "max_iter": "NOT converged",
+        "collapsed": "NOT sound (a regime collapsed)",
+    }
+    lines = [
+        f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, {est.switching} switching, {len(labels)} rows",
+        f"{ending[est.stop_reason_]} after {est.n_iter_} passes from the start '{printable(est.start_)}'",
+        f"log-likelihood {est.log_likelihood(X, Y, **given):.4f}, of Y given X "
+        f"{est.log_likelihood(X, Y, conditional=True, **given):.4f}; BIC {est.bic(X, Y, **given):.4f}",
+        f"standard errors: {_METHODS[errors.method] if errors else 'none, because hard labels are biased'}",
+    ]
+    for k in range(est.n_regimes_):
+        weight = (
+            ""
+            if isinstance(model.switching, InputSwitching)
+            else f", weight {model.switching.weights[k]:.3f}"
+        )
+        lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}"]
+        lines.append(align(list(_coefficient_rows(est, k, errors, level)), "  "))
+    deviation = np.sqrt(model._noise_table())
+    heads = ["all regimes"] if len(deviation) == 1 else [f"regime {k}" for k in range(len(deviation))]
+    lines += [
+        "",
+        "Noise deviation",
+        align([["column", *heads], *zip(inputs + outputs, *deviation, strict=True)], "  "),
+    ]
+    if isinstance(model.switching, MarkovSwitching):
+        rows = [[f"from {i}", *(f"{p:.4f}" for p in row)] for i, row in enumerate(model.switching.transition)]
+        lines += ["", "Transitions", align([["", *(f"to {j}" for j in range(est.n_regimes_))], *rows], "  ")]
+    if model.outliers is not None:
+        lines += ["", f"Outliers: {np.sum(labels < 0)} rows, fraction {model.outliers.fraction:.3g}"]
+    if errors and errors.unidentified:
+        lines += ["", f"Not identified by these data: {', '.join(errors.unidentified)}"]
+    if hasattr(est, "selection_"):
+        lines += ["", "Choice of K by BIC", *(f"  {line}" for line in str(est.selection_).splitlines())]
+    return "\n".join(lines)
