@@ -74,7 +74,7 @@ def as_floats(name: str, value: Any) -> Floats:
         value = value.detach().cpu()
         value = (value if value.is_complex() else value.double()).numpy()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "isna"):

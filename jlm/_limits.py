@@ -4,6 +4,7 @@ MAX_REGIMES = 64
 MAX_COLUMNS = 1_000  # inputs plus outputs
 MAX_DENSE_ROWS = 20_000  # the paper's N x N affinity takes 3.2 GB here
 MAX_INFORMATION_PARAMETERS = 3_000  # a Hessian costs one pass over the data for each parameter
+MAX_MODEL_BYTES = 2 * 10**9
 
 
 def check_limit(what: str, value: int, limit: int, remedy: str) -> None:

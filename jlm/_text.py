@@ -33,9 +33,7 @@ def printable(text: str) -> str:
 
 def align(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
     """The first column flush left, the others flush right."""
-    cells = [
-        [f"{cell:.6g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in rows
-    ]
+    cells = [[f"{cell:.6g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join(
         indent + "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in cells
@@ -61,9 +59,7 @@ def replacing(path: PathLike) -> Iterator[IO[str]]:
 
 def _inert(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    risky = isinstance(cell, str) and (
-        cell.lstrip().startswith(_FORMULA_SIGNS) or cell.startswith(("\t", "\r"))
-    )
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_SIGNS) or cell.startswith(("\t", "\r")))
     return f"'{cell}" if risky else cell
 
 

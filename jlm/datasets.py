@@ -98,6 +98,4 @@ def _schedule(
     shares = check_probabilities("weights", shares, 1, "(K,)")
     if len(shares) != n_regimes:
         raise ValueError(f"weights has {len(shares)} entries for {n_regimes} regimes.")
-    return rng.permutation(
-        np.searchsorted(shares.cumsum()[:-1], (np.arange(n_samples) + 0.5) / n_samples)
-    ), None
+    return rng.permutation(np.searchsorted(shares.cumsum()[:-1], (np.arange(n_samples) + 0.5) / n_samples)), None

@@ -36,9 +36,7 @@ class Solution:
     @cached_property
     def parameters(self) -> Parameters:
         """In the user's units."""
-        return self.structure.parameters(self.vector, self.problem).rescaled(
-            self.problem.center, self.problem.scale
-        )
+        return self.structure.parameters(self.vector, self.problem).rescaled(self.problem.center, self.problem.scale)
 
     @cached_property
     def estimates(self) -> dict[str, Any]:
@@ -49,9 +47,7 @@ class Solution:
                 f"No finite fit of {self.structure.n_regimes} regimes was found. The data are degenerate for "
                 "this model: look for repeated rows and exact columns, or fit fewer regimes."
             )
-        center, scale = (
-            t[:, None, : self.problem.n_inputs] for t in (self.problem.center, self.problem.scale)
-        )
+        center, scale = (t[:, None, : self.problem.n_inputs] for t in (self.problem.center, self.problem.scale))
         return {
             "coef_": to_numpy(coef),
             "intercept_": np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0]),
@@ -60,12 +56,15 @@ class Solution:
             **self.details,
         }
 
+    def model(self, member: int) -> JumpLinearModel:
+        return JumpLinearModel._from_parameters(self.parameters, member)
+
     def attributes(self, member: int) -> dict[str, Any]:
         found = {name: values[member] for name, values in self.estimates.items()}
         one = slice(member, member + 1)
         return found | {
             "switch_times_": switch_times(found["labels_"]),
-            "model_": JumpLinearModel._from_parameters(self.parameters, member),
+            "model_": self.model(member),
             "n_regimes_": self.structure.n_regimes,
             "n_parameters_": self.structure.n_parameters(self.vector[one], self.problem.sets(one)),
         }
@@ -151,21 +150,17 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.output_names_ = names if all(isinstance(name, str) for name in names) else None
         self.n_features_in_ = attributes["coef_"].shape[2]
         self._vector_output = len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         return self
 
     def _checked(self, X: Any, Y: Any, lengths: Any) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """Validated arrays, and the keywords that the model's methods take."""
         check_is_fitted(self)
-        x, y = (
-            (as_columns("X", X, self._allows_nan), None) if Y is None else check_data(X, Y, self._allows_nan)
-        )
+        x, y = (as_columns("X", X, self._allows_nan), None) if Y is None else check_data(X, Y, self._allows_nan)
         validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
         names = list(getattr(Y, "columns", ()))
         if self.output_names_ and names != self.output_names_ and set(names) == set(self.output_names_):
-            raise ValueError(
-                f"Y has the columns {names}. Put them in the order of the fit, {self.output_names_}."
-            )
+            raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {self.output_names_}.")
         return x, y, {"lengths": lengths, "device": getattr(self, "device", None)}
 
     def _like_targets(self, outputs: Floats) -> Floats:
@@ -181,12 +176,8 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y = check_data(X, Y, self._allows_nan)[1]
         predicted = self.predict(X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
-        columns = zip(
-            self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True
-        )
-        return float(
-            np.mean([r2_score(a[seen], b[seen], sample_weight=weight[seen]) for a, b, seen in columns])
-        )
+        columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)
+        return float(np.mean([r2_score(a[seen], b[seen], sample_weight=weight[seen]) for a, b, seen in columns]))
 
     def log_likelihood(
         self, X: Any, Y: Any, conditional: bool = False, *, sample_weight: Any = None, lengths: Any = None
@@ -230,6 +221,4 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         bic = self.bic(X, Y, sample_weight=sample_weight, lengths=lengths)
         resp = self.responsibilities(X, Y, lengths=lengths)
         entropy = entr(resp).sum(1) + entr((1 - resp.sum(1)).clip(min=0))
-        return bic + 2 * float(
-            np.sum(entropy if sample_weight is None else entropy * np.asarray(sample_weight))
-        )
+        return bic + 2 * float(np.sum(entropy if sample_weight is None else entropy * np.asarray(sample_weight)))

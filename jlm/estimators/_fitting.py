@@ -33,9 +33,7 @@ def _solution(structure: Structure, problem: Problem, runs: Runs, labels: Tensor
     else:
         intercept = parameters.coef[..., :1] * 0 if parameters.intercept is None else parameters.intercept
         inputs, offset = Subspaces(parameters.coef, intercept).project(problem, labels), 0 * offset
-    reasons = np.where(
-        runs.sound, np.where(runs.stop == Stop.CONVERGED, "converged", "max_iter"), "collapsed"
-    )
+    reasons = np.where(runs.sound, np.where(runs.stop == Stop.CONVERGED, "converged", "max_iter"), "collapsed")
     details = {
         "converged_": (reasons == "converged").tolist(),
         "stop_reason_": reasons.tolist(),
@@ -47,9 +45,7 @@ def _solution(structure: Structure, problem: Problem, runs: Runs, labels: Tensor
     return [(solution, member) for member in range(len(vector))]
 
 
-def _with_gates(
-    structure: Structure, problem: Problem, runs: Runs, plan: Plan, gate: str | None
-) -> list[Fit]:
+def _with_gates(structure: Structure, problem: Problem, runs: Runs, plan: Plan, gate: str | None) -> list[Fit]:
     if gate is None:
         return _solution(structure, problem, runs)
     fits = []
@@ -72,9 +68,7 @@ def fit_regimes(
     for member, rng in enumerate(rngs):
         one = slice(member, member + 1)
         own_plan = plan if plan.labels is None else replace(plan, labels=plan.labels[one])
-        fits += _solution(
-            structure, problem.sets(one), *hard_search(structure, problem.sets(one), own_plan, [rng])
-        )
+        fits += _solution(structure, problem.sets(one), *hard_search(structure, problem.sets(one), own_plan, [rng]))
     return fits
 
 

@@ -190,9 +190,7 @@ class Algebraic(_Labeller):
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
         structure, problem = self._prepare(X, Y, self.n_regimes)
-        found = algebraic(
-            X, Y, structure.n_regimes, fit_intercept=structure.intercept, noise_ratio=self.noise_ratio
-        )
+        found = algebraic(X, Y, structure.n_regimes, fit_intercept=structure.intercept, noise_ratio=self.noise_ratio)
         coef, intercept, labels = map(to_tensor, found)
         if not coef.isfinite().all():
             raise ValueError("The decoupling polynomial is degenerate for these data. Fit fewer regimes.")

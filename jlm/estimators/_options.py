@@ -93,9 +93,7 @@ def resolve(
         raise ValueError(CHAIN_WITH_WEIGHTS)
     if labels is not None:
         labels = check_labels(labels, n_rows, n_regimes, unknown=True)
-    check_rows(
-        n_rows if weight is None else np.count_nonzero(weight), n_regimes, n_inputs + structure.intercept
-    )
+    check_rows(n_rows if weight is None else int(np.count_nonzero(weight)), n_regimes, n_inputs + structure.intercept)
     problem = prepare(
         X,
         Y,
@@ -112,13 +110,11 @@ def resolve(
     return structure, problem
 
 
-def budget_of(est: "JumpRegression", bar: Any = None) -> Budget:
+def budget_of(est: Any, bar: Any = None) -> Budget:
     return Budget(check_count("max_iter", est.max_iter), check_nonnegative("tol", est.tol), bar)
 
 
-def plan_of(
-    est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any
-) -> Plan:
+def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any) -> Plan:
     """`n_regimes` is None in a search over K."""
     automatic = isinstance(est.n_init, str) and est.n_init == "auto"
     n_init = None if automatic else check_count('n_init, if not "auto",', est.n_init)
@@ -146,11 +142,7 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
     """An unfitted copy whose `random_state` parameters that were None, nested ones too, are `seed`."""
     copy = clone(estimator, safe=False)
     if hasattr(copy, "get_params"):
-        unset = [
-            name
-            for name, value in copy.get_params().items()
-            if name.endswith("random_state") and value is None
-        ]
+        unset = [name for name, value in copy.get_params().items() if name.endswith("random_state") and value is None]
         return copy.set_params(**dict.fromkeys(unset, seed))
     if getattr(copy, "random_state", 0) is None:
         copy.random_state = seed

@@ -42,7 +42,7 @@ class JumpRegression(UncertainEstimator):
     n_init : the number of starts, or "auto".
     max_regimes : the largest K that n_regimes="auto" tries.
     max_iter : the most passes over the data from one start.
-    tol : stop when the log-likelihood still to be gained is below this, for each row.
+    tol : stop when two accelerated passes in a row each change the log-likelihood by less than this for each row.
     device : where PyTorch computes.
     random_state : seeds the starts.
     verbose : show progress: True, False, or "auto" for fits that take over two seconds.
@@ -145,9 +145,7 @@ class JumpRegression(UncertainEstimator):
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
         if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
             if given.get("labels") is not None:
-                raise ValueError(
-                    'Given labels fix the number of regimes. Pass it in place of n_regimes="auto".'
-                )
+                raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
             feasible = (X.shape[1] - 1) // (X.shape[2] + bool(self.fit_intercept) + 1)
             orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
             return pick_by_bic(self._solve_orders(X, Y, orders, rngs, **given))
@@ -167,9 +165,7 @@ class JumpRegression(UncertainEstimator):
                 'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
             )
         with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
-            return fit_orders(
-                structure, problem, orders, plan_of(self, None, X, Y, rngs, bar), rngs, self._gate_form
-            )
+            return fit_orders(structure, problem, orders, plan_of(self, None, X, Y, rngs, bar), rngs, self._gate_form)
 
     @property
     def _gate_form(self) -> str | None:
@@ -180,11 +176,7 @@ class JumpRegression(UncertainEstimator):
         if "selection_" in solution.details:
             tried = solution.details["selection_"][0]["n_regimes"]
             if solution.structure.n_regimes == tried[-1]:
-                warn(
-                    [
-                        f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
-                    ]
-                )
+                warn([f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."])
         if solution.details["stop_reason_"][0] != "collapsed":
             assert solution.counts is not None
             warn(thin_regimes(solution.structure, solution.problem, solution.counts[0]))

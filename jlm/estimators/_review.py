@@ -104,9 +104,7 @@ def _redundant_regimes(
         return
     smaller = structure.with_regimes(structure.n_regimes - 1)
     kept = to_tensor([[k for k in range(structure.n_regimes) if k != weaker]], vector.device)
-    merged = maximize(
-        smaller, problem, structure.regroup(vector, kept), np.zeros(1, int), "merge", Budget(8, 1e-6)
-    )
+    merged = maximize(smaller, problem, structure.regroup(vector, kept), np.zeros(1, int), "merge", Budget(8, 1e-6))
     gain = log_likelihood - float(smaller.expect(merged.vector, problem)[0])
     extra = structure.n_parameters(vector, problem) - smaller.n_parameters(merged.vector, problem)
     if 2 * gain < chdtri(max(extra, 1), 0.05):

@@ -25,10 +25,9 @@ def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: 
     inputs, outputs = column_names(est)
     yield ["output", "term", "estimate"] + (["std. error", f"{100 * level:g}% interval"] if errors else [])
     for i, output in enumerate(outputs):
-        terms = [(name, est.coef_[k, i, j], errors and errors.coef[k, i, j]) for j, name in enumerate(inputs)]
-        if est.model_.intercept is not None:
-            terms.append(("(intercept)", est.intercept_[k, i], errors and errors.intercept[k, i]))
-        for name, estimate, error in terms:
+        terms: list[Any] = [(name, "coef", (k, i, j)) for j, name in enumerate(inputs)]
+        for name, kind, index in terms + [("(intercept)", "intercept", (k, i))] * (est.model_.intercept is not None):
+            estimate, error = getattr(est, f"{kind}_")[index], getattr(errors, kind)[index] if errors else None
             if error is None:
                 yield [output, name, estimate]
             elif np.isinf(error):
@@ -55,18 +54,15 @@ def format_summary(
         "collapsed": "NOT sound (a regime collapsed)",
     }
     lines = [
-        f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, {est.switching} switching, {len(labels)} rows",
+        f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, "
+        f"{est.switching} switching, {len(labels)} rows",
         f"{ending[est.stop_reason_]} after {est.n_iter_} passes from the start '{printable(est.start_)}'",
         f"log-likelihood {est.log_likelihood(X, Y, **given):.4f}, of Y given X "
         f"{est.log_likelihood(X, Y, conditional=True, **given):.4f}; BIC {est.bic(X, Y, **given):.4f}",
         f"standard errors: {_METHODS[errors.method] if errors else 'none, because hard labels are biased'}",
     ]
     for k in range(est.n_regimes_):
-        weight = (
-            ""
-            if isinstance(model.switching, InputSwitching)
-            else f", weight {model.switching.weights[k]:.3f}"
-        )
+        weight = "" if isinstance(model.switching, InputSwitching) else f", weight {model.switching.weights[k]:.3f}"
         lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}"]
         lines.append(align(list(_coefficient_rows(est, k, errors, level)), "  "))
     deviation = np.sqrt(model._noise_table())

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from jlm._checks import Floats, Seed, as_generator, check_count, check_data, check_fraction, check_option
-from jlm._tensors import diagonal, to_numpy, to_tensor
+from jlm._tensors import to_numpy, to_tensor
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import budget_of, resolve
 from jlm.estimators._review import warn
@@ -17,7 +17,7 @@ from jlm.estimators._summary import format_summary
 from jlm.initializers._problem import Problem
 from jlm.models._laws import Gate
 from jlm.refinement._bootstrap import refits, replicate
-from jlm.refinement._information import information, propagate
+from jlm.refinement._information import Covariance, estimate_covariance, information, sample_covariance
 from jlm.refinement._structure import Structure
 
 
@@ -48,39 +48,12 @@ def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[Structur
     """A fitted JumpRegression's model, as the engine sees it on these data."""
     est.model_._check_width("Y", Y, est.model_.n_outputs)
     structure, problem = resolve(est, est.n_regimes_, X[None], Y[None], **given)
-    parameters = est.model_._parameters(problem.scale.device).rescaled(
-        -problem.center / problem.scale, 1 / problem.scale
-    )
+    parameters = problem.standardised(est.model_._parameters(problem.scale.device))
     if isinstance(parameters.law, Gate):
         structure = replace(structure, gate=parameters.law.basis)
     if parameters.background is not None:
         problem = replace(problem, background=torch.stack(parameters.background[1:], 1))
     return structure, problem, structure.encode(parameters, problem)
-
-
-def _reported(structure: Structure, problem: Problem, vector: Tensor) -> dict[str, Tensor]:
-    """The quantities that get a standard error, in the user's units, for (M, n) vectors."""
-    parameters = structure.parameters(vector, problem).rescaled(problem.center, problem.scale)
-    found = {
-        "coef": parameters.coef,
-        "intercept": 0 * parameters.coef[..., 0]
-        if parameters.intercept is None
-        else parameters.intercept[..., 0],
-        "input_var": parameters.noise_var[..., : structure.n_inputs],
-        "output_var": parameters.noise_var[..., structure.n_inputs :],
-    }
-    return found if structure.gate else found | {"switching": parameters.law.logits.exp()}
-
-
-def _flat(structure: Structure, problem: Problem, vector: Tensor) -> Tensor:
-    return torch.cat([value.flatten(1) for value in _reported(structure, problem, vector).values()], 1)
-
-
-@torch.enable_grad()
-def _jacobian(structure: Structure, problem: Problem, vector: Tensor) -> Tensor:
-    copies = vector.expand(_flat(structure, problem, vector).shape[1], -1).clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(_flat(structure, problem, copies).trace(), copies)
-    return gradient[:, structure.free()]
 
 
 class UncertainEstimator(JumpEstimator):
@@ -113,23 +86,34 @@ class UncertainEstimator(JumpEstimator):
                 'Hard labels are biased, so standard errors about them would mislead. Fit with method="em", or '
                 "take the labels as true with joint_ml."
             )
-        x, y = check_data(X, Y, self._allows_nan)
-        structure, problem, vector = model_vector(
-            self, x, y, labels=labels, sample_weight=sample_weight, lengths=lengths
+        given = {"labels": labels, "sample_weight": sample_weight, "lengths": lengths}
+        with torch.inference_mode(False):
+            fitted = model_vector(self, *check_data(X, Y, self._allows_nan), **given)
+            if method == "bootstrap":
+                rng = as_generator(self.random_state if random_state is None else random_state)
+                found = self._bootstrap(*fitted, check_count("n_bootstrap", n_bootstrap, 2), rng)
+            else:
+                curvature, scores = information(*fitted)
+                found = estimate_covariance(*fitted, curvature, scores if method == "sandwich" else None)
+        return _standard_errors(found, method)
+
+    def _bootstrap(
+        self,
+        structure: Structure,
+        problem: Problem,
+        vector: Tensor,
+        n_replicates: int,
+        rng: np.random.Generator,
+    ) -> Covariance:
+        vectors = replicate(
+            problem, n_replicates, refits(structure, problem, vector, budget_of(self)), rng, self.verbose
         )
-        if method == "bootstrap":
-            rng = as_generator(self.random_state if random_state is None else random_state)
-            run = refits(structure, problem, vector, budget_of(self))  # type: ignore[arg-type]
-            vectors = replicate(problem, check_count("n_bootstrap", n_bootstrap, 2), run, rng, self.verbose)
-            cov = _flat(structure, problem, to_tensor(vectors, vector.device)).T.cov()
-        # The bootstrap stays near its start along a flat direction, so it needs the curvature's verdict too.
-        unidentified = None
-        if method != "bootstrap" or structure.is_small:
-            curvature, scores = information(structure, problem, vector)
-            meat = scores if method == "sandwich" else None
-            analytic, unidentified = propagate(curvature, _jacobian(structure, problem, vector), meat)
-            cov = cov if method == "bootstrap" else analytic
-        return _standard_errors(_reported(structure, problem, vector), cov, unidentified, method)
+        found = sample_covariance(structure, problem, to_tensor(vectors, vector.device))
+        if not structure.is_small:
+            return found
+        # Replicates stay near their start along a flat direction, so only the curvature can reveal one.
+        curvature = information(structure, problem, vector)[0]
+        return found._replace(unidentified=estimate_covariance(structure, problem, vector, curvature).unidentified)
 
     def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
         """Normal intervals for Θ and the intercepts. `options` go to `standard_errors`."""
@@ -147,30 +131,12 @@ class UncertainEstimator(JumpEstimator):
         return format_summary(self, X, Y, errors, level, given)
 
 
-def _standard_errors(
-    reported: dict[str, Tensor], cov: Tensor, unidentified: Tensor | None, method: str
-) -> StandardErrors:
-    deviation = diagonal(cov).clamp(min=0.0).sqrt()
-    if unidentified is not None:
-        deviation = deviation.masked_fill(unidentified, torch.inf)
-        cov = cov.masked_fill(unidentified | unidentified[:, None], torch.inf)
-    pieces = deviation.split([value.numel() for value in reported.values()])
-    errors = {
-        name: to_numpy(piece.view_as(value[0]))
-        for (name, value), piece in zip(reported.items(), pieces, strict=True)
-    }
-    names = tuple(
-        f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error))
-    )
+def _standard_errors(found: Covariance, method: str) -> StandardErrors:
+    errors = found.deviations()
+    names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
     if names:
         shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-        warn(
-            [
-                f"The data do not identify {shown}, so their standard errors are inf. Simplify the model, or fix the noise ratio."
-            ]
-        )
-    size = errors["coef"].size
-    switching = errors.pop("switching", None)
-    return StandardErrors(
-        **errors, switching=switching, coef_cov=to_numpy(cov[:size, :size]), method=method, unidentified=names
-    )
+        warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
+    size, switching = errors["coef"].size, errors.pop("switching", None)
+    cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
+    return StandardErrors(**errors, switching=switching, coef_cov=cov, method=method, unidentified=names)

@@ -44,9 +44,7 @@ class Identifiability:
             if rank < self.n_terms
         ]
         if not self.a4:
-            found.append(
-                f"A4 fails: A(Θ) has rank {self.system_rank}, not {len(self.input_ranks) * self.n_terms}."
-            )
+            found.append(f"A4 fails: A(Θ) has rank {self.system_rank}, not {len(self.input_ranks) * self.n_terms}.")
         return found + [
             f"The input graph of regime {k} falls into {count} components."
             for k, count in enumerate(self.n_components)

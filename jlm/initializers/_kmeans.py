@@ -30,9 +30,7 @@ def seed_centers(points: Tensor, weight: Tensor, n_clusters: int, uniform: Tenso
     centers = []
     for k in range(n_clusters):
         pull = gap * weight[:, None]
-        row = (
-            pull.max(2, keepdim=True).indices if uniform is None else draw_rows(pull, uniform[..., k : k + 1])
-        )
+        row = pull.max(2, keepdim=True).indices if uniform is None else draw_rows(pull, uniform[..., k : k + 1])
         centers.append(center := points.mT.gather(1, row.expand(-1, -1, points.shape[1])))
         distance = (norms - 2 * center @ points + center.square().sum(2, keepdim=True)).clamp_(min=0.0)
         gap = distance if k == 0 else gap.minimum(distance)
@@ -41,9 +39,7 @@ def seed_centers(points: Tensor, weight: Tensor, n_clusters: int, uniform: Tenso
 
 def assign(points: Tensor, centers: Tensor) -> Tensor:
     """(B, S, N) labels of the nearest centres."""
-    closeness = torch.baddbmm(
-        centers.square().sum(3).flatten(1)[..., None], centers.flatten(1, 2), points, beta=-0.5
-    )
+    closeness = torch.baddbmm(centers.square().sum(3).flatten(1)[..., None], centers.flatten(1, 2), points, beta=-0.5)
     return closeness.unflatten(1, centers.shape[1:3]).max(2).indices
 
 

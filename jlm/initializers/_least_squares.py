@@ -59,9 +59,7 @@ class Subspaces:
         inputs = z.new_empty(len(z), z.shape[2], n_inputs)
         for run in slices(z.shape[2], to_inputs[..., 0].numel()):
             candidates = (to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
-            inputs[:, run] = candidates.gather(1, labels[:, None, None, run].expand(-1, 1, n_inputs, -1))[
-                :, 0
-            ].mT
+            inputs[:, run] = candidates.gather(1, labels[:, None, None, run].expand(-1, 1, n_inputs, -1))[:, 0].mT
         return inputs
 
 

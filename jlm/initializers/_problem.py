@@ -1,7 +1,8 @@
 """Data made ready for fitting: checked, standardised and batched."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm.models._parameters import Parameters
 from jlm.models._samples import Samples
 
 _ROUNDING = 1e-14  # a column whose deviation is this fraction of its size is constant
@@ -50,20 +52,16 @@ class Problem:
         """`start_weight`, or ones."""
         return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
 
+    def _map_constants(self, function: Callable[[Tensor], Tensor], **others: Any) -> Self:
+        names = ("center", "scale", "noise_shape", "row_unit", "background")
+        mapped: Any = {name: function(value) for name in names if (value := getattr(self, name)) is not None}
+        return replace(self, **mapped, **others)
+
     def sets(self, index: Tensor | slice) -> Self:
         if self.samples.n_sets == 1:
             return self
-        fields = (
-            self.center,
-            self.scale,
-            self.noise_shape,
-            self.row_unit,
-            self.background,
-            self.start_weight,
-        )
-        return type(self)(
-            self.samples.sets(index), self.intercept, *(f if f is None else f[index] for f in fields)
-        )
+        weight = None if self.start_weight is None else self.start_weight[index]
+        return self._map_constants(lambda value: value[index], samples=self.samples.sets(index), start_weight=weight)
 
     def rows(self, index: Tensor | slice) -> Self:
         weight = None if self.start_weight is None else self.start_weight[:, index]
@@ -71,11 +69,7 @@ class Problem:
 
     def constants(self, owner: Ints) -> Self:
         """The data sets `owner`, for work that needs their units but not their rows."""
-        return (
-            self
-            if self.samples.n_sets == 1
-            else self.rows(slice(1)).sets(to_tensor(owner, self.scale.device))
-        )
+        return self if self.samples.n_sets == 1 else self.rows(slice(1)).sets(to_tensor(owner, self.scale.device))
 
     def spread_rows(self, size: int) -> Ints:
         """About `size` of the rows that carry weight, spread evenly and in step with no period of the data."""
@@ -87,9 +81,15 @@ class Problem:
 
     def with_samples(self, samples: Samples) -> Self:
         """Replicates of this one data set, in its units."""
-        fields = (self.center, self.scale, self.noise_shape, self.row_unit, self.background)
-        constants = (f if f is None else f.expand(samples.n_sets, *f.shape[1:]) for f in fields)
-        return type(self)(samples.with_products(), self.intercept, *constants, samples.weight)  # type: ignore[arg-type, call-arg]
+        return self._map_constants(
+            lambda value: value.expand(samples.n_sets, *value.shape[1:]),
+            samples=samples.with_products(),
+            start_weight=samples.weight,
+        )
+
+    def standardised(self, parameters: Parameters) -> Parameters:
+        """Models in the user's units, in standard ones."""
+        return parameters.rescaled(-self.center / self.scale, 1 / self.scale)
 
     def log_jacobian(self) -> Floats:
         """(B,) what a log-likelihood in standard units exceeds the one in the user's units by."""

@@ -18,7 +18,7 @@ _KRYLOV_DEPTH = 4
 _KRYLOV_RESTARTS = 30
 _KRYLOV_TOLERANCE = 1e-6  # on residuals of eigenvalues that lie in [-1, 1]
 _KMEANS_RESTARTS = 4
-_KMEANS_ROWS = 20_000  # rows enough to place the centres; the rest are only assigned
+_KMEANS_ROWS = 2**16  # rows enough to place the centres; the rest are only assigned
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ def spectral_clustering(
     points = embedding[:, :n_regimes]
     # A row of zeros lies in every regime, and must not claim a centre.
     weight = weight * (basis != 0).any(1)
-    some = slice(None, None, -(-points.shape[2] // _KMEANS_ROWS))
+    some = slice(None) if points.shape[2] <= _KMEANS_ROWS else problem.spread_rows(_KMEANS_ROWS)
     centers = seed_centers(points, weight > 0, n_regimes, None)
     if n_regimes > 2:
         draws = uniforms(rngs, (_KMEANS_RESTARTS, n_regimes), points)

@@ -36,9 +36,7 @@ def _quantile(problem: Problem, values: Tensor, level: float) -> Tensor:
     """Over the rows that the starts rely on."""
     if problem.start_weight is None:
         return values.kthvalue(max(1, int(level * values.shape[2])), 2, keepdim=True).values
-    return values.masked_fill(problem.start_weight[:, None] == 0, torch.nan).nanquantile(
-        level, 2, keepdim=True
-    )
+    return values.masked_fill(problem.start_weight[:, None] == 0, torch.nan).nanquantile(level, 2, keepdim=True)
 
 
 def random_labels(problem: Problem, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:
@@ -60,9 +58,7 @@ def local_clusters(problem: Problem, n_regimes: int, n_starts: int, rngs: Genera
     return assign(points, lloyd(points, weight, centers, max_iter=2)[0])
 
 
-def _greedy_subsets(
-    problem: Problem, n_regimes: int, n_starts: int, pick: Callable[[Tensor], Tensor]
-) -> Tensor:
+def _greedy_subsets(problem: Problem, n_regimes: int, n_starts: int, pick: Callable[[Tensor], Tensor]) -> Tensor:
     """Add one regime at a time: of several small subsets, the one whose fit best explains what is left.
 
     `pick` takes (B, S, N) weights of the rows still unexplained to (B, S, proposals, size) row numbers.
@@ -81,9 +77,7 @@ def _greedy_subsets(
         best = distance.flatten(1, 2)[sets, winner]
         left = weight * (best >= _quantile(problem, best, (k + 1) / (n_regimes + 1)))
     maps = torch.stack(chosen, 2).flatten(1, 2)
-    return polish(
-        problem, _relabel(problem, Subspaces(maps[..., :-1], maps[..., -1:]), n_regimes), n_regimes, 1
-    )
+    return polish(problem, _relabel(problem, Subspaces(maps[..., :-1], maps[..., -1:]), n_regimes), n_regimes, 1)
 
 
 def minimal_subsets(problem: Problem, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:

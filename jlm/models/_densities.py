@@ -72,9 +72,7 @@ def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tens
     n_members, (n_sets, n_columns, n_rows) = len(transform), missing.shape
     flags = to_numpy(missing).mT.reshape(-1, n_columns)
     packed = np.ascontiguousarray(np.packbits(flags, axis=1))
-    _, example, pattern = np.unique(
-        packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True
-    )
+    _, example, pattern = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
     patterns = flags[example]
     order = np.argsort(~patterns, axis=1, kind="stable")[:, : max(1, patterns.sum(1).max())]
     used = to_tensor(np.take_along_axis(patterns, order, 1), transform.device).double()

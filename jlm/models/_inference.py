@@ -73,9 +73,7 @@ class Decoded(NamedTuple):
     values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
 
 
-def decode(
-    parameters: Parameters, samples: Samples, outputs: bool = False, standardised: bool = False
-) -> Decoded:
+def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardised: bool = False) -> Decoded:
     law, whitening = parameters.law, parameters.whitening
     n_members, n_regimes = parameters.coef.shape[:2]
     from_u = torch.cat([whitening.gain, parameters.input_mean.expand(n_members, n_regimes, -1, -1)], 3)

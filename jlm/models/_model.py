@@ -113,12 +113,9 @@ class JumpLinearModel(Immutable):
         }
         for name in (name for name, fit in fits.items() if not fit):
             raise ValueError(
-                f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and "
-                f"{n_inputs} inputs."
+                f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and {n_inputs} inputs."
             )
-        if isinstance(self.switching, InputSwitching) and (
-            self.input_model.per_regime or input_noise_differs
-        ):
+        if isinstance(self.switching, InputSwitching) and (self.input_model.per_regime or input_noise_differs):
             raise ValueError(GATE_WITH_REGIME_INPUTS)
 
     @property
@@ -147,17 +144,11 @@ class JumpLinearModel(Immutable):
         if inputs is not None:
             inputs = self._check_width("inputs", as_columns("inputs", inputs), self.n_inputs)
             if n_samples not in (None, len(inputs)):
-                raise ValueError(
-                    f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them."
-                )
+                raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
             if labels is None and self.input_model.per_regime:
-                raise ValueError(
-                    "With one input distribution per regime, given inputs need their labels too."
-                )
+                raise ValueError("With one input distribution per regime, given inputs need their labels too.")
             n_samples = len(inputs)
-        n_rows = check_count(
-            "n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples
-        )
+        n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
         uniform, gate = rng.random(n_rows), self.switching
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
@@ -202,9 +193,7 @@ class JumpLinearModel(Immutable):
         """(N, K) probabilities of the regimes given all rows. What a row lacks of 1 belongs to the outliers."""
         return _finite(_inference.responsibilities(*self._bind(X, Y, lengths, device))[0].T)
 
-    def filter(
-        self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, device: Any = None
-    ) -> Floats:
+    def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, device: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
@@ -218,9 +207,7 @@ class JumpLinearModel(Immutable):
         if previous is not None:
             previous = check_probabilities("previous", previous, 1, "(K,)")
             if lengths is not None or len(previous) != self.n_regimes:
-                raise ValueError(
-                    f"previous holds {self.n_regimes} probabilities, and continues one sequence."
-                )
+                raise ValueError(f"previous holds {self.n_regimes} probabilities, and continues one sequence.")
             ahead = to_tensor(previous @ self.switching.transition, samples.z.device)
             chain = replace(chain, log_initial=ahead.log()[None])
         return _finite(chain.filter(span.log_emission, samples)[0].T)
@@ -231,9 +218,7 @@ class JumpLinearModel(Immutable):
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
-    def denoise(
-        self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, device: Any = None
-    ) -> Any:
+    def denoise(self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, device: Any = None) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
         values = _finite(_inference.decode(*self._bind(X, Y, lengths, device), return_outputs).values[0])
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
@@ -252,9 +237,7 @@ class JumpLinearModel(Immutable):
             raise ValueError(f"{name} has {array.shape[1]} columns, but the model takes {width}.")
         return array
 
-    def _bind(
-        self, X: Any, Y: Any, lengths: Any, device: Any, weight: Any = None
-    ) -> tuple[Parameters, Samples]:
+    def _bind(self, X: Any, Y: Any, lengths: Any, device: Any, weight: Any = None) -> tuple[Parameters, Samples]:
         """This model and validated data, as a batch of one."""
         device, X = check_device(device), as_columns("X", X, allow_nan=True)
         X, Y = check_data(X, np.full((len(X), self.n_outputs), np.nan) if Y is None else Y, allow_nan=True)
@@ -272,9 +255,7 @@ class JumpLinearModel(Immutable):
                 "Give it a positive output_var."
             )
         # A missing cell may hold any value. One near the data keeps its digits when the offset is large.
-        samples = Samples.from_arrays(
-            X[None], Y[None], sequence_starts(lengths, len(X)), weight, None, device
-        )
+        samples = Samples.from_arrays(X[None], Y[None], sequence_starts(lengths, len(X)), weight, None, device)
         if samples.missing is not None:
             mean = self.input_model._stacked()[0][:1]
             typical = np.hstack([mean, apply_regimes(self.coef, self.intercept, mean, np.zeros(1, int))])
@@ -294,7 +275,9 @@ class JumpLinearModel(Immutable):
             batch(mean[..., None]),
             batch(root),
             self.switching._law(device),
-            gross and Background(batch([logit(gross.fraction)]), batch(gross.center), batch(gross.scale)),
+            None
+            if gross is None
+            else Background(batch([logit(gross.fraction)]), batch(gross.center), batch(gross.scale)),
         )
 
     @classmethod
@@ -312,9 +295,7 @@ class JumpLinearModel(Immutable):
         return cls(
             coef,
             noise,
-            intercept=None
-            if parameters.intercept is None
-            else to_numpy(parameters.intercept[member, ..., 0]),
+            intercept=None if parameters.intercept is None else to_numpy(parameters.intercept[member, ..., 0]),
             input_model=GaussianInputs(mean[shared], (root @ root.mT)[shared]),
             switching=switching_of(parameters.law, member),
             outliers=outliers,
@@ -332,7 +313,5 @@ def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels
 
 def _finite(result: torch.Tensor) -> Floats:
     if not result.isfinite().all():
-        raise ValueError(
-            "The data lie too far from this model for float64. Check their units against the model's."
-        )
+        raise ValueError("The data lie too far from this model for float64. Check their units against the model's.")
     return np.ascontiguousarray(to_numpy(result))

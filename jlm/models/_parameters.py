@@ -30,9 +30,7 @@ class Background(NamedTuple):
     def log_density(self, rows: Samples) -> Tensor:
         """(M or 1, 1, n)."""
         scale = self.scale[..., None]
-        cells = (
-            -((rows.z[:, :-1] - self.center[..., None]) / scale).square().log1p() - (math.pi * scale).log()
-        )
+        cells = -((rows.z[:, :-1] - self.center[..., None]) / scale).square().log1p() - (math.pi * scale).log()
         if rows.missing is not None:
             cells = cells.masked_fill(rows.missing, 0.0)
         return cells.sum(1, keepdim=True)
@@ -99,9 +97,7 @@ class Parameters:
         if isinstance(law, Gate):
             law = replace(law, basis=law.basis.rescaled(center[0, :n_inputs], scale[0, :n_inputs]))
         if background is not None:
-            background = Background(
-                background.logit, center + scale * background.center, scale * background.scale
-            )
+            background = Background(background.logit, center + scale * background.center, scale * background.scale)
         return type(self)(
             coef,
             None if self.intercept is None else y_shift + y_stretch * self.intercept - coef @ x_shift,

@@ -56,9 +56,7 @@ class Noise(Immutable):
         for (name, value), width in zip(self._values().items(), (n_inputs, n_outputs), strict=True):
             if np.shape(value) not in ((), (width,), (n_rows, width)):
                 rows = f" or ({n_rows}, {width})" if n_rows > 1 else ""
-                raise ValueError(
-                    f"{name} must be a scalar or have shape ({width},){rows}, got {np.shape(value)}."
-                )
+                raise ValueError(f"{name} must be a scalar or have shape ({width},){rows}, got {np.shape(value)}.")
             sides.append(np.atleast_2d(value * np.ones(width)))
         height = max(len(side) for side in sides)
         return np.hstack([np.broadcast_to(side, (height, side.shape[1])) for side in sides])

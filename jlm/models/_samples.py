@@ -1,5 +1,6 @@
 """A batch of data sets in the layout that the engine reads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
@@ -108,22 +109,30 @@ class Samples:
 
     def with_products(self) -> Self:
         """Keep the pairwise products, where they are small enough to be worth it."""
-        if self.is_narrow and self.z.numel() * (self.n_columns + 2) // 2 <= _MAX_CACHED_PRODUCTS:
+        if (
+            self.cached_products is None
+            and self.is_narrow
+            and self.z.numel() * (self.n_columns + 2) // 2 <= _MAX_CACHED_PRODUCTS
+        ):
             return replace(self, cached_products=self.products)
         return self
 
-    def _indexed(self, index: tuple, first: Tensor) -> Self:
+    def _map(self, function: Callable[[Tensor], Tensor], first: Tensor) -> Self:
         fields = (self.missing, self.weight, self.labels, self.cached_products)
-        rest = (None if field is None else field[index] for field in fields)
-        return type(self)(self.z[index], self.n_inputs, first, *rest)
+        rest = (None if field is None else function(field) for field in fields)
+        return type(self)(function(self.z), self.n_inputs, first, *rest)
 
     def sets(self, index: Tensor | slice) -> Self:
-        return self if self.n_sets == 1 else self._indexed((index,), self.first)
+        return self if self.n_sets == 1 else self._map(lambda field: field[index], self.first)
 
     def rows(self, index: Tensor | slice) -> Self:
         if isinstance(index, slice) and index == slice(0, self.n_rows):
             return self
-        return self._indexed((..., index), self.first[index])
+        return self._map(lambda field: field[..., index], self.first[index])
+
+    def repeated(self, n_sets: int) -> Self:
+        """A single data set as `n_sets` views of itself."""
+        return self._map(lambda field: field.expand(n_sets, *field.shape[1:]), self.first)
 
     def weighted(self, values: Tensor) -> Tensor:
         """(M, K, n) values times the weight of their row."""

@@ -60,9 +60,7 @@ class MarkovSwitching(Immutable):
         transition = check_probabilities("transition", self.transition, 2, "(K, K)")
         initial = None if self.initial is None else check_probabilities("initial", self.initial, 1, "(K,)")
         if {transition.shape[1], len(transition if initial is None else initial)} != {len(transition)}:
-            raise ValueError(
-                f"transition must be (K, K) and initial (K,), got {transition.shape} for the first."
-            )
+            raise ValueError(f"transition must be (K, K) and initial (K,), got {transition.shape} for the first.")
         self._set(transition=transition, initial=initial)
         if initial is None:
             self._check_one_closed_class()
@@ -127,9 +125,7 @@ class InputSwitching(Immutable):
             self._set(landmarks=frozen("landmarks", self.landmarks, (2,), "(L, Nd)"))
         n_landmarks, n_inputs = self._landmarks().shape
         if {len(self.center), len(self.scale), self.coef.shape[1] - 1 - n_landmarks} != {n_inputs}:
-            raise ValueError(
-                "A gate needs coef (K, 1 + Nd + L), center and scale (Nd,) and landmarks (L, Nd)."
-            )
+            raise ValueError("A gate needs coef (K, 1 + Nd + L), center and scale (Nd,) and landmarks (L, Nd).")
         if min(self.scale.min(), self.length_scale, self.amplitude) <= 0:
             raise ValueError("A gate's scale, length_scale and amplitude must be positive.")
 
@@ -149,9 +145,7 @@ class InputSwitching(Immutable):
         return np.empty((0, len(self.center))) if self.landmarks is None else self.landmarks
 
     def _law(self, device: torch.device) -> Gate:
-        center, scale, landmarks = (
-            to_tensor(a, device) for a in (self.center, self.scale, self._landmarks())
-        )
+        center, scale, landmarks = (to_tensor(a, device) for a in (self.center, self.scale, self._landmarks()))
         basis = GateBasis(center, scale, landmarks, self.length_scale, self.amplitude)
         return Gate(to_tensor(self.coef, device)[None], basis)
 

@@ -34,7 +34,8 @@ def replicate(
     verbose: Any,
 ) -> np.ndarray:
     """Collect the values of `run`, which also says which replicates succeeded. Failures are drawn again."""
-    batch, kept, attempts = max(1, _BATCH_CELLS // problem.samples.z.numel()), [], 0
+    batch, attempts = max(1, _BATCH_CELLS // problem.samples.z.numel()), 0
+    kept: list[np.ndarray] = []
     with progress_bar(verbose, "bootstrap", n_replicates, "replicate") as bar:
         while len(kept) < n_replicates:
             size = min(batch, n_replicates - len(kept), _ATTEMPTS * n_replicates - attempts)
@@ -84,21 +85,9 @@ def _resampled(problem: Problem, rngs: Generators) -> Problem:
     samples = problem.samples
     weight = np.ones(samples.n_rows) if samples.weight is None else to_numpy(samples.weight[0])
     n_draws = max(round(weight.sum()), np.count_nonzero(weight))
-    counts = (
-        np.stack([rng.multinomial(n_draws, weight / weight.sum()) for rng in rngs]) * weight.sum() / n_draws
-    )
-    fields = (samples.z, samples.missing, samples.labels)
-    z, missing, labels = (f if f is None else f.expand(len(rngs), *f.shape[1:]) for f in fields)
-    return problem.with_samples(
-        replace(
-            samples,
-            z=z,
-            missing=missing,
-            labels=labels,
-            weight=to_tensor(counts, samples.z.device),
-            cached_products=None,
-        )
-    )  # type: ignore[arg-type]
+    counts = np.stack([rng.multinomial(n_draws, weight / weight.sum()) for rng in rngs]) * weight.sum() / n_draws
+    copies = samples.repeated(len(rngs))
+    return problem.with_samples(replace(copies, weight=to_tensor(counts, samples.z.device)))
 
 
 def refits(
@@ -131,7 +120,5 @@ def likelihood_ratios(
     rivals = maximize(larger, problem, *splits(structure, problem, null, rngs), "split", budget)
     best = (rivals + search(larger, problem, Plan(budget, n_init=1), rngs)).best(ties(problem))
     usable = null.sound & (null.stop == Stop.CONVERGED)
-    gain = np.where(best.sound & usable, best.objective, 0.0) - np.where(
-        best.sound & usable, null.objective, 0.0
-    )
+    gain = np.where(best.sound & usable, best.objective, 0.0) - np.where(best.sound & usable, null.objective, 0.0)
     return 2 * gain.clip(min=0.0), usable

@@ -1,8 +1,8 @@
-"""The one EM loop: a batch of runs, accelerated by squared extrapolation, whose objectives never fall."""
+"""The one EM loop: a batch of runs, accelerated, whose objectives never fall."""
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
@@ -10,14 +10,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import CHUNK, TINY, join, slices, to_numpy, to_tensor
+from jlm._tensors import CHUNK, join, slices, to_numpy, to_tensor
 from jlm.initializers._problem import Problem
+from jlm.refinement._acceleration import Secants
 from jlm.refinement._structure import Structure
 
 # After this many passes, only so many unfinished runs of a data set go on.
-_HEATS = {11: 6, 35: 2, 101: 1}
-_FIRST_REACH = 4.0  # the longest extrapolation allowed, in steps; it grows by this factor while that pays
-_FLAT = 1e-3  # gains below this fraction of the tolerance are rounding, and their ratio means nothing
+_HEATS = {10: 6, 25: 2, 60: 1}
+_GOING = -1
 
 
 class Stop(IntEnum):
@@ -30,7 +30,7 @@ class Stop(IntEnum):
 @dataclass(frozen=True)
 class Budget:
     max_iter: int
-    tol: float  # on the objective still to be gained, per row
+    tol: float  # per row: a run has converged when two passes in a row change its objective by less
     bar: tqdm | None = None
 
 
@@ -52,7 +52,8 @@ class Runs:
 
     def __add__(self, other: Self) -> Self:
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
-        return type(self)(*(torch.cat(p) if isinstance(p[0], Tensor) else np.concatenate(p) for p in pairs))
+        joined: Any = (torch.cat(pair) if isinstance(pair[0], Tensor) else np.concatenate(pair) for pair in pairs)
+        return type(self)(*joined)
 
     def winners(self, margin: Floats) -> Ints:
         """The best sound run of each data set. Of runs within its (B,) `margin`, the first converged one."""
@@ -60,9 +61,7 @@ class Runs:
         _, first, group = np.unique(self.owner[order], return_index=True, return_inverse=True)
         leader = np.empty_like(order)
         leader[order] = order[first][group]
-        tied = (self.sound == self.sound[leader]) & (
-            self.objective >= self.objective[leader] - margin[self.owner]
-        )
+        tied = (self.sound == self.sound[leader]) & (self.objective >= self.objective[leader] - margin[self.owner])
         return np.lexsort((self.stop, ~tied, self.owner))[first]
 
     def best(self, margin: Floats) -> Self:
@@ -71,90 +70,103 @@ class Runs:
 
 class _Point(NamedTuple):
     vector: Tensor
-    objective: Tensor  # (M, 1)
+    objective: Tensor  # (M,)
     counts: Tensor
     following: Tensor  # where the next plain step leads
 
-    def where(self, condition: Tensor, other: Self) -> Self:
-        return type(self)(*(torch.where(condition, *pair) for pair in zip(self, other, strict=True)))
+
+_State = TypeVar("_State", _Point, Secants)
 
 
-def extrapolate(first: Tensor, second: Tensor, third: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
-    """Where three iterates are heading (Varadhan and Roland's SQUAREM), and how many steps ahead that is."""
-    step = second - first
-    bend = third - second - step
-    length = (step.norm(dim=1, keepdim=True) / bend.norm(dim=1, keepdim=True).clamp(min=TINY)).clamp(min=1.0)
-    length = length.minimum(reach)
-    return first + length * (2 * step + length * bend), length
+def _where(taken: Tensor, new: _State, old: _State) -> _State:
+    fields = (torch.where(taken.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in zip(new, old, strict=True))
+    return type(new)(*fields)
 
 
-def maximize(
-    structure: Structure, problem: Problem, vector: Tensor, owner: Ints, start: Any, budget: Budget
-) -> Runs:
-    """Climb from each of the (M, n) vectors on its own data set. Runs on the same data set race.
+class _Climb:
+    """The runs that are still going. A pass that would lower a run's objective is not taken.
 
-    Passes come in threes: two plain steps, then an extrapolation of them. A pass that would lower the
-    objective is not taken, and a plain step that was refused is halved for the next pass.
+    After a refused leap comes a plain step, and a plain step that is refused too is halved.
     """
-    device, n_runs = vector.device, len(vector)
-    tolerance = budget.tol * to_numpy(problem.samples.total_weight)[owner]
-    active, stop = np.arange(n_runs), np.full(n_runs, Stop.MAX_ITER.value)
-    evaluate = _Evaluator(structure, problem, owner)
-    point = evaluate(vector)
-    final = _Point(*(field.clone() for field in point))
-    reach = torch.full_like(point.objective, _FIRST_REACH)
-    trace, change = [to_numpy(point.objective)[:, 0]], np.zeros(n_runs)
-    n_iter, previous = np.zeros(n_runs, dtype=np.int64), point
-    verdict = np.where(np.isfinite(trace[0]), -1, Stop.FAILED)
+
+    def __init__(self, structure: Structure, problem: Problem, vector: Tensor, owner: Ints) -> None:
+        self._structure, self._problem, self.owner = structure, problem, owner
+        self._evaluate = _Evaluator(structure, problem, owner)
+        self.point, self._secants = self._evaluate(vector), Secants.empty(vector)
+        self._plain = np.ones(len(vector), dtype=bool)
+        self.changes = np.full((len(vector), 2), np.inf)  # what the last two passes offered, in size
+
+    def keep(self, index: Ints) -> None:
+        self.owner, self._plain, self.changes = self.owner[index], self._plain[index], self.changes[index]
+        chosen = to_tensor(index, self.point.vector.device)
+        self.point = _Point(*(field[chosen] for field in self.point))
+        self._secants = Secants(*(field[chosen] for field in self._secants))
+        self._evaluate = _Evaluator(self._structure, self._problem, self.owner)
+
+    def advance(self) -> None:
+        point, target = self.point, self.point.following
+        plain = to_tensor(self._plain[:, None], target.device)
+        if not self._plain.all():
+            target = torch.where(plain, target, target + self._secants.leap(target - point.vector))
+        offer = self._evaluate(target)
+        change = offer.objective - point.objective
+        secants = self._secants.accepted(offer.vector - point.vector, offer.following - point.following)
+        self._plain = ~to_numpy(change >= 0)
+        if self._plain.any():
+            shorter = torch.where(plain, (point.vector + point.following) / 2, point.following)
+            offer = _where(change >= 0, offer, point._replace(following=shorter))
+            secants = _where(change >= 0, secants, self._secants.refused())
+        self.point, self._secants = offer, secants
+        self.changes = np.column_stack([self.changes[:, 1], np.abs(to_numpy(change))])
+
+    def outrun(self, n_going_on: int, finished: np.ndarray) -> np.ndarray:
+        sound = self._structure.is_sound(self.point.vector, self.point.counts, self._problem, self.owner)
+        order = np.lexsort((-to_numpy(self.point.objective), ~sound, finished, self.owner))
+        place = np.empty_like(order)
+        place[order] = np.arange(len(order)) - np.searchsorted(self.owner[order], self.owner[order])
+        return place >= n_going_on
+
+
+def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints, start: Any, budget: Budget) -> Runs:
+    """Climb from each of the (M, n) vectors on its own data set. Runs on the same data set race."""
+    n_runs, tolerance = len(vector), budget.tol * to_numpy(problem.samples.total_weight)
+    climb = _Climb(structure, problem, vector, owner)
+    vector, counts = vector.clone(), climb.point.counts.clone()
+    active, trace = np.arange(n_runs), [to_numpy(climb.point.objective).copy()]
+    stop, n_iter = np.where(np.isfinite(trace[0]), _GOING, Stop.FAILED), np.zeros(n_runs, dtype=np.int64)
 
     for iteration in range(1, budget.max_iter + 2):
-        if iteration > budget.max_iter:
-            verdict = np.where(verdict < 0, Stop.MAX_ITER, verdict)
-        if (leaving := verdict >= 0).any():
-            gone, staying = active[leaving], np.flatnonzero(~leaving)
-            stop[gone], n_iter[gone] = verdict[leaving], iteration - 1
-            final.vector[gone], final.counts[gone] = point.vector[leaving], point.counts[leaving]
-            if not len(staying):
+        if (leaving := stop[active] != _GOING).any():
+            gone, place = to_tensor(active[leaving], vector.device), to_tensor(leaving, vector.device)
+            vector[gone], counts[gone] = climb.point.vector[place], climb.point.counts[place]
+            n_iter[active[leaving]], active = iteration - 1, active[~leaving]
+            if not len(active):
                 break
-            keep = to_tensor(staying, device)
-            active, change, reach = active[staying], change[staying], reach[keep]
-            point, previous = (_Point(*(field[keep] for field in p)) for p in (point, previous))
-            evaluate = _Evaluator(structure, problem, owner[active])
-
-        plain = iteration % 3 != 0
-        target, length = point.following, reach
-        if not plain:
-            target, length = extrapolate(previous.vector, point.vector, point.following, reach)
-        offer, previous = evaluate(target), point
-        gain = offer.objective - point.objective
-        taken, earlier, change = gain >= 0, change, to_numpy(gain)[:, 0]
-        if (change >= 0).all():
-            point = offer
-        else:
-            halved = point._replace(following=(point.vector + point.following) / 2)
-            point = offer.where(taken, halved if plain else point)
-        if not plain:
-            grown = torch.where(length < reach, reach, reach * _FIRST_REACH)
-            reach = torch.where(taken, grown, (length / 2).clamp(min=2.0))
+            climb.keep(np.flatnonzero(~leaving))
+        climb.advance()
         trace.append(trace[-1].copy())
-        trace[-1][active] = to_numpy(point.objective)[:, 0]
+        trace[-1][active] = to_numpy(climb.point.objective)
 
-        verdict = np.full(len(active), -1)
-        if iteration % 3 == 2:
-            verdict[_settled(earlier, change, tolerance[active])] = Stop.CONVERGED
-        if iteration in _HEATS and len(active) > _HEATS[iteration]:
-            sound = structure.is_sound(point.vector, point.counts, problem, owner[active])
-            place = _places(owner[active], verdict >= 0, ~sound, -trace[-1][active])
-            verdict[(verdict < 0) & (place >= _HEATS[iteration])] = Stop.OUTRUN
+        settled = climb.changes.max(1) <= tolerance[climb.owner]
+        if iteration == budget.max_iter:
+            stop[active] = Stop.MAX_ITER
+        elif iteration in _HEATS and len(active) > _HEATS[iteration]:
+            stop[active[climb.outrun(_HEATS[iteration], settled)]] = Stop.OUTRUN
+        stop[active[settled]] = Stop.CONVERGED
         if budget.bar is not None:
             budget.bar.update()
 
-    history, table = np.empty(n_runs, dtype=object), np.array(trace).T
-    for run, length_run in enumerate(n_iter):
-        history[run] = table[run, : length_run + 1]
-    sound = structure.is_sound(final.vector, final.counts, problem, owner) & (stop != Stop.FAILED)
+    sound = structure.is_sound(vector, counts, problem, owner) & (stop != Stop.FAILED)
     names = np.broadcast_to(np.asarray(start, dtype=object), n_runs)
-    return Runs(final.vector, final.counts, owner, trace[-1], stop, sound, names, history)
+    return Runs(vector, counts, owner, trace[-1], stop, sound, names, histories(np.array(trace).T, n_iter))
+
+
+def histories(table: Floats, n_iter: Ints) -> np.ndarray:
+    """Each run's row of an (M, passes) table, up to its last pass."""
+    rows = np.empty(len(table), dtype=object)
+    for run, length in enumerate(n_iter):
+        rows[run] = table[run, : length + 1]
+    return rows
 
 
 class _Evaluator:
@@ -175,19 +187,4 @@ class _Evaluator:
         objective, counts, following = (join(list(column)) for column in zip(*results, strict=True))
         # A point from which no step can be taken is no place to go to.
         objective = (objective + 0 * following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return _Point(vector, objective[:, None], counts, following)
-
-
-def _settled(first: Floats, second: Floats, tolerance: Floats) -> np.ndarray:
-    """Whether two successive changes leave less than `tolerance` to gain, were they to shrink geometrically."""
-    first, second = np.abs(first).clip(max=1e100), np.abs(second).clip(max=1e100)
-    shrinking = second * first < tolerance * (first - second)
-    return shrinking & (first < 100 * tolerance) | (np.maximum(first, second) <= _FLAT * tolerance)
-
-
-def _places(owner: Ints, *keys: np.ndarray) -> Ints:
-    """Each run's rank, by the keys in turn, among the runs of its data set."""
-    order = np.lexsort((*keys[::-1], owner))
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order)) - np.searchsorted(owner[order], owner[order])
-    return place
+        return _Point(vector, objective, counts, following)

@@ -99,16 +99,12 @@ def _choose(problem: Problem, log_emission: Tensor, linear: bool) -> tuple[GateB
     return max(found, key=lambda entry: entry[0])[1:]
 
 
-def add_gate(
-    structure: Structure, problem: Problem, run: Runs, budget: Budget, linear: bool
-) -> tuple[Structure, Runs]:
+def add_gate(structure: Structure, problem: Problem, run: Runs, budget: Budget, linear: bool) -> tuple[Structure, Runs]:
     """Replace the weights of one data set's fit by a gate, and climb on from there."""
     part = problem
     if problem.samples.n_rows > _TUNING_ROWS:
         part = problem.rows(to_tensor(problem.spread_rows(_TUNING_ROWS), problem.scale.device))
-    log_emission = join(
-        [s.log_emission for s in spans(structure.parameters(run.vector, part), part.samples)], 2
-    )
+    log_emission = join([s.log_emission for s in spans(structure.parameters(run.vector, part), part.samples)], 2)
     basis, coef = _choose(part, log_emission - log_emission.amax(1, keepdim=True), linear)
     regimes, noise, inputs, _, gross = structure.split(run.vector)
     gated = replace(structure, gate=basis)

@@ -8,7 +8,7 @@ from jlm._tensors import join, one_hot, to_numpy
 from jlm.initializers._kmeans import Generators
 from jlm.initializers._least_squares import fit_subspaces, label_scatter
 from jlm.initializers._problem import Problem
-from jlm.refinement._em import Budget, Runs, Stop
+from jlm.refinement._em import Budget, Runs, Stop, histories
 from jlm.refinement._parts import NOISE_FLOOR
 from jlm.refinement._search import (
     Plan,
@@ -23,9 +23,7 @@ from jlm.refinement._search import (
 from jlm.refinement._structure import Structure
 
 
-def _pass(
-    structure: Structure, fitted_on: Problem, labels: Tensor, problem: Problem
-) -> tuple[Tensor, Tensor]:
+def _pass(structure: Structure, fitted_on: Problem, labels: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """Fit to (B, S, n) labels. Returns their (B, S) log-likelihood, and the best labels for `problem`'s rows.
 
     It is the likelihood of the residuals alone, which is the joint one with D eliminated and with the noise
@@ -47,10 +45,7 @@ def _pass(
 
     if problem is not fitted_on:
         distance = subspaces.distances(problem)
-    cost = (
-        distance.unflatten(1, (-1, n_regimes)) / level[..., None]
-        + structure.n_outputs * level[..., None].log()
-    )
+    cost = distance.unflatten(1, (-1, n_regimes)) / level[..., None] + structure.n_outputs * level[..., None].log()
     labels, known = cost.min(2).indices, problem.samples.labels
     return objective, labels if known is None else torch.where(known[:, None] >= 0, known[:, None], labels)
 
@@ -80,14 +75,10 @@ def _alternate(
     owner, vector = np.arange(n_sets).repeat(n_starts), structure.from_labels(problem, labels)
     members = problem.samples.weighted(one_hot(labels, structure.n_regimes).flatten(1, 2))
     counts, table = members.sum(2).view(len(owner), -1), to_numpy(torch.stack(trace, 2).flatten(0, 1))
-    history = np.empty(len(owner), dtype=object)
-    for run, length in enumerate(to_numpy(n_iter).ravel()):
-        history[run] = table[run, : length + 1]
+    history = histories(table, to_numpy(n_iter).ravel())
     stop = np.where(to_numpy(moving).ravel(), Stop.MAX_ITER, Stop.CONVERGED)
     sound = structure.is_sound(vector, counts, problem, owner)
-    runs = Runs(
-        vector, counts, owner, table[:, -1], stop, sound, np.array(names * n_sets, dtype=object), history
-    )
+    runs = Runs(vector, counts, owner, table[:, -1], stop, sound, np.array(names * n_sets, dtype=object), history)
     winners = runs.winners(ties(problem))
     return runs[winners], labels.flatten(0, 1)[winners]
 
@@ -100,7 +91,7 @@ def hard_search(structure: Structure, problem: Problem, plan: Plan, rngs: Genera
     n_starts, clear = plan.n_init or count_starts(structure, part), False
     if plan.init == "scs" or (plan.init == "auto" and scs_serves(structure)):
         labels, gaps = scs_start(structure, part, rngs)
-        starts, names, clear = [labels], ["scs"], plan.n_init is None and gaps.all()
+        starts, names, clear = [labels], ["scs"], plan.n_init is None and bool(gaps.all())
     if plan.init != "scs" and n_starts > len(names) and not clear:
         labels, others = other_starts(structure, part, plan, n_starts - len(names), rngs)
         starts, names = [*starts, labels], names + others

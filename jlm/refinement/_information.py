@@ -1,12 +1,14 @@
 """Observed information and scores of the mixture, by automatic differentiation."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
-from jlm._tensors import CHUNK, diagonal, eigh, eye, slices
+from jlm._tensors import CHUNK, diagonal, eigh, eye, slices, to_numpy
 from jlm.initializers._problem import Problem
 from jlm.models._inference import log_evidence
 from jlm.refinement._structure import Structure
@@ -60,16 +62,60 @@ def information(structure: Structure, problem: Problem, vector: Tensor) -> tuple
     return (hessian + hessian.T) / 2, outer
 
 
-def propagate(information: Tensor, jacobian: Tensor, meat: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The covariance of (m, n) linear functions of the parameters, and which of the m are not identified.
+def reported(structure: Structure, problem: Problem, vector: Tensor) -> dict[str, Tensor]:
+    """The quantities that get a standard error, in the user's units, for (M, n) vectors. Θ comes first."""
+    parameters = structure.parameters(vector, problem).rescaled(problem.center, problem.scale)
+    intercept = parameters.intercept
+    found = {
+        "coef": parameters.coef,
+        "intercept": 0 * parameters.coef[..., 0] if intercept is None else intercept[..., 0],
+        "input_var": parameters.noise_var[..., : structure.n_inputs],
+        "output_var": parameters.noise_var[..., structure.n_inputs :],
+    }
+    return found if structure.gate else found | {"switching": parameters.law.logits.exp()}
 
-    With `meat` it is the sandwich I⁻¹ meat I⁻¹. Directions in which the likelihood is flat, or curves the wrong
-    way, are left out of the inverse and reported through the second result.
+
+def flatten(quantities: dict[str, Tensor]) -> Tensor:
+    return torch.cat([value.flatten(1) for value in quantities.values()], 1)
+
+
+class Covariance(NamedTuple):
+    """Of the `reported` quantities, flattened."""
+
+    cov: Tensor
+    unidentified: Tensor
+    shapes: dict[str, torch.Size]
+
+    def deviations(self) -> dict[str, Floats]:
+        """By name, and inf where unidentified."""
+        deviation = diagonal(self.cov).clamp(min=0.0).sqrt().masked_fill(self.unidentified, torch.inf)
+        pieces = deviation.split([shape.numel() for shape in self.shapes.values()])
+        return {name: to_numpy(piece.view(self.shapes[name])) for name, piece in zip(self.shapes, pieces, strict=True)}
+
+
+def sample_covariance(structure: Structure, problem: Problem, vectors: Tensor) -> Covariance:
+    quantities = reported(structure, problem, vectors)
+    cov = flatten(quantities).T.cov()
+    return Covariance(cov, ~diagonal(cov).isfinite(), {name: value.shape[1:] for name, value in quantities.items()})
+
+
+@torch.enable_grad()
+def estimate_covariance(
+    structure: Structure, problem: Problem, vector: Tensor, curvature: Tensor, meat: Tensor | None = None
+) -> Covariance:
+    """The delta method on the inverse of `curvature`, or on the sandwich of it around `meat`.
+
+    Directions in which the likelihood is flat, or curves the wrong way, are left out of the inverse, and the
+    quantities that lean on them are marked.
     """
-    unit = diagonal(information).abs().sqrt()
+    quantities = reported(structure, problem, vector)
+    copies = vector.expand(flatten(quantities).shape[1], -1).clone().requires_grad_()
+    (jacobian,) = torch.autograd.grad(flatten(reported(structure, problem, copies)).trace(), copies)
+    jacobian, unit = jacobian[:, structure.free()], diagonal(curvature).abs().sqrt()
     unit = torch.where(unit > 0, unit, 1.0)
-    values, vectors = eigh(information / unit / unit[:, None])
+    values, vectors = eigh(curvature / unit / unit[:, None])
     flat, loadings = ~(values > _FLAT), (jacobian / unit) @ vectors
     unidentified = ~(loadings[:, flat].norm(dim=1) <= _LOADING * loadings.norm(dim=1))
     solved = loadings[:, ~flat] / values[~flat] @ vectors[:, ~flat].T / unit
-    return solved @ (jacobian.T if meat is None else meat @ solved.T), unidentified
+    cov = solved @ (jacobian.T if meat is None else meat @ solved.T)
+    return Covariance(cov, unidentified, {name: value.shape[1:] for name, value in quantities.items()})

@@ -69,9 +69,7 @@ def _gauss_newton(at: _Profile) -> tuple[Tensor, Tensor]:
         return cov @ gradient @ spread, diagonal(cov)[:, None, None] * spread
     information = torch.einsum("nij,nab->iajb", at.precision, d[:, :, None] * d[:, None])
     cov = _inverse(information.flatten(0, 1).flatten(1))
-    return (cov @ gradient.flatten()).view_as(gradient), cov.view_as(information).diagonal(0, 0, 2).movedim(
-        2, 0
-    )
+    return (cov @ gradient.flatten()).view_as(gradient), cov.view_as(information).diagonal(0, 0, 2).movedim(2, 0)
 
 
 def _fit_regime(problem: Problem, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
@@ -124,9 +122,7 @@ def joint_ml(
     if noise is not None and not isinstance(noise, Noise):
         raise TypeError(f"noise must be a jlm.Noise or None, got {noise!r}.")
     (n_rows, n_inputs), n_outputs, n_terms = X.shape, Y.shape[1], X.shape[1] + intercept
-    variances = (noise or Noise(check_nonnegative("noise_ratio", noise_ratio), 1.0))._table(
-        n_inputs, n_outputs, n_rows
-    )
+    variances = (noise or Noise(check_nonnegative("noise_ratio", noise_ratio), 1.0))._table(n_inputs, n_outputs, n_rows)
     if len(variances) > 1:
         check_limit(
             "Coefficients in a regime",
@@ -148,9 +144,7 @@ def joint_ml(
         rows = labels == k
         own = variances[rows] if len(variances) > 1 else variances
         try:
-            problem = prepare(
-                X[None, rows], Y[None, rows], intercept=intercept, noise_var=own.mean(0), device=device
-            )
+            problem = prepare(X[None, rows], Y[None, rows], intercept=intercept, noise_var=own.mean(0), device=device)
         except ValueError as error:
             raise ValueError(f"In regime {k}: {error}") from None
         center, scale = problem.center[0], problem.scale[0]
@@ -171,12 +165,8 @@ def joint_ml(
         inputs[rows] = to_numpy(center[:n_inputs] + scale[:n_inputs] * at.regressors[:, :n_inputs])
         cost, converged = cost + at.cost, converged and settled
     if not converged:
-        warnings.warn(
-            "joint_ml did not converge; the inputs may be mostly noise.", ConvergenceWarning, stacklevel=2
-        )
+        warnings.warn("joint_ml did not converge; the inputs may be mostly noise.", ConvergenceWarning, stacklevel=2)
     level = cost / freedom if noise is None else 1.0
     stderr = np.sqrt(level * variance)
     noise = noise or Noise(level * noise_ratio, level)
-    return JointFit(
-        maps[..., :-1], maps[..., -1], inputs, noise, stderr[..., :-1], stderr[..., -1], converged
-    )
+    return JointFit(maps[..., :-1], maps[..., -1], inputs, noise, stderr[..., :-1], stderr[..., -1], converged)

@@ -24,9 +24,7 @@ def _regrouped(structure: Structure, runs: Runs, sources: np.ndarray) -> Moves:
     return structure.regroup(runs.vector.repeat_interleave(n_moves, 0), source), runs.owner.repeat(n_moves)
 
 
-def _pulled_apart(
-    structure: Structure, problem: Problem, moves: Moves, twin: np.ndarray, rngs: Generators
-) -> Moves:
+def _pulled_apart(structure: Structure, problem: Problem, moves: Moves, twin: np.ndarray, rngs: Generators) -> Moves:
     """Move the last regime and its (B, S) twin in opposite random directions."""
     vector, owner = moves
     device, n_inputs = vector.device, structure.n_inputs

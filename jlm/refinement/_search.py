@@ -79,17 +79,13 @@ def _agreeing(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
     if known is None:
         return labels
     overlap = to_numpy(one_hot(labels, n_regimes) @ one_hot(known[:, None], n_regimes).mT)
-    names = [
-        [[*linear_sum_assignment(table, maximize=True)[1], -1] for table in tables] for tables in overlap
-    ]
+    names = [[[*linear_sum_assignment(table, maximize=True)[1], -1] for table in tables] for tables in overlap]
     renamed = to_tensor(names, labels.device).gather(2, labels % (n_regimes + 1))
     return torch.where(known[:, None] >= 0, known[:, None], renamed)
 
 
 def scs_serves(structure: Structure) -> bool:
-    return (
-        1 < structure.n_regimes <= max_regimes(structure.n_inputs, structure.n_outputs, structure.intercept)
-    )
+    return 1 < structure.n_regimes <= max_regimes(structure.n_inputs, structure.n_outputs, structure.intercept)
 
 
 def scs_start(structure: Structure, problem: Problem, rngs: Generators) -> tuple[Tensor, np.ndarray]:
@@ -114,15 +110,11 @@ def other_starts(
         favoured = "windows" if structure.markov else "neighbourhoods" if plan.regions else "subsets"
         cycle = ["subsets", favoured, "k-subspaces", "local", "subsets", favoured, "random", "neighbourhoods"]
     names = sorted(np.resize(cycle, n_starts).tolist(), key=cycle.index)
-    parts = [
-        STARTS[name](problem, structure.n_regimes, names.count(name), rngs) for name in dict.fromkeys(names)
-    ]
+    parts = [STARTS[name](problem, structure.n_regimes, names.count(name), rngs) for name in dict.fromkeys(names)]
     return _agreeing(problem, torch.cat(parts, 1), structure.n_regimes), names
 
 
-def _from_labels(
-    structure: Structure, problem: Problem, labels: Tensor, names: list[str], budget: Budget
-) -> Runs:
+def _from_labels(structure: Structure, problem: Problem, labels: Tensor, names: list[str], budget: Budget) -> Runs:
     owner = np.arange(problem.samples.n_sets).repeat(len(names))
     vector = structure.from_labels(problem, labels)
     return maximize(structure, problem, vector, owner, names * problem.samples.n_sets, budget)
@@ -137,9 +129,7 @@ def _from_other_starts(
         part = problem.sets(to_tensor(sets[group], problem.scale.device))
         labels, names = other_starts(structure, part, plan, n_starts, [rngs[b] for b in sets[group]])
         vectors.append(structure.from_labels(part, labels))
-    return maximize(
-        structure, problem, torch.cat(vectors), sets.repeat(n_starts), names * len(sets), plan.budget
-    )
+    return maximize(structure, problem, torch.cat(vectors), sets.repeat(n_starts), names * len(sets), plan.budget)
 
 
 def improved(best: Runs, rivals: Runs, problem: Problem) -> tuple[Runs, Ints]:
@@ -149,7 +139,7 @@ def improved(best: Runs, rivals: Runs, problem: Problem) -> tuple[Runs, Ints]:
     return winners, np.flatnonzero(gained)
 
 
-def _explore(structure: Structure, problem: Problem, plan: Plan, rngs: Generators, swap: bool) -> Runs:
+def _explore(structure: Structure, problem: Problem, plan: Plan, rngs: Generators) -> Runs:
     doubtful, best = np.arange(problem.samples.n_sets), None
     n_starts = plan.n_init or count_starts(structure, problem)
     if plan.init == "scs" or (plan.init == "auto" and scs_serves(structure)):
@@ -162,27 +152,24 @@ def _explore(structure: Structure, problem: Problem, plan: Plan, rngs: Generator
             return best
     rivals = _from_other_starts(structure, problem, plan, n_starts, doubtful, rngs)
     best = (rivals if best is None else best + rivals).best(ties(problem))
-    if swap and plan.init == "auto" and plan.n_init is None and structure.n_regimes > 1:
+    if plan.init == "auto" and plan.n_init is None and structure.n_regimes > 1:
         for _ in range(2 * structure.n_regimes):
             moves = swaps(structure, problem, best[doubtful], rngs)
-            best, doubtful = improved(
-                best, maximize(structure, problem, *moves, "split-merge", plan.budget), problem
-            )
+            best, doubtful = improved(best, maximize(structure, problem, *moves, "split-merge", plan.budget), problem)
             if not len(doubtful):
                 break
     return best
 
 
-def finish(structure: Structure, problem: Problem, raced_on: Problem, runs: Runs, budget: Budget) -> Runs:
-    """Carry the winners of a race on a subsample over to all rows."""
-    if raced_on is problem:
-        return runs
+def resume(structure: Structure, problem: Problem, runs: Runs, budget: Budget) -> Runs:
+    """Carry the winners of a race over to all rows, or to a finer tolerance."""
     return maximize(structure, problem, runs.vector, runs.owner, runs.start, budget)
 
 
-def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators, swap: bool = True) -> Runs:
+def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators) -> Runs:
     """The best run for each data set, in order."""
     if given := given_labels(structure, problem, plan):
         return _from_labels(structure, problem, given[0], [given[1]], plan.budget)
     part = race_rows(structure, problem)
-    return finish(structure, problem, part, _explore(structure, part, plan, rngs, swap), plan.budget)
+    best = _explore(structure, part, plan, rngs)
+    return best if part is problem else resume(structure, problem, best, plan.budget)

@@ -141,7 +141,8 @@ class Structure:
 
     def expect(self, vector: Tensor, problem: Problem) -> tuple[Tensor, Statistics]:
         """The E-step: (M,) log-likelihoods in standard units, and the statistics that the parts refit from."""
-        parameters, samples, totals = self.parameters(vector, problem), problem.samples, []
+        parameters, samples = self.parameters(vector, problem), problem.samples
+        totals: list[Tensor] = []
         for span in spans(parameters, samples, standardised=True):
             rows, belief = span.rows, parameters.law.infer(span.log_emission, span.rows)
             found = [
@@ -155,9 +156,7 @@ class Structure:
     def step(self, vector: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
         """One pass: the objective at `vector`, the (M, K) rows in each regime there, and the next vector."""
         log_likelihood, statistics = self.expect(vector, problem)
-        blocks = [
-            part.refit(block, statistics) for part, block in zip(self.parts, self.split(vector), strict=True)
-        ]
+        blocks = [part.refit(block, statistics) for part, block in zip(self.parts, self.split(vector), strict=True)]
         objective = log_likelihood + self.parts.switching.log_prior(statistics.parameters.law)
         return objective, statistics.counts[..., 0, 0], self.join(blocks)
 
@@ -180,9 +179,7 @@ class Structure:
         of_x = [*range(self.n_inputs), -1]
         # One average row keeps a small regime from starting with a singular input covariance.
         x_moments = scatter[:, :, of_x][..., of_x]
-        x_moments = (
-            x_moments + x_moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
-        )
+        x_moments = x_moments + x_moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
         return self.join(
             [
                 maps.reshape(len(counts), -1),
@@ -199,9 +196,7 @@ class Structure:
         Copies share their regime's weight, and a regime that is left out leaves its rows to the others.
         """
         parts = self.with_regimes(source.shape[1]).parts
-        return self.join(
-            [part.regroup(block, source) for part, block in zip(parts, self.split(vector), strict=True)]
-        )
+        return self.join([part.regroup(block, source) for part, block in zip(parts, self.split(vector), strict=True)])
 
     def is_sound(self, vector: Tensor, counts: Tensor, problem: Problem, owner: Ints) -> np.ndarray:
         """(M,) all regimes are sound, for runs on the data sets `owner`."""
@@ -214,9 +209,7 @@ class Structure:
         if self.noise == "per_regime":
             widths.append(parameters.noise_var[..., -1:])
         if self.input_model == "per_regime":
-            widths.append(
-                diagonal(parameters.input_root).square() + parameters.noise_var[..., : self.n_inputs]
-            )
+            widths.append(diagonal(parameters.input_root).square() + parameters.noise_var[..., : self.n_inputs])
         needed = problem.n_terms + 0.5 + len(widths) * (self.n_regimes > 1)
         sound = support >= needed
         for width in widths:

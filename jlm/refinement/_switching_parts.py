@@ -79,9 +79,7 @@ class ChainPart(SwitchingPart):
         members = one_hot(labels, self.shape[0])
         moves = members[..., :-1] @ members[..., 1:].mT + 1.0
         # First labels are noisy, and noise hides persistence.
-        return torch.lerp(
-            moves / moves.sum(2, keepdim=True), eye(self.shape[0], moves), _FIRST_PERSISTENCE
-        ).log()
+        return torch.lerp(moves / moves.sum(2, keepdim=True), eye(self.shape[0], moves), _FIRST_PERSISTENCE).log()
 
     def law(self, block: Tensor) -> Chain:
         log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)
@@ -109,9 +107,7 @@ class ChainPart(SwitchingPart):
 
     def regroup(self, block: Tensor, source: Tensor) -> Tensor:
         member = torch.arange(len(block), device=block.device)[:, None, None]
-        return (
-            block[member, source[:, :, None], source[:, None]] + _log_shares(source)[:, None]
-        ).log_softmax(2)
+        return (block[member, source[:, :, None], source[:, None]] + _log_shares(source)[:, None]).log_softmax(2)
 
 
 class GatePart(SwitchingPart):
@@ -140,13 +136,9 @@ class GatePart(SwitchingPart):
         assert isinstance(law, Gate)
         features = self.basis.features(rows.x)
         stride = -(-n_rows // _CURVATURE_ROWS)
-        return self.derivatives(
-            features, times_rows(law.coef, features).softmax(1), belief.resp, rows, stride
-        )
+        return self.derivatives(features, times_rows(law.coef, features).softmax(1), belief.resp, rows, stride)
 
-    def derivatives(
-        self, features: Tensor, prior: Tensor, resp: Tensor, rows: Samples, stride: int = 1
-    ) -> Tensor:
+    def derivatives(self, features: Tensor, prior: Tensor, resp: Tensor, rows: Samples, stride: int = 1) -> Tensor:
         """(M, K, 1 + F, F): each regime's gradient, above a bound on its curvature.
 
         diag(p) - ppᵀ ⪯ 2 diag(p (1 - p)), so the regimes can step separately. For two it loses nothing.
