@@ -1,0 +1,73 @@
+"""Running one estimator on one block of trials."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from jlm._checks import Floats, as_generator
+from jlm.comparison._scoring import Row, failure, score
+from jlm.estimators import JumpEstimator
+from jlm.estimators._options import seeded_copy
+from jlm.models import Scenario
+
+_OPTIONAL = ("intercept_", "inputs_", "converged_")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Trials of one estimator in one cell of the study."""
+
+    estimator: str
+    scenario: str
+    snr_db: float
+    trials: tuple[int, ...]
+
+
+def _batched(estimator: Any) -> bool:
+    """jlm's own estimators fit many trials at once, unless a subclass has its own `fit`."""
+    return isinstance(estimator, JumpEstimator) and type(estimator).fit.__module__.startswith("jlm.")
+
+
+def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int]) -> list[dict[str, Any]]:
+    given = {"labels": scenario.labels} if getattr(estimator, "needs_labels", False) else {}
+    if not _batched(estimator):
+        copy = seeded_copy(estimator, seeds[0])
+        copy.fit(X[0].copy(), Y[0].copy(), **given)
+        optional = {name: getattr(copy, name) for name in _OPTIONAL if hasattr(copy, name)}
+        return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}]
+    quiet = seeded_copy(estimator, 0)
+    quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
+    own = getattr(estimator, "random_state", None)
+    rngs = [as_generator(seed if own is None else seeded_copy(estimator, 0).random_state) for seed in seeds]
+    with torch.inference_mode():
+        fits = quiet._solve(X, Y, rngs, **given)
+        names = ("coef_", "labels_", *_OPTIONAL)
+        return [{name: fit.estimates[name][member] for name in names if name in fit.estimates} for fit, member in fits]
+
+
+def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int]) -> list[Row]:
+    """Halve the block until each failure stands alone, so that it costs no other trial its result."""
+    if len(seeds) == 1 or _batched(estimator):
+        began = time.perf_counter()
+        try:
+            fits = _fit(estimator, scenario, X, Y, seeds)
+            each = (time.perf_counter() - began) / len(seeds)
+            return [score(scenario, found) | {"time": each} for found in fits]
+        except Exception as error:  # Whatever an estimator raises is that trial's result.
+            if len(seeds) == 1:
+                return [failure(error) | {"time": time.perf_counter() - began}]
+    halves = (slice(len(seeds) // 2), slice(len(seeds) // 2, None))
+    return [row for half in halves for row in _rows(estimator, scenario, X[half], Y[half], seeds[half])]
+
+
+def run_block(block: Block, estimator: Any, scenario: Scenario, seed: int) -> tuple[Block, list[Row]]:
+    """Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker."""
+    rngs = [np.random.default_rng([seed, trial]) for trial in block.trials]
+    X, Y = scenario._draw(scenario.noise(block.snr_db), rngs)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The rows say which trials did not converge.
+        return block, _rows(estimator, scenario, X, Y, [int(rng.integers(2**31)) for rng in rngs])

@@ -1,0 +1,22 @@
+"""Plots of studies and of fits. Each takes matplotlib axes, or makes them, and returns them."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("jlm.plot needs matplotlib. Install jlm-toolkit with the extra [plot].") from error
+
+from jlm.plot._fits import affinity, convergence, probabilities, regimes, regions
+from jlm.plot._studies import bias, chosen_n_regimes, detection, misclassification, mse
+
+__all__ = [
+    "affinity",
+    "bias",
+    "chosen_n_regimes",
+    "convergence",
+    "detection",
+    "misclassification",
+    "mse",
+    "probabilities",
+    "regimes",
+    "regions",
+]

@@ -1,0 +1,168 @@
+"""Plots of one fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.ticker import MaxNLocator
+from sklearn.utils.validation import check_is_fitted
+
+from jlm._checks import check_data
+from jlm._tensors import to_numpy
+from jlm.estimators import JumpEstimator
+from jlm.estimators._summary import column_names
+from jlm.initializers._problem import prepare
+from jlm.initializers._scs import check_shape, row_space
+from jlm.plot._common import as_label, axes_or_new
+
+_MAX_POINTS = 20_000  # more would only overplot
+_MAX_AFFINITY_ROWS = 800
+_GRID = 200
+
+
+def _some(n_rows: int, limit: int) -> np.ndarray:
+    return (
+        np.arange(n_rows) if n_rows <= limit else np.sort(np.random.default_rng(0).choice(n_rows, limit, replace=False))
+    )
+
+
+def _scatter(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
+    rows = _some(len(labels), _MAX_POINTS)
+    for k in np.unique(labels):
+        style: dict[str, Any] = {"color": f"C{k}", "label": f"regime {k}", "linewidths": 0}
+        if k < 0:
+            style = {"color": "grey", "label": "outliers", "marker": "x", "linewidths": 0.8}
+        shown = points[rows][labels[rows] == k]
+        ax.scatter(shown[:, 0], shown[:, 1], s=12, alpha=0.7, **style)
+    ax.legend(fontsize="small")
+
+
+def regimes(
+    est: JumpEstimator,
+    X: Any,
+    Y: Any,
+    *,
+    input: int = 0,
+    output: int = 0,
+    lengths: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One output against one input, coloured by regime, with each regime's line.
+
+    With several inputs, each row's output is first moved to where its regime puts it at the mean of the others.
+    """
+    labels, (x, y) = est.predict_regimes(X, Y, lengths=lengths), check_data(X, Y, allow_nan=True)
+    if not (0 <= input < x.shape[1] and 0 <= output < y.shape[1]):
+        raise ValueError(f"input must be below {x.shape[1]} and output below {y.shape[1]}, got {input} and {output}.")
+    ax, slopes, others = axes_or_new(ax), est.coef_[:, output], np.arange(x.shape[1]) != input
+    mean = np.nanmean(x[labels >= 0], axis=0) * others
+    moved = y[:, output] - np.where(labels >= 0, ((x - mean) * slopes[labels])[:, others].sum(1), 0.0)
+    _scatter(ax, np.column_stack([x[:, input], moved]), labels)
+    for k in np.unique(labels[labels >= 0]):
+        span = x[(labels == k) & ~np.isnan(x[:, input]), input]
+        ends = np.array([span.min(), span.max()]) if len(span) else span
+        ax.plot(ends, slopes[k, input] * ends + slopes[k] @ mean + est.intercept_[k, output], color=f"C{k}")
+    inputs, outputs = column_names(est)
+    ax.set(
+        xlabel=as_label(inputs[input]),
+        ylabel=as_label(outputs[output]) + ", other inputs at their mean" * others.any(),
+    )
+    return ax
+
+
+def regions(est: JumpEstimator, X: Any, *, inputs: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+    """The likeliest regime from x alone over two `inputs`, the others at their mean, under the rows of X.
+
+    With a single input, the probability of each regime along it.
+    """
+    ax, (x, _, _), (names, _) = axes_or_new(ax), est._checked(X, None, None), column_names(est)
+    edges = np.linspace(np.nanmin(x, 0), np.nanmax(x, 0), _GRID)
+    if x.shape[1] == 1:
+        curves = est.model_.responsibilities(edges, lengths=[1] * _GRID)
+        ax.plot(edges[:, 0], curves, label=[f"regime {k}" for k in range(est.n_regimes_)])
+        ax.set(xlabel=as_label(names[0]), ylabel="probability")
+        ax.legend(fontsize="small")
+        return ax
+    pair, grid = list(inputs), np.tile(np.nanmean(x, 0), (_GRID**2, 1))
+    grid[:, pair] = np.stack(np.meshgrid(*edges[:, pair].T), 2).reshape(-1, 2)
+    likeliest = est.model_.responsibilities(grid, lengths=[1] * len(grid)).argmax(1).reshape(_GRID, _GRID)
+    colours = ListedColormap([f"C{k}" for k in range(est.n_regimes_)])
+    extent = tuple(edges[[0, -1]][:, pair].T.ravel())
+    ax.imshow(
+        likeliest,
+        colours,
+        origin="lower",
+        extent=extent,
+        aspect="auto",
+        alpha=0.25,
+        vmin=-0.5,
+        vmax=est.n_regimes_ - 0.5,
+    )
+    _scatter(ax, x[:, pair], est.labels_ if len(x) == len(est.labels_) else est.model_.predict_regimes(x))
+    ax.set(xlabel=as_label(names[pair[0]]), ylabel=as_label(names[pair[1]]))
+    return ax
+
+
+def probabilities(
+    est: JumpEstimator,
+    X: Any,
+    Y: Any,
+    *,
+    true_labels: Any = None,
+    lengths: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The regimes' probabilities over time, stacked, with a line at each switch of `true_labels`."""
+    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths)
+    rows = _some(len(resp), _MAX_POINTS)
+    ax.stackplot(
+        rows,
+        resp[rows].T,
+        labels=[f"regime {k}" for k in range(resp.shape[1])],
+        alpha=0.8,
+        step="mid",
+        linewidth=0,
+    )
+    if true_labels is not None:
+        ax.vlines(np.flatnonzero(np.diff(true_labels)) + 0.5, 0, 1, "black", "--", label="true switch", linewidth=0.8)
+    ax.set(xlabel="sample", ylabel="probability", xlim=(0, max(1, len(resp) - 1)), ylim=(0, 1))
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def affinity(est: JumpEstimator, X: Any, Y: Any, *, ax: Axes | None = None) -> Axes:
+    """The paper's |VVᵀ| for the fitted data, rows sorted by `labels_`. Without noise it is block diagonal."""
+    check_is_fitted(est)
+    x, y = check_data(X, Y)
+    if len(x) != len(est.labels_):
+        raise ValueError(f"The fit has {len(est.labels_)} rows and X has {len(x)}. Pass the data that were fitted.")
+    problem = prepare(
+        x[None],
+        y[None],
+        intercept=est.model_.intercept is not None,
+        noise_ratio=getattr(est, "noise_ratio", 1.0),
+    )
+    check_shape(problem, est.n_regimes_)
+    rows = _some(len(x), _MAX_AFFINITY_ROWS)
+    basis = to_numpy(row_space(problem)[1][0, : est.n_regimes_ * problem.n_terms] @ problem.samples.z[0][:, rows])
+    basis = basis[:, np.lexsort((np.square(basis).sum(0), est.labels_[rows]))]
+    weights, ax = np.abs(basis.T @ basis), axes_or_new(ax)
+    ax.figure.colorbar(ax.imshow(weights, "Greys", vmax=np.quantile(weights, 0.99)), ax=ax, label="affinity")
+    ax.set(xlabel="samples, by regime and leverage", ylabel="samples, by regime and leverage")
+    return ax
+
+
+def convergence(est: JumpEstimator, *, ax: Axes | None = None) -> Axes:
+    """How far the winning run's objective was from its final value after each pass."""
+    check_is_fitted(est)
+    if not hasattr(est, "history_"):
+        raise ValueError(f"{type(est).__name__} does not iterate, so it has no history. Pass a JumpRegression.")
+    ax, gap = axes_or_new(ax), est.history_[-1] - est.history_[:-1]
+    ax.plot(gap, marker="o", markersize=3)
+    if (gap > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="pass", ylabel="objective still to gain")
+    ax.grid(alpha=0.3)
+    return ax
