@@ -1,0 +1,224 @@
+"""The criteria. Each looks at one data set's fitted candidates and returns a verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from jlm._checks import Floats
+from jlm._tensors import to_numpy
+from jlm._text import Table
+from jlm.estimators import JumpRegression
+from jlm.estimators._options import budget_of
+from jlm.estimators._uncertainty import model_vector
+from jlm.initializers._scs import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
+from jlm.refinement._bootstrap import likelihood_ratios, replicate, simulator
+from jlm.refinement._parts import NOISE_FLOOR
+
+_TEST_TOL = 1e-6  # per row: a likelihood ratio needs far fewer digits than an estimate
+_RANK_MARGIN = 3.0  # standard errors of a noise eigenvalue
+_CLEAR_GAP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One data set, its fitted candidates in ascending K, and the settings of the criteria."""
+
+    X: Floats
+    Y: Floats
+    given: dict[str, Any]  # sample_weight and lengths
+    fitted: dict[int, JumpRegression]
+    table: Table
+    rng: np.random.Generator
+    n_bootstrap: int
+    level: float
+    n_folds: int
+    as_passed: tuple[Any, Any]  # X and Y as the user gave them
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    choice: int  # an index into the candidates
+    columns: dict[str, np.ndarray]
+    notes: dict[int, str] = field(default_factory=dict)  # by candidate: why a column has no value
+    caveat: str = ""
+
+
+def _lowest(case: Case, name: str, scores: Any) -> Verdict:
+    scores = np.asarray(scores, dtype=float)
+    return Verdict(int(np.where(case.table["eligible"], scores, np.inf).argmin()), {name: scores})
+
+
+def bic(case: Case) -> Verdict:
+    return _lowest(case, "bic", case.table["bic"])
+
+
+def aic(case: Case) -> Verdict:
+    return _lowest(case, "aic", 2 * (case.table["n_parameters"] - case.table["log_likelihood"]))
+
+
+def icl(case: Case) -> Verdict:
+    return _lowest(case, "icl", [est.icl(*case.as_passed, **case.given) for est in case.fitted.values()])
+
+
+def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
+    def criterion(case: Case) -> Verdict:
+        scores = np.array([float(function(est, *case.as_passed)) for est in case.fitted.values()])
+        if np.isnan(scores).any():
+            raise ValueError(
+                f"The criterion gave NaN for K={list(case.fitted)[np.isnan(scores).argmax()]}. It must return a number."
+            )
+        return _lowest(case, "score", scores)
+
+    return criterion
+
+
+def _pieces(sequence: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The lengths of the unbroken runs among `rows`."""
+    opens = (np.diff(rows, prepend=-2) != 1) | (np.diff(sequence[rows], prepend=-1) != 0)
+    return np.diff(np.flatnonzero(opens), append=len(rows))
+
+
+def cross_validation(case: Case) -> Verdict:
+    """The smallest K whose held-out likelihood is within one standard error of the best.
+
+    Under Markov switching the folds are consecutive stretches, and no transition is counted across a cut.
+    """
+    n_rows, orders, template = len(case.X), list(case.fitted), next(iter(case.fitted.values()))
+    if case.n_folds > n_rows:
+        raise ValueError(f"n_folds={case.n_folds} is more than the {n_rows} rows. Use fewer folds.")
+    fold = np.arange(n_rows) * case.n_folds // n_rows
+    fold = fold if template.switching == "markov" else case.rng.permutation(fold)
+    lengths = [n_rows] if case.given["lengths"] is None else np.asarray(case.given["lengths"], dtype=int)
+    sequence, weight = np.arange(len(lengths)).repeat(lengths), case.given["sample_weight"]
+
+    def part(rows: np.ndarray) -> tuple[Floats, Floats, dict[str, Any]]:
+        given = {
+            "lengths": _pieces(sequence, rows),
+            "sample_weight": None if weight is None else np.asarray(weight)[rows],
+        }
+        return case.X[rows], case.Y[rows], given
+
+    scores = np.empty((len(orders), case.n_folds))
+    for held in range(case.n_folds):
+        (x, y, given), (x_held, y_held, given_held) = (
+            part(np.flatnonzero(side)) for side in (fold != held, fold == held)
+        )
+        fits = template._solve_orders(x[None], y[None], range(orders[0], orders[-1] + 1), [case.rng], **given)
+        models = (fits[k][0][0].model(0) for k in orders)
+        scores[:, held] = [model.log_likelihood(x_held, y_held, **given_held) for model in models]
+    total = scores.sum(1)
+    best = np.where(case.table["eligible"], total, -np.inf).argmax()
+    error = (scores - scores[best]).std(1, ddof=1) * np.sqrt(case.n_folds)
+    choice = (case.table["eligible"] & (total + error >= total[best] - _TEST_TOL * n_rows)).argmax()
+    return Verdict(int(choice), {"cv_log_likelihood": total, "cv_stderr": error})
+
+
+def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
+    structure, problem, vector = model_vector(null, case.X, case.Y, **case.given)
+    simulate, budget = simulator(structure, problem, vector), replace(budget_of(null), tol=_TEST_TOL)
+    if structure.gate is not None:
+        # Any statistic gives a valid test. Tuning a gate for every replicate would only make it slow.
+        regimes, noise, inputs, _, gross = structure.split(vector)
+        structure = replace(structure, gate=None)
+        vector = structure.join([regimes, noise, inputs, torch.zeros_like(regimes[:, :, 0, 0]), gross])
+    (observed,), _ = likelihood_ratios(structure, problem, vector, budget, [case.rng])
+    ratios = replicate(
+        problem,
+        case.n_bootstrap,
+        lambda rngs: likelihood_ratios(structure, simulate(rngs), vector, budget, rngs),
+        case.rng,
+        null.verbose,
+    )
+    return observed, (1 + np.sum(ratios >= observed - _TEST_TOL)) / (1 + len(ratios))
+
+
+def bootstrap(case: Case) -> Verdict:
+    """Test K against K + 1 by a parametric bootstrap of the likelihood ratio, and stop at the first K that stands."""
+    orders, eligible = list(case.fitted), case.table["eligible"]
+    if orders != list(range(orders[0], orders[-1] + 1)):
+        raise ValueError(f"The bootstrap tests each K against K + 1, so candidates must have no gaps; got {orders}.")
+    if case.given["sample_weight"] is not None:
+        raise ValueError("The bootstrap test cannot simulate weighted rows. Repeat the rows, or use another criterion.")
+    if 1 / (1 + case.n_bootstrap) > case.level:
+        raise ValueError(
+            f"With n_bootstrap={case.n_bootstrap} no p-value can reach level={case.level}. Raise n_bootstrap."
+        )
+    statistic, p_value = np.full((2, len(orders)), np.nan)
+    choice = int(eligible.argmax())
+    while choice + 1 < len(orders) and eligible[choice + 1]:
+        statistic[choice], p_value[choice] = _p_value(case, case.fitted[orders[choice]])
+        if p_value[choice] > case.level:
+            break
+        choice += 1
+    notes = dict.fromkeys(np.flatnonzero(np.isnan(p_value)).tolist(), "not tested")
+    return Verdict(choice, {"lr_statistic": statistic, "p_value": p_value}, notes)
+
+
+def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
+    """The engine's view of the best model by BIC, the candidates that Z's rank can show, and the most it can."""
+    est = list(case.fitted.values())[bic(case).choice]
+    if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
+        raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
+    structure, problem, vector = model_vector(est, case.X, case.Y, **case.given)
+    ceiling = max_regimes(structure.n_inputs, structure.n_outputs, structure.intercept)
+    if not (visible := [k for k in case.fitted if k <= ceiling]):
+        raise ValueError(f"Subspace evidence cannot see past K={ceiling} here (A4). Use a likelihood criterion.")
+    return structure, problem, vector, visible, ceiling
+
+
+def _within_sight(case: Case, choice: int, name: str, values: list[float], ceiling: int) -> Verdict:
+    orders, column = list(case.fitted), np.full(len(case.fitted), np.nan)
+    column[: len(values)] = values
+    notes = dict.fromkeys(range(len(values), len(orders)), f"cannot see past K={ceiling}")
+    caveat = (
+        f"Subspace evidence cannot see past K={ceiling}, which is (Nd + Ny) / Nd here, so it shows only that there "
+        "are at least that many regimes. Use a likelihood criterion to look further."
+    )
+    return Verdict(choice, {name: column}, notes, caveat if orders[choice] == ceiling else "")
+
+
+def subspace(case: Case) -> Verdict:
+    """The smallest K for which Z's singular value after the first K·Nd lies at the noise floor.
+
+    The floor is the noise of the best model by BIC, since Z alone does not show it when one value is left.
+    """
+    structure, problem, vector, visible, ceiling = _geometry(case)
+    n_rows, n_columns = float(problem.samples.total_weight), problem.samples.n_columns
+    # Per-channel noise changes the metric too. Exact inputs carry none, and stay ahead of the noise.
+    variance = structure.parameters(vector, problem).noise_var.amax(1).clamp(min=0.0)
+    variance = torch.where(variance > 0, variance, NOISE_FLOOR**0.5 * variance.amax())
+    singular = to_numpy(row_space(replace(problem, noise_shape=variance))[0][0])
+    energy = np.append(
+        np.where(singular > RANK_TOLERANCE * singular[0], singular**2 / n_rows, 0.0), np.zeros(n_columns)
+    )
+    ratios = [energy[k * problem.n_terms - problem.intercept] for k in visible]
+    edge = (1 + np.sqrt(n_columns / n_rows)) ** 2 + _RANK_MARGIN * np.sqrt(2 / n_rows)
+    choice = next((index for index, ratio in enumerate(ratios) if ratio <= edge), len(ratios) - 1)
+    return _within_sight(case, choice, "over_noise_floor", ratios, ceiling)
+
+
+def eigengap(case: Case) -> Verdict:
+    """The largest K for which the K-th eigenvalue of SCS's Laplacian is under half of the next."""
+    _, problem, _, visible, ceiling = _geometry(case)
+    gaps = []
+    for k in visible:
+        found = spectral_clustering(problem, k, [case.rng], max_iter=1)
+        gaps.append(
+            1.0 if k == 1 else float(found.full_rank * (1 - found.eigenvalues[0, -2] / found.eigenvalues[0, -1]))
+        )
+    choice = max((index for index, gap in enumerate(gaps) if gap > _CLEAR_GAP), default=0)
+    return _within_sight(case, choice, "eigengap", gaps, ceiling)
+
+
+CRITERIA: dict[str, Callable[[Case], Verdict]] = {
+    "bic": bic,
+    "aic": aic,
+    "icl": icl,
+    "cv": cross_validation,
+    "bootstrap": bootstrap,
+    "subspace": subspace,
+    "eigengap": eigengap,
+}

@@ -1,0 +1,190 @@
+"""Fit every candidate K in one joint search, and choose among them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import clone
+
+from jlm._checks import (
+    Floats,
+    Seed,
+    as_generator,
+    check_count,
+    check_data,
+    check_fraction,
+    check_n_regimes,
+    check_option,
+)
+from jlm._text import Table
+from jlm.estimators import JumpEstimator, JumpRegression
+from jlm.estimators._base import Fit
+from jlm.estimators._fitting import evidence_table
+from jlm.estimators._review import warn
+from jlm.initializers._kmeans import Generators
+from jlm.selection._criteria import CRITERIA, Case, custom
+
+Criterion = str | Callable[[JumpRegression, Any, Any], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The chosen K, and the evidence for every candidate.
+
+    `table` has one row for each candidate. Its `approx_posterior` is exp(-BIC / 2), normalised: an approximation,
+    and a rough one for mixtures. A NaN in it is always explained in the column `note`.
+    """
+
+    n_regimes: int
+    table: Table
+    estimators: dict[int, JumpRegression]  # fitted, by K
+    criterion: str
+
+    @property
+    def best_estimator(self) -> JumpRegression:
+        return self.estimators[self.n_regimes]
+
+
+class RegimeSelector(JumpEstimator):
+    """`select_n_regimes` as an estimator, for `compare` and pipelines. It takes on the chosen fit's attributes.
+
+    Parameters are those of `select_n_regimes`; `estimator=None` means `JumpRegression()`.
+
+    Attributes
+    ----------
+    selection_ : the table of candidates.
+    """
+
+    def __init__(
+        self,
+        estimator: JumpRegression | None = None,
+        candidates: Iterable[int] = (1, 2, 3, 4, 5, 6),
+        criterion: Criterion = "bic",
+        *,
+        n_bootstrap: int = 99,
+        level: float = 0.05,
+        n_folds: int = 5,
+        random_state: Seed = None,
+    ) -> None:
+        self.estimator = estimator
+        self.candidates = candidates
+        self.criterion = criterion
+        self.n_bootstrap = n_bootstrap
+        self.level = level
+        self.n_folds = n_folds
+        self.random_state = random_state
+
+    def fit(self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None) -> Self:
+        """Choose K for X (N, Nd) and Y (N, Ny) or (N,)."""
+        return self._adopt(self._select(X, Y, sample_weight, lengths)[1], X, Y)
+
+    @property
+    def _template(self) -> JumpRegression:
+        if not isinstance(self.estimator, JumpRegression | None):
+            raise TypeError(
+                "Choosing K needs maximised likelihoods, so pass a JumpRegression, "
+                f"not {type(self.estimator).__name__}."
+            )
+        return JumpRegression() if self.estimator is None else self.estimator
+
+    @property
+    def _allows_nan(self) -> bool:
+        return self._template._allows_nan
+
+    def _select(self, X: Any, Y: Any, sample_weight: Any, lengths: Any) -> tuple[Selection, dict[str, Any]]:
+        x, y = check_data(X, Y, self._allows_nan)
+        rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
+        given = {"sample_weight": sample_weight, "lengths": lengths}
+        with torch.inference_mode():
+            ((selection, (solution, _), caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
+            if not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators):
+                caveat = f"The best K is the largest candidate, {selection.n_regimes}. There may be more: try larger K."
+            warn([caveat] if caveat else [])
+            selection.best_estimator._review(solution)
+            return selection, solution.attributes(0) | {"selection_": selection.table}
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+        return [fit for _, fit, _ in self._selections(X, Y, rngs, {"sample_weight": None, "lengths": None})]
+
+    def _selections(
+        self,
+        X: Floats,
+        Y: Floats,
+        rngs: Generators,
+        given: dict[str, Any],
+        as_passed: tuple[Any, Any] | None = None,
+    ) -> Iterator[tuple[Selection, Fit, str]]:
+        """For each data set: its selection, the chosen fit, and what its user should be warned of."""
+        if callable(self.criterion):
+            name, judge = getattr(self.criterion, "__name__", "custom"), custom(self.criterion)
+        else:
+            name = check_option("criterion", self.criterion, CRITERIA, "a function of (estimator, X, Y)")
+            judge = CRITERIA[name]
+        settings = (
+            check_count("n_bootstrap", self.n_bootstrap),
+            check_fraction("level", self.level),
+            check_count("n_folds", self.n_folds, 2),
+        )
+        orders = sorted({check_n_regimes(k) for k in self.candidates}) if isinstance(self.candidates, Iterable) else []
+        if not orders:
+            raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
+        fits = self._template._solve_orders(X, Y, range(orders[0], orders[-1] + 1), rngs, **given)
+        for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
+            own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
+            fitted = {
+                k: clone(self._template).set_params(n_regimes=k)._adopt(solution.attributes(member), *passed)
+                for k, (solution, member) in own.items()
+            }
+            table = evidence_table(own)
+            verdict = judge(Case(x, y, given, fitted, table, rng, *settings, passed))
+            notes = [
+                verdict.notes.get(i, "" if sound else "a regime collapsed") for i, sound in enumerate(table["eligible"])
+            ]
+            table.update(verdict.columns, selected=np.arange(len(orders)) == verdict.choice, note=np.array(notes))
+            yield (
+                Selection(orders[verdict.choice], table, fitted, name),
+                own[orders[verdict.choice]],
+                verdict.caveat,
+            )
+
+
+def select_n_regimes(
+    estimator: JumpRegression,
+    X: Any,
+    Y: Any,
+    candidates: Iterable[int] = range(1, 7),
+    criterion: Criterion = "bic",
+    *,
+    n_bootstrap: int = 99,
+    level: float = 0.05,
+    n_folds: int = 5,
+    random_state: Seed = None,
+    sample_weight: Any = None,
+    lengths: Any = None,
+) -> Selection:
+    """Detect the number of regimes and estimate them jointly.
+
+    Neighbouring orders start from each other by splitting and merging, so the likelihood never falls as K grows.
+    A candidate with a collapsed regime is reported and never chosen.
+
+    Parameters
+    ----------
+    estimator : gives the model's options. It is not changed, and its `n_regimes` is ignored.
+    criterion : "bic", "aic", "icl", "cv", "bootstrap", "subspace", "eigengap", or a function of
+        (fitted estimator, X, Y) for which lower is better.
+    n_bootstrap, level : replicates and significance level of each bootstrap test.
+    n_folds : for cross-validation.
+    random_state : None takes the estimator's.
+    """
+    selector = RegimeSelector(
+        estimator,
+        candidates,
+        criterion,
+        n_bootstrap=n_bootstrap,
+        level=level,
+        n_folds=n_folds,
+        random_state=random_state,
+    )
+    return selector._select(X, Y, sample_weight, lengths)[0]
