@@ -34,10 +34,7 @@ def test_result_follows_the_request_and_keeps_the_files_spelling_and_rows(read):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(codec)
-            for codec in ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]
-        ),
+        *(CLEAN.encode(codec) for codec in ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252"]),
         *(CLEAN.replace(",", delimiter) for delimiter in [";", "\t", "|", ", ", " ; "]),
         *(CLEAN.replace("\n", end) for end in ["\r\n", "\r", ",\n", "\n\n  \n,,\n"]),
         CLEAN.replace(",", ";").replace(".", ","),

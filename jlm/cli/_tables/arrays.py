@@ -83,9 +83,7 @@ def _stack(names: Sequence[str], arrays: Sequence[np.ndarray], allow_missing: bo
         raise TableError(f"the arrays differ in rows ({lengths}); save each with one row per sample")
     widths = tuple(matrix.shape[1] for matrix in matrices)
     labels = tuple(
-        name if width == 1 else f"{name}[{j}]"
-        for name, width in zip(names, widths, strict=True)
-        for j in range(width)
+        name if width == 1 else f"{name}[{j}]" for name, width in zip(names, widths, strict=True) for j in range(width)
     )
     # A long double that overflows is reported below, as an infinity.
     with np.errstate(over="ignore", invalid="ignore"):

@@ -19,9 +19,7 @@ Source: TypeAlias = Callable[[], Iterator[Row]]
 _BLOCK_CELLS = 4096
 # In fewer rows, a sample can equal the sum of those above it by chance: 1, 2, 3, 6.
 _MIN_SUMMED_ROWS = 8
-_SUMMARY = re.compile(
-    r"(?:grand |sub)?totals?:?|(?:sum|summe|gesamt|mean|average|合计|合計):?", re.IGNORECASE
-)
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|(?:sum|summe|gesamt|mean|average|合计|合計):?", re.IGNORECASE)
 # The usual cells that say nothing about the decimal mark, to pass over them quickly.
 _NO_EVIDENCE = re.compile(r"\s*[+-]?(?:\d*|[1-9]\d?\d?[.,]\d{3})\s*")
 
@@ -56,9 +54,7 @@ def _blocks(source: Source, layout: Layout) -> Iterator[tuple[list[int], list[st
                     "correct or delete the row, quote cells that hold the delimiter, or pass --delimiter"
                 )
             if layout.n_headed < layout.width and "".join(cells[layout.n_headed :]).strip():
-                raise TableError(
-                    f"row {number} has more cells than the header; correct the row or the header"
-                )
+                raise TableError(f"row {number} has more cells than the header; correct the row or the header")
             if cells[0].startswith("# "):
                 raise TableError(f"row {number} looks like a comment among the data; delete it or its '#'")
         picked = [cells[i] for _, cells in block for i in layout.indices]

@@ -136,9 +136,7 @@ def _numbered(head: list[Row], names: Sequence[str]) -> Layout:
         start -= 1
     sample = head[start:]
     if len(sample) > 1 and _may_be_header(sample[0][1], sample[1][1]):
-        raise TableError(
-            f"row {sample[0][0]} could be a header or data; head the columns with words and request those"
-        )
+        raise TableError(f"row {sample[0][0]} could be a header or data; head the columns with words and request those")
     return Layout(tuple(names), indices, width, width, sample)
 
 

@@ -68,9 +68,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         for cells in reader:
             if cells and (cells[0].strip() or "".join(cells).strip()):
                 if reader.line_num > number and any(_holds_rows(cell, delimiter) for cell in cells):
-                    raise TableError(
-                        f"row {number} opens a quote that swallows later rows; close or delete it"
-                    )
+                    raise TableError(f"row {number} opens a quote that swallows later rows; close or delete it")
                 yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
@@ -109,9 +107,7 @@ def _try_delimiter(text: str, delimiter: str, names: Sequence[str]) -> _Trial:
         layout = find_layout(head, names)
     except TableError:
         return _Trial(delimiter, n_found, width=min((len(cells) for _, cells in head[-2:]), default=0))
-    picked = [
-        (row, pick(cells, layout.indices)) for row, cells in layout.sample if len(cells) == layout.width
-    ]
+    picked = [(row, pick(cells, layout.indices)) for row, cells in layout.sample if len(cells) == layout.width]
     n_sound = sum(all(map(is_value, cells)) for _, cells in picked)
     return _Trial(delimiter, n_found, n_sound / len(layout.sample), layout.width, picked)
 

@@ -1,0 +1,3 @@
+from jlm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,163 @@
+"""Switched FIR and ARX systems, as jump linear models on lagged rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jlm._checks import (
+    Floats,
+    Ints,
+    Seed,
+    as_columns,
+    as_floats,
+    as_generator,
+    check_count,
+    check_labels,
+    sequence_starts,
+)
+from jlm._limits import MAX_COLUMNS, check_limit
+from jlm.models import InputSwitching, JumpLinearModel
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged:
+    """The regression form of a dynamic system. `X, Y = lagged(...)` unpacks it.
+
+    A row of X is [u_{n-l} for l in input_lags] then [y_{n-l} for l in output_lags], all channels of each lag.
+    """
+
+    X: Floats
+    Y: Floats
+    lengths: Ints  # of the sequences that remain; pass it to `fit`
+    index: Ints  # the original row of each row
+    input_lags: tuple[int, ...]
+    output_lags: tuple[int, ...]
+
+    def __iter__(self) -> Any:
+        return iter((self.X, self.Y))
+
+    @property
+    def _n_channels(self) -> int:
+        """Of the input u."""
+        return (self.X.shape[1] - len(self.output_lags) * self.Y.shape[1]) // max(1, len(self.input_lags))
+
+    @property
+    def _depth(self) -> int:
+        return max(self.input_lags + self.output_lags)
+
+    def _check_coef(self, coef: Any) -> Floats:
+        coef = as_floats("coef", coef)
+        if coef.shape[1:] != (self.Y.shape[1], self.X.shape[1]):
+            raise ValueError(
+                f"coef has shape {coef.shape}, but these lags need (K, {self.Y.shape[1]}, {self.X.shape[1]})."
+            )
+        return coef
+
+    def _row(self, u: Floats, y: Floats, n: int) -> Floats:
+        return np.concatenate([u[n - lag] for lag in self.input_lags] + [y[n - lag] for lag in self.output_lags])
+
+    def impulse_response(self, coef: Any, n_steps: int | None = None) -> Floats:
+        """(K, n_steps, Ny, Nu): each regime's response at step t to a unit impulse in each input at step 0.
+
+        `coef` is a fit's `coef_`. By default the steps reach the longest lag, which is all of an FIR response.
+        """
+        coef, depth, n_channels = self._check_coef(coef), self._depth, self._n_channels
+        n_steps = depth + 1 if n_steps is None else check_count("n_steps", n_steps)
+        u = np.zeros((depth + n_steps, n_channels, n_channels))
+        u[depth] = np.eye(n_channels)
+        responses = np.zeros((len(coef), depth + n_steps, self.Y.shape[1], n_channels))
+        for matrix, y in zip(coef, responses, strict=True):
+            for n in range(depth, len(y)):
+                y[n] = matrix @ self._row(u, y, n)
+        return responses[:, depth:]
+
+    def simulate(
+        self,
+        model: JumpLinearModel,
+        inputs: Any,
+        *,
+        labels: Any = None,
+        initial: Any = None,
+        noise: bool = True,
+        random_state: Seed = None,
+    ) -> tuple[Floats, Ints]:
+        """Run a fit's `model_` forward on the inputs u (T, Nu). Returns the outputs (T, Ny) and the regimes (T,).
+
+        The regimes are drawn from the model's law unless `labels` are given. The system starts at rest, or with
+        the past outputs `initial`, latest last. Output noise enters the recursion if `noise` is set. For a
+        system without inputs, pass the number of steps as `inputs`.
+        """
+        coef, depth, rng = self._check_coef(model.coef), self._depth, as_generator(random_state)
+        u = as_columns("inputs", inputs) if self.input_lags else np.empty((check_count("inputs", inputs), 0))
+        model._check_width("inputs", u, self._n_channels)
+        n_steps, law = len(u), model.switching
+        u, y = np.pad(u, ((depth, 0), (0, 0))), np.zeros((depth + n_steps, model.n_outputs))
+        if initial is not None:
+            past = model._check_width("initial", as_columns("initial", initial), model.n_outputs)[::-1][:depth]
+            y[depth - len(past) : depth] = past[::-1]
+        uniform, gate = rng.random(n_steps), None
+        if labels is not None:
+            labels = check_labels(labels, n_steps, model.n_regimes)
+        elif isinstance(law, InputSwitching):
+            labels, gate = np.zeros(n_steps, dtype=np.int64), law
+        else:
+            labels = law._sample(uniform, sequence_starts(None, n_steps))
+        deviation = np.broadcast_to(np.sqrt(model._noise_table()[:, model.n_inputs :]), coef.shape[:2])
+        offset = np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept
+        shocks = rng.standard_normal((n_steps, model.n_outputs)) * bool(noise)
+        for t in range(n_steps):
+            row = self._row(u, y, depth + t)
+            if gate is not None:
+                labels[t] = gate._sample(uniform[t : t + 1], row[None])[0]
+            k = labels[t]
+            y[depth + t] = coef[k] @ row + offset[k] + deviation[k] * shocks[t]
+            if np.abs(y[depth + t]).max() > 1e100:
+                raise ValueError(f"The simulation diverged at step {t}: the model is unstable. Simulate fewer steps.")
+        return y[depth:], labels
+
+
+def _lags(name: str, lags: Any, lowest: int) -> tuple[int, ...]:
+    if np.ndim(lags) == 0:
+        check_limit(name, check_count(name, lags, 0), MAX_COLUMNS, "Use fewer lags.")
+        return tuple(range(lowest, lags + 1))
+    return tuple(sorted({check_count(f"Each of {name}", lag, lowest) for lag in lags}))
+
+
+def lagged(inputs: Any, outputs: Any, input_lags: Any = 0, output_lags: Any = 0, *, lengths: Any = None) -> Lagged:
+    """Stack past inputs and outputs, so that y_n = Θ_k [u_n, ..., u_{n-q}, y_{n-1}, ..., y_{n-p}].
+
+    Parameters
+    ----------
+    inputs, outputs : u (N, Nu) and y (N, Ny), or vectors. `inputs=None` gives a pure autoregression.
+    input_lags : q, for the lags 0 to q, or a list of lags.
+    output_lags : p, for the lags 1 to p, or a list of lags. 0 gives an FIR model.
+    lengths : of separate sequences. No row reaches across a boundary, so each sequence loses its first rows.
+    """
+    y = as_columns("outputs", outputs, allow_nan=True)
+    u = np.empty((len(y), 0)) if inputs is None else as_columns("inputs", inputs, allow_nan=True)
+    if len(u) != len(y):
+        raise ValueError(f"inputs has {len(u)} rows and outputs has {len(y)}. Give both one row per step.")
+    of_u, of_y = (
+        () if inputs is None else _lags("input_lags", input_lags, 0),
+        _lags("output_lags", output_lags, 1),
+    )
+    if not of_u + of_y:
+        raise ValueError("There is nothing to regress on. Give inputs, or output_lags of at least 1.")
+    check_limit(
+        "The number of lagged columns",
+        len(of_u) * u.shape[1] + len(of_y) * y.shape[1],
+        MAX_COLUMNS,
+        "Use fewer lags.",
+    )
+    first, depth = sequence_starts(lengths, len(y)), max(of_u + of_y)
+    openings = np.flatnonzero(first)
+    sizes = np.diff(openings, append=len(y))
+    if sizes.min() <= depth:
+        raise ValueError(
+            f"Sequence {sizes.argmin()} has {sizes.min()} rows, and lag {depth} needs more. "
+            "Remove it, or use shorter lags."
+        )
+    index = np.flatnonzero(np.arange(len(y)) - openings.repeat(sizes) >= depth)
+    X = np.hstack([u[index - lag] for lag in of_u] + [y[index - lag] for lag in of_y])
+    return Lagged(X, y[index], sizes - depth, index, of_u, of_y)

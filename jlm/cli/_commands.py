@@ -1,0 +1,198 @@
+"""`jlm fit` and `jlm apply`. Each returns the text to print."""
+
+import json
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jlm
+from jlm._checks import Floats
+from jlm._text import align, write_csv
+from jlm.cli._tables import read_columns
+from jlm.estimators._summary import column_names
+
+_FLAGS = {
+    "fit_intercept=True": "--intercept",
+    "(JumpRegression with )?outliers=True": "--outliers",
+    'n_regimes="?(auto)"?': r"--regimes \1",
+    r'\b(noise|input_model|switching|method|missing|init)="(\w+)"': lambda m: f"--{m[1].replace('_', '-')} {m[2]}",
+    r"\b(max_iter|max_regimes|noise_ratio|weight_prior|n_init)\b": lambda m: f"--{m[1].replace('_', '-')}",
+}
+
+
+def as_flags(message: str) -> str:
+    """The library's advice, in the command's terms."""
+    for pattern, flag in _FLAGS.items():
+        message = re.sub(pattern, flag, message)  # type: ignore[call-overload]
+    return message
+
+
+@dataclass(frozen=True, eq=False)
+class _Data:
+    X: Floats
+    Y: Floats | None
+    inputs: list[str]
+    outputs: list[str]
+    rows: np.ndarray  # the line of the file behind each row
+    extra: dict[str, Any]  # lengths, and labels and sample_weight if asked for
+
+
+def _read(arguments: Namespace, inputs: list[str], outputs: list[str], allow_missing: bool) -> _Data:
+    flags = {"sample_weight": "weights", "labels": "labels", "lengths": "sequence"}
+    extra = {name: column for name, flag in flags.items() if (column := getattr(arguments, flag, None))}
+    reading = {name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
+    table = read_columns(arguments.file, [*inputs, *outputs, *extra.values()], allow_missing=allow_missing, **reading)
+    n_x, n_xy = sum(table.widths[: len(inputs)]), sum(table.widths[: len(inputs) + len(outputs)])
+    if len(set(table.names[:n_xy])) < n_xy:
+        raise ValueError("A column is named twice among --inputs and --outputs. Name each once.")
+    if len(table.names) != n_xy + len(extra) or np.isnan(table.values[:, n_xy:]).any():
+        raise ValueError("--weights, --labels and --sequence each take one column with a number in every row.")
+    given: dict[str, Any] = {"lengths": None} | dict(zip(extra, table.values[:, n_xy:].T, strict=True))
+    if given["lengths"] is not None:
+        given["lengths"] = np.diff(np.flatnonzero(np.diff(given["lengths"], prepend=np.nan)), append=len(table.rows))
+    Y = table.values[:, n_x:n_xy] if outputs else None
+    return _Data(table.values[:, :n_x], Y, list(table.names[:n_x]), list(table.names[n_x:n_xy]), table.rows, given)
+
+
+def _check_destinations(arguments: Namespace) -> None:
+    """Before any work, so that a slip costs no fit and overwrites no data."""
+    taken = [Path(path).resolve() for path in (arguments.file, getattr(arguments, "model", None)) if path]
+    for flag in ("save", "rows", "plot"):
+        if name := getattr(arguments, flag, None):
+            path = Path(name).resolve()
+            if any(path == other or (path.exists() and other.exists() and path.samefile(other)) for other in taken):
+                raise ValueError(f"--{flag} {name} would overwrite another file of this command. Choose another name.")
+            if path.is_dir() or not path.parent.is_dir():
+                raise ValueError(f"--{flag} {name} is not a file in a folder that exists. Choose another path.")
+            taken.append(path)
+    if arguments.plot:
+        jlm.plot  # noqa: B018  It fails now if matplotlib is absent.
+        if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise ValueError(f"--plot {arguments.plot} must end in .png, .svg, .pdf or .jpg.")
+
+
+def _write_results(arguments: Namespace, est: Any, data: _Data, labels: np.ndarray) -> None:
+    model, lengths, (inputs, outputs) = est.model_, data.extra["lengths"], column_names(est)
+    if arguments.rows:
+        resp = model.responsibilities(data.X, data.Y, lengths=lengths)
+        true = np.hstack(model.denoise(data.X, data.Y, return_outputs=True, lengths=lengths))
+        columns = {"row": data.rows, "regime": labels} | {f"probability_{k}": p for k, p in enumerate(resp.T)}
+        write_csv(
+            arguments.rows,
+            columns | {f"{name}_denoised": c for name, c in zip(inputs + outputs, true.T, strict=True)},
+        )
+    if arguments.plot:
+        from matplotlib.figure import Figure
+
+        panels: list[Callable[..., Any]] = []
+        if data.Y is not None:
+            panels.append(lambda ax: jlm.plot.regimes(est, data.X, data.Y, lengths=lengths, ax=ax))
+        if isinstance(model.switching, jlm.InputSwitching):
+            panels.append(lambda ax: jlm.plot.regions(est, data.X, ax=ax))
+        elif isinstance(model.switching, jlm.MarkovSwitching) or data.Y is None:
+            panels.append(lambda ax: jlm.plot.probabilities(est, data.X, data.Y, lengths=lengths, ax=ax))
+        figure = Figure((6 * len(panels), 4.5), layout="constrained")
+        for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+            panel(ax)
+        figure.savefig(arguments.plot, dpi=130)
+
+
+def _record(est: Any, data: _Data, labels: np.ndarray) -> dict[str, Any]:
+    model, (inputs, outputs) = est.model_, column_names(est)
+    record = {
+        "n_regimes": est.n_regimes_,
+        "n_samples": len(labels),
+        "inputs": inputs,
+        "outputs": outputs,
+        "coef": est.coef_.tolist(),
+        "intercept": est.intercept_.tolist(),
+        "input_var": np.asarray(model.noise.input_var).tolist(),
+        "output_var": np.asarray(model.noise.output_var).tolist(),
+        "regime_sizes": np.bincount(labels[labels >= 0], minlength=est.n_regimes_).tolist(),
+        "n_outliers": int(np.sum(labels < 0)),
+    }
+    if isinstance(model.switching, jlm.MarkovSwitching):
+        record["transition_matrix"] = model.switching.transition.tolist()
+    if data.Y is not None:
+        given = {name: data.extra.get(name) for name in ("sample_weight", "lengths")}
+        record["log_likelihood"] = model.log_likelihood(data.X, data.Y, **given)
+        record["conditional_log_likelihood"] = model.log_likelihood(data.X, data.Y, conditional=True, **given)
+    return record
+
+
+def _name_columns(message: str, data: _Data) -> str:
+    """The library counts columns and rows from 0; the file has names and line numbers."""
+    message = re.sub(
+        r"Column (\d+) of ([XY])",
+        lambda m: f"Column {(data.inputs if m[2] == 'X' else data.outputs)[int(m[1])]!r}",
+        message,
+    )
+    message = re.sub(
+        r"Columns \[([\d, ]+)\] of X",
+        lambda m: f"Columns {[data.inputs[int(j)] for j in m[1].split(',')]}",
+        message,
+    )
+    return re.sub(r"(?<=the first is row )\d+", lambda m: str(data.rows[int(m[0])]), message)
+
+
+def fit(arguments: Namespace) -> str:
+    _check_destinations(arguments)
+    est = jlm.JumpRegression(verbose="auto" if sys.stderr.isatty() else False)
+    est.set_params(
+        **{name: value for name, value in vars(arguments).items() if name in est.get_params() and value is not None}
+    )
+    data = _read(arguments, arguments.inputs, arguments.outputs, est.missing == "marginalize")
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            est.fit(data.X, data.Y, **data.extra)
+    except ValueError as error:
+        raise ValueError(_name_columns(str(error), data)) from None
+    for warning in caught:
+        warnings.warn(_name_columns(str(warning.message), data), warning.category, stacklevel=1)
+    est.feature_names_in_, est.output_names_ = np.array(data.inputs, dtype=object), data.outputs
+    if arguments.save:
+        jlm.save(est, arguments.save)
+    # The arrays have no names to check against those just set, and they are the same columns.
+    warnings.filterwarnings("ignore", "X does not have valid feature names")
+    _write_results(arguments, est, data, est.labels_)
+    if arguments.json:
+        ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
+        return json.dumps(_record(est, data, est.labels_) | ending, allow_nan=False)
+    return est.summary(data.X, data.Y, **data.extra)
+
+
+def _as_requested(names: list[str]) -> list[str]:
+    """The columns X[0], X[1], ... of a matrix are asked for as X."""
+    stems = [re.sub(r"\[\d+\]$", "", name) for name in names]
+    return list(dict.fromkeys(stem if f"{stem}[0]" in names else name for stem, name in zip(stems, names, strict=True)))
+
+
+def apply(arguments: Namespace) -> str:
+    _check_destinations(arguments)
+    est = jlm.load(arguments.model)
+    if not isinstance(est, jlm.JumpEstimator):
+        raise ValueError(f"{arguments.model} holds a {type(est).__name__}. Save a fitted estimator to apply.")
+    inputs, outputs = column_names(est)
+    wanted = [] if arguments.no_outputs else arguments.outputs or _as_requested(outputs)
+    gaps = est._allows_nan if arguments.missing is None else arguments.missing == "marginalize"
+    data = _read(arguments, arguments.inputs or _as_requested(inputs), wanted, gaps)
+    labels = est.model_.predict_regimes(data.X, data.Y, lengths=data.extra["lengths"])
+    warnings.filterwarnings("ignore", "X does not have valid feature names")
+    _write_results(arguments, est, data, labels)
+    record = _record(est, data, labels)
+    if arguments.json:
+        return json.dumps(record | {"labels": labels.tolist()}, allow_nan=False)
+    counts = [["regime", "rows"], *zip(*np.unique(labels, return_counts=True), strict=True)]
+    likelihood = f", log-likelihood {record['log_likelihood']:.4f}" if data.Y is not None else ""
+    hint = "" if arguments.rows else "\nUse --rows FILE.csv for each row's regime and true values."
+    return f"{len(labels)} rows{likelihood}\n{align(counts)}{hint}"
+
+
+COMMANDS = {"fit": fit, "apply": apply}
