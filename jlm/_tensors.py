@@ -1,6 +1,7 @@
 """Batched tensor helpers. A member that fails turns to NaN and leaves the rest of its batch alone."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,15 @@ def join(pieces: list[Tensor], dim: int = 0) -> Tensor:
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
 
 
+@cache
+def _identity(size: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # It outlives the fit, and autograd may meet it later.
+        return torch.eye(size, dtype=torch.float64, device=device)
+
+
 def eye(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+    """Shared between callers, so never to be written to."""
+    return _identity(size, like.device)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

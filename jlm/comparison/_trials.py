@@ -2,14 +2,17 @@
 
 import time
 import warnings
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 
 from jlm._checks import Floats, as_generator
-from jlm.comparison._scoring import Row, failure, score
+from jlm.comparison._scoring import Row, Scorer, failure
 from jlm.estimators import JumpEstimator
 from jlm.estimators._options import seeded_copy
 from jlm.models import Scenario
@@ -27,6 +30,19 @@ class Block:
     trials: tuple[int, ...]
 
 
+class _LazyGenerators(Sequence[np.random.Generator]):
+    """Made on first use: most trials draw nothing, and a generator costs a tenth of such a fit."""
+
+    def __init__(self, seeds: Sequence[Any]) -> None:
+        self._size, self._made = len(seeds), cache(lambda index: as_generator(seeds[index]))
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._made(int(index))
+
+
 def _batched(estimator: Any) -> bool:
     """jlm's own estimators fit many trials at once, unless a subclass has its own `fit`."""
     return isinstance(estimator, JumpEstimator) and type(estimator).fit.__module__.startswith("jlm.")
@@ -42,7 +58,7 @@ def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[i
     quiet = seeded_copy(estimator, 0)
     quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
     own = getattr(estimator, "random_state", None)
-    rngs = [as_generator(seed if own is None else seeded_copy(estimator, 0).random_state) for seed in seeds]
+    rngs = _LazyGenerators(seeds if own is None else [deepcopy(own) for _ in seeds])
     with torch.inference_mode():
         fits = quiet._solve(X, Y, rngs, **given)
         names = ("coef_", "labels_", *_OPTIONAL)
@@ -56,7 +72,8 @@ def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[
         try:
             fits = _fit(estimator, scenario, X, Y, seeds)
             each = (time.perf_counter() - began) / len(seeds)
-            return [score(scenario, found) | {"time": each} for found in fits]
+            score = Scorer(scenario)
+            return [score(found) | {"time": each} for found in fits]
         except Exception as error:  # Whatever an estimator raises is that trial's result.
             if len(seeds) == 1:
                 return [failure(error) | {"time": time.perf_counter() - began}]

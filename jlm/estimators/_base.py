@@ -29,7 +29,7 @@ class Solution:
     problem: Problem
     vector: Tensor  # (B, n)
     labels: Tensor  # (B, N)
-    standard_inputs: Tensor  # (B, N, Nd)
+    inputs: Tensor  # (B, N, Nd), in the user's units
     details: dict[str, Any] = field(default_factory=dict)  # further attributes, B values each
     counts: Tensor | None = None  # (B, K) rows in each regime
 
@@ -47,12 +47,11 @@ class Solution:
                 f"No finite fit of {self.structure.n_regimes} regimes was found. The data are degenerate for "
                 "this model: look for repeated rows and exact columns, or fit fewer regimes."
             )
-        center, scale = (t[:, None, : self.problem.n_inputs] for t in (self.problem.center, self.problem.scale))
         return {
             "coef_": to_numpy(coef),
             "intercept_": np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0]),
             "labels_": to_numpy(self.labels),
-            "inputs_": to_numpy(torch.addcmul(center, self.standard_inputs, scale)),
+            "inputs_": to_numpy(self.inputs),
             **self.details,
         }
 

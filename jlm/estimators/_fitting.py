@@ -41,7 +41,7 @@ def _solution(structure: Structure, problem: Problem, runs: Runs, labels: Tensor
         "n_iter_": [len(history) - 1 for history in runs.history],
         "history_": [history - shift for history, shift in zip(runs.history, offset, strict=True)],
     }
-    solution = Solution(structure, problem, vector, labels, inputs, details, counts)
+    solution = Solution(structure, problem, vector, labels, problem.restore_inputs(inputs), details, counts)
     return [(solution, member) for member in range(len(vector))]
 
 

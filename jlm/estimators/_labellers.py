@@ -67,7 +67,7 @@ class _Labeller(JumpEstimator):
             )
         subspaces = subspaces or fit_subspaces(problem, scatter)
         vector = structure.from_labels(problem, labels[:, None], subspaces, scatter)
-        inputs = subspaces.project(problem, labels)
+        inputs = problem.restore_inputs(subspaces.project(problem, labels))
         if not self.needs_labels:
             order = canonical_order(structure, vector)
             vector, labels = structure.regroup(vector, order), order.argsort(1).gather(1, labels)

@@ -17,7 +17,7 @@ from jlm.refinement._em import Budget, maximize
 from jlm.refinement._parts import NOISE_FLOOR, Statistics, ridged
 from jlm.refinement._structure import Structure
 
-_REVIEW_ROWS = 20_000
+_WHOLE_ROWS, _SOME_ROWS = 20_000, 4_096  # of more rows than the first, only so many are looked at
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
 _OFFSET_LEVEL = 1e-6
 _GROSS_LEVEL = 1e-15  # about eight deviations
@@ -39,8 +39,8 @@ def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
 def review(structure: Structure, problem: Problem, vector: Tensor, soft: bool) -> Iterator[str]:
     """`soft` says that `vector` maximises the mixture's likelihood, which some checks presume."""
     part = problem
-    if problem.samples.n_rows > _REVIEW_ROWS:
-        rows = np.arange(_REVIEW_ROWS) if structure.markov else problem.spread_rows(_REVIEW_ROWS)
+    if problem.samples.n_rows > _WHOLE_ROWS:
+        rows = np.arange(_SOME_ROWS) if structure.markov else problem.spread_rows(_SOME_ROWS)
         part = problem.rows(to_tensor(rows, vector.device))
     log_likelihood, statistics = structure.expect(vector, part)
     if not structure.intercept:

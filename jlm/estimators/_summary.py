@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jlm._text import align, printable
 from jlm.models import InputSwitching, MarkovSwitching
@@ -22,7 +21,7 @@ def column_names(est: Any) -> tuple[list[str], list[str]]:
 
 
 def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: float) -> Iterator[list[Any]]:
-    inputs, outputs = column_names(est)
+    (inputs, outputs), intervals = column_names(est), errors and errors._intervals(est, level)
     yield ["output", "term", "estimate"] + (["std. error", f"{100 * level:g}% interval"] if errors else [])
     for i, output in enumerate(outputs):
         terms: list[Any] = [(name, "coef", (k, i, j)) for j, name in enumerate(inputs)]
@@ -33,13 +32,12 @@ def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: 
             elif np.isinf(error):
                 yield [output, name, estimate, "unidentified", ""]
             else:
-                reach = ndtri((1 + level) / 2) * error
                 yield [
                     output,
                     name,
                     estimate,
                     f"{error:.3g}",
-                    f"[{estimate - reach:.6g}, {estimate + reach:.6g}]",
+                    "[{:.6g}, {:.6g}]".format(*getattr(intervals, kind)[index]),
                 ]
 
 
@@ -77,6 +75,8 @@ def format_summary(
         lines += ["", "Transitions", align([["", *(f"to {j}" for j in range(est.n_regimes_))], *rows], "  ")]
     if model.outliers is not None:
         lines += ["", f"Outliers: {np.sum(labels < 0)} rows, fraction {model.outliers.fraction:.3g}"]
+    if errors and errors.coef_bias.any():
+        lines += ["", "The regimes' inputs differ, so the intervals allow for the bias of a shared input model."]
     if errors and errors.unidentified:
         lines += ["", f"Not identified by these data: {', '.join(errors.unidentified)}"]
     if hasattr(est, "selection_"):

@@ -17,7 +17,8 @@ from jlm.estimators._summary import format_summary
 from jlm.initializers._problem import Problem
 from jlm.models._laws import Gate
 from jlm.refinement._bootstrap import refits, replicate
-from jlm.refinement._information import Covariance, estimate_covariance, information, sample_covariance
+from jlm.refinement._information import Covariance, estimate_covariance, information, reported, sample_covariance
+from jlm.refinement._sharing import without_sharing
 from jlm.refinement._structure import Structure
 
 
@@ -31,8 +32,16 @@ class StandardErrors:
     output_var: Floats  # (1 or K, Ny)
     switching: Floats | None  # of the weights (K,) or the transitions (K, K); None for a gate
     coef_cov: Floats  # (K·Ny·Nd, K·Ny·Nd), for `coef_.ravel()`
+    coef_bias: Floats  # from sharing the input distribution; zeros unless the regimes' inputs plainly differ
+    intercept_bias: Floats
     method: str
     unidentified: tuple[str, ...]
+
+    def _intervals(self, est: JumpEstimator, level: float) -> "Intervals":
+        ends = ndtri((1 + level) / 2) * np.array([-1.0, 1.0])
+        pairs = ((est.coef_ - self.coef_bias, self.coef), (est.intercept_ - self.intercept_bias, self.intercept))
+        coef, intercept = (center[..., None] + error[..., None] * ends for center, error in pairs)
+        return Intervals(coef, intercept, level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +104,10 @@ class UncertainEstimator(JumpEstimator):
             else:
                 curvature, scores = information(*fitted)
                 found = estimate_covariance(*fitted, curvature, scores if method == "sandwich" else None)
-        return _standard_errors(found, method)
+            vectors = fitted[2], without_sharing(*fitted, budget_of(self))
+            ours, theirs = (reported(*fitted[:2], vector) for vector in vectors)
+        bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
+        return _standard_errors(found, bias, method)
 
     def _bootstrap(
         self,
@@ -116,12 +128,9 @@ class UncertainEstimator(JumpEstimator):
         return found._replace(unidentified=estimate_covariance(structure, problem, vector, curvature).unidentified)
 
     def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
-        """Normal intervals for Θ and the intercepts. `options` go to `standard_errors`."""
-        ends = ndtri((1 + check_fraction("level", level)) / 2) * np.array([-1.0, 1.0])
-        errors = self.standard_errors(X, Y, **options)
-        pairs = ((self.coef_, errors.coef), (self.intercept_, errors.intercept))
-        coef, intercept = (estimate[..., None] + error[..., None] * ends for estimate, error in pairs)
-        return Intervals(coef, intercept, level)
+        """Normal intervals for Θ and the intercepts, less their estimated bias. `options` go to `standard_errors`."""
+        level = check_fraction("level", level)
+        return self.standard_errors(X, Y, **options)._intervals(self, level)
 
     def summary(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> str:
         """The fit as readable text, with standard errors and intervals. `options` go to `standard_errors`."""
@@ -131,7 +140,7 @@ class UncertainEstimator(JumpEstimator):
         return format_summary(self, X, Y, errors, level, given)
 
 
-def _standard_errors(found: Covariance, method: str) -> StandardErrors:
+def _standard_errors(found: Covariance, bias: dict[str, Floats], method: str) -> StandardErrors:
     errors = found.deviations()
     names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
     if names:
@@ -139,4 +148,4 @@ def _standard_errors(found: Covariance, method: str) -> StandardErrors:
         warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
     size, switching = errors["coef"].size, errors.pop("switching", None)
     cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
-    return StandardErrors(**errors, switching=switching, coef_cov=cov, method=method, unidentified=names)
+    return StandardErrors(**errors, **bias, switching=switching, coef_cov=cov, method=method, unidentified=names)

@@ -33,6 +33,10 @@ class Subspaces:
     coef: Tensor  # (B, R, Ny, Nd)
     intercept: Tensor  # (B, R, Ny, 1)
 
+    def maps(self, problem: Problem) -> Tensor:
+        """[Θ | b], or Θ alone without intercepts."""
+        return torch.cat([self.coef, self.intercept], 3) if problem.intercept else self.coef
+
     def _whitened(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """The (B, R, Ny, P + 1) map from [z; 1] to residuals that have variance `level`, and its inverse root."""
         identity = eye(problem.n_outputs, self.coef).expand(*self.coef.shape[:2], -1, -1)

@@ -72,12 +72,16 @@ class Problem:
         return self if self.samples.n_sets == 1 else self.rows(slice(1)).sets(to_tensor(owner, self.scale.device))
 
     def spread_rows(self, size: int) -> Ints:
-        """About `size` of the rows that carry weight, spread evenly and in step with no period of the data."""
-        spread, weight = np.arange(size) * (5**0.5 - 1) / 2 % 1, self.samples.weight
-        if weight is None:
-            return np.unique((spread * self.samples.n_rows).astype(int))
-        counted = np.flatnonzero(to_numpy(weight[0]))
-        return counted[np.unique((spread * len(counted)).astype(int))]
+        """Up to `size` of the rows that carry weight, spread evenly and in step with no period of the data."""
+        weight = self.samples.weight
+        counted = None if weight is None else np.flatnonzero(to_numpy(weight[0]))
+        n_rows = self.samples.n_rows if counted is None else len(counted)
+        if n_rows <= size:
+            return np.arange(n_rows) if counted is None else counted
+        # One row from each of `size` equal stretches, at a place given by the multiples of the golden ratio.
+        edges = np.arange(size + 1) * n_rows // size
+        rows = edges[:-1] + (np.arange(size) * (5**0.5 - 1) / 2 % 1 * np.diff(edges)).astype(int)
+        return rows if counted is None else counted[rows]
 
     def with_samples(self, samples: Samples) -> Self:
         """Replicates of this one data set, in its units."""
@@ -86,6 +90,11 @@ class Problem:
             samples=samples.with_products(),
             start_weight=samples.weight,
         )
+
+    def restore_inputs(self, inputs: Tensor) -> Tensor:
+        """(B, N, Nd) inputs to the user's units, in place."""
+        inputs.mul_(self.scale[:, None, : self.n_inputs])
+        return inputs.add_(self.center[:, None, : self.n_inputs]) if self.intercept else inputs
 
     def standardised(self, parameters: Parameters) -> Parameters:
         """Models in the user's units, in standard ones."""

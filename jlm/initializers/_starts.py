@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
+from jlm._tensors import one_hot
 from jlm.initializers._kmeans import Generators, assign, draw_rows, lloyd, seed_centers, uniforms
 from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter, nearest
 from jlm.initializers._problem import Problem
@@ -12,6 +14,7 @@ from jlm.initializers._problem import Problem
 Start = Callable[[Problem, int, int, Generators], Tensor]
 
 _PROPOSALS = 8  # subsets tried for each regime of each start
+_REACH = 7  # rows on each side that vote on a smoothed label
 _TRIMMED = 0.25  # the share of rows that may be gross errors without spoiling a start
 # In standard units. It caps what the rows that a subset fits exactly can add to its score.
 _DISTANCE_FLOOR = 1e-4
@@ -37,6 +40,12 @@ def _quantile(problem: Problem, values: Tensor, level: float) -> Tensor:
     if problem.start_weight is None:
         return values.kthvalue(max(1, int(level * values.shape[2])), 2, keepdim=True).values
     return values.masked_fill(problem.start_weight[:, None] == 0, torch.nan).nanquantile(level, 2, keepdim=True)
+
+
+def smoothed(labels: Tensor, n_regimes: int) -> Tensor:
+    """Each row takes the label that is commonest around it in time."""
+    votes = avg_pool1d(one_hot(labels, n_regimes).flatten(1, 2), 2 * _REACH + 1, stride=1, padding=_REACH)
+    return votes.unflatten(1, (-1, n_regimes)).max(2).indices
 
 
 def random_labels(problem: Problem, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:

@@ -1,14 +1,15 @@
 """Switching laws for a batch of M models. They take a table of log-emissions and know nothing of its source."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from jlm._tensors import eye, times_rows
+from jlm._tensors import CHUNK, eye, join, slices, times_rows
 from jlm.models._samples import Samples
-from jlm.models._scan import Combine, follow, log_sum, maximum, messages
+from jlm.models._scan import Combine, follow, log_sum, maximum, messages, whole
 
 
 class Belief(NamedTuple):
@@ -17,6 +18,12 @@ class Belief(NamedTuple):
     log_evidence: Tensor  # (M, n) log p(z_n | earlier rows)
     resp: Tensor  # (M, K, n) p(k_n | all rows)
     transitions: Tensor | None = None  # (M, K, K) expected counts, for a chain
+
+
+def _normalised(log_joint: Tensor) -> Belief:
+    resp = log_joint.softmax(1)
+    # The normaliser, read off the likeliest regime: this saves logsumexp's second round of exponentials.
+    return Belief(log_joint.amax(1).sub_(resp.amax(1).log_()), resp)
 
 
 class _Pointwise:
@@ -32,10 +39,7 @@ class _Pointwise:
         return (log_emission + self.log_prior(rows)).logsumexp(1)
 
     def infer(self, log_emission: Tensor, rows: Samples) -> Belief:
-        log_joint = log_emission + self.log_prior(rows)
-        resp = log_joint.softmax(1)
-        # The normaliser, read off the likeliest regime: this saves logsumexp's second round of exponentials.
-        return Belief(log_joint.amax(1).sub_(resp.amax(1).log_()), resp)
+        return _normalised(log_emission + self.log_prior(rows))
 
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
         return (log_emission + self.log_prior(rows)).max(1).indices
@@ -104,6 +108,13 @@ def stationary(transition: Tensor) -> Tensor:
     return solution[..., 0].clamp(min=0.0)
 
 
+class _Run(NamedTuple):
+    joint: Tensor  # (M, K, K, n) log p(k_{n-1}, k_n, z_n | earlier rows), less `level`
+    level: Tensor  # (M, n)
+    after: Tensor | None  # (M, K, n) log p(later rows | k_n), up to a constant
+    first: Tensor  # (n,)
+
+
 @dataclass(frozen=True, eq=False)
 class Chain:
     """A Markov chain, worked wholly in logarithms so that nothing underflows."""
@@ -117,39 +128,49 @@ class Chain:
     def logits(self) -> Tensor:
         return self.log_transition
 
-    def _steps(self, log_emission: Tensor, rows: Samples) -> tuple[Tensor, Tensor]:
+    def _steps(self, log_emission: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
         """(M, K, K, n) scores less each row's best emission, and that (M, n) level."""
         level = log_emission.detach().amax(1)
         # A row that opens a sequence forgets the state before it, so many sequences are one chain.
-        moves = torch.where(rows.first, self.log_initial[:, None, :, None], self.log_transition[..., None])
+        moves = torch.where(first, self.log_initial[:, None, :, None], self.log_transition[..., None])
         return moves + (log_emission - level[:, None])[:, None], level
 
-    def _joint(self, steps: Tensor, combine: Combine, backward: bool) -> tuple[Tensor, Tensor]:
-        """log p(k_{n-1}, k_n, z_n | earlier rows), and the message from the later rows."""
-        before, after = messages(steps, combine, backward)
-        return before.log_softmax(1).unsqueeze(2) + steps, after
+    def _runs(self, log_emission: Tensor, rows: Samples, combine: Combine, backward: bool) -> Iterator[_Run]:
+        """Scan in cache-sized runs, after a scan of the runs themselves has found what enters each."""
+        n_members, n_regimes, n_rows = log_emission.shape
+        runs = [
+            (log_emission[..., run], rows.first[run]) for run in slices(n_rows, n_members * n_regimes**2, 4 * CHUNK)
+        ]
+        heads = log_emission.new_zeros(n_members, n_regimes, 1)
+        tails = heads if backward else None
+        if len(runs) > 1:
+            wholes = torch.cat([whole(self._steps(*run)[0], combine) for run in runs], 3)
+            heads, tails = messages(wholes, heads, tails, combine)
+        for index, (emission, first) in enumerate(runs):
+            (steps, level), here = self._steps(emission, first), slice(index, index + 1)
+            before, after = messages(steps, heads[..., here], None if tails is None else tails[..., here], combine)
+            yield _Run(before.log_softmax(1).unsqueeze(2) + steps, level, after, first)
 
     def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:
-        steps, level = self._steps(log_emission, rows)
-        return self._joint(steps, log_sum, False)[0].logsumexp((1, 2)) + level
+        return join([r.joint.logsumexp((1, 2)) + r.level for r in self._runs(log_emission, rows, log_sum, False)], 1)
 
     def filter(self, log_emission: Tensor, rows: Samples) -> Tensor:
-        joint, _ = self._joint(self._steps(log_emission, rows)[0], log_sum, False)
-        return joint.logsumexp(1).softmax(1)
+        return join([r.joint.logsumexp(1).softmax(1) for r in self._runs(log_emission, rows, log_sum, False)], 2)
 
     def infer(self, log_emission: Tensor, rows: Samples) -> Belief:
-        steps, level = self._steps(log_emission, rows)
-        joint, after = self._joint(steps, log_sum, True)
-        flat = joint.flatten(1, 2)
-        log_evidence = flat.amax(1).sub_(flat.softmax(1).amax(1).log_()).add_(level)
-        pairs = joint.add_(after[:, None]).flatten(1, 2).softmax(1).view_as(joint)
-        return Belief(log_evidence, pairs.sum(1), pairs @ (~rows.first).double())
+        log_evidence, resp, transitions = [], [], torch.zeros_like(self.log_transition)
+        for joint, level, after, first in self._runs(log_emission, rows, log_sum, True):
+            assert after is not None
+            log_evidence.append(_normalised(joint.flatten(1, 2)).log_evidence.add_(level))
+            pairs = joint.add_(after[:, None]).flatten(1, 2).softmax(1).view_as(joint)
+            resp.append(pairs.sum(1))
+            transitions += pairs @ (~first).double()
+        return Belief(join(log_evidence, 1), join(resp, 2), transitions)
 
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
         """The Viterbi path."""
-        joint, _ = self._joint(self._steps(log_emission, rows)[0], maximum, False)
-        best, pointers = joint.max(1)
-        last = best[..., -1:].max(1).indices
+        best = [run.joint.max(1) for run in self._runs(log_emission, rows, maximum, False)]
+        pointers, last = join([run.indices for run in best], 2), best[-1].values[..., -1:].max(1).indices
         return torch.cat([follow(pointers.flip(-1), last).flip(-1)[:, 1:], last], 1)
 
 

@@ -26,28 +26,35 @@ def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     return result
 
 
-def messages(steps: Tensor, combine: Combine, backward: bool = True) -> tuple[Tensor, Tensor]:
-    """The log-messages that reach each step of a chain from the left and from the right.
-
-    `steps` is (M, K, K, N): entry (i, j, n) scores moving from state i to state j at step n. Both results are
-    (M, K, N), up to a constant for each step. The second has no meaning unless `backward` is set.
-    """
-    n_members, n_states, _, length = steps.shape
-    if length == 1:
-        flat = steps.new_zeros(n_members, n_states, 1)
-        return flat, flat
-    half = length // 2
-    left, right = steps[..., 0 : 2 * half : 2], steps[..., 1::2]
-    columns, rows = left.unsqueeze(3).unbind(2), right.unsqueeze(1).unbind(2)
-    pairs = combine(map(torch.add, columns, rows))
+def _pair_up(steps: Tensor, combine: Combine) -> Tensor:
+    """Join steps 0 and 1, 2 and 3, and so on; an odd one out stays."""
+    left, right = steps[..., : steps.shape[-1] - 1 : 2], steps[..., 1::2]
+    pairs = combine(map(torch.add, left.unsqueeze(3).unbind(2), right.unsqueeze(1).unbind(2)))
     # Only differences matter, and they keep their digits when the level does not grow with N.
     pairs = pairs - pairs.detach().amax((1, 2), keepdim=True)
-    if length % 2:
-        pairs = torch.cat([pairs, steps[..., -1:]], -1)
-    before, after = messages(pairs, combine, backward)
-    before = _interleave(before, combine((before[:, :, None, :half] + left).unbind(1)))
-    if backward:
-        inner = combine((right + after[:, None, :, :half]).unbind(2))
+    return torch.cat([pairs, steps[..., -1:]], -1) if steps.shape[-1] % 2 else pairs
+
+
+def whole(steps: Tensor, combine: Combine) -> Tensor:
+    """All the steps as one, (M, K, K, 1), up to a constant."""
+    while steps.shape[-1] > 1:
+        steps = _pair_up(steps, combine)
+    return steps
+
+
+def messages(steps: Tensor, head: Tensor, tail: Tensor | None, combine: Combine) -> tuple[Tensor, Tensor | None]:
+    """The log-messages that reach each step of a chain from the left and, given a `tail`, from the right.
+
+    `steps` is (M, K, K, N): entry (i, j, n) scores moving from state i to state j at step n. `head` and `tail`
+    (M, K, 1) enter at the two ends. The results are (M, K, N), up to a constant for each step.
+    """
+    half = steps.shape[-1] // 2
+    if not half:
+        return head, tail
+    before, after = messages(_pair_up(steps, combine), head, tail, combine)
+    before = _interleave(before, combine((before[:, :, None, :half] + steps[..., : 2 * half : 2]).unbind(1)))
+    if after is not None:
+        inner = combine((steps[..., 1::2] + after[:, None, :, :half]).unbind(2))
         after = _interleave(torch.cat([inner, after[..., half:]], -1), after[..., :half])
     return before, after
 

@@ -66,7 +66,7 @@ def regimes(
     inputs, outputs = column_names(est)
     ax.set(
         xlabel=as_label(inputs[input]),
-        ylabel=as_label(outputs[output]) + ", other inputs at their mean" * others.any(),
+        ylabel=as_label(outputs[output]) + ", other inputs at their mean" * (x.shape[1] > 1),
     )
     return ax
 

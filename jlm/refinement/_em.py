@@ -1,7 +1,9 @@
 """The one EM loop: a batch of runs, accelerated, whose objectives never fall."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -17,6 +19,7 @@ from jlm.refinement._structure import Structure
 
 # After this many passes, only so many unfinished runs of a data set go on.
 _HEATS = {10: 6, 25: 2, 60: 1}
+_KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
 _GOING = -1
 
 
@@ -174,16 +177,15 @@ class _Evaluator:
 
     def __init__(self, structure: Structure, problem: Problem, owner: Ints) -> None:
         cost = structure.n_regimes * problem.samples.n_rows * (structure.n_regimes if structure.markov else 1)
-        self._structure, self._problem = structure, problem
-        self._owner = to_tensor(owner, problem.scale.device)
-        self._groups = list(slices(len(owner), cost, 2 * CHUNK))
-        self._only = problem.sets(self._owner) if len(self._groups) == 1 else None
+        self._structure, self._groups = structure, list(slices(len(owner), cost, 2 * CHUNK))
+        owners = to_tensor(owner, problem.scale.device)
+        groups = self._groups
+        self._data: Callable[[int], Problem] = lambda group: problem.sets(owners[groups[group]])
+        if len(owner) * problem.samples.z[0].numel() <= _KEPT_CELLS:
+            self._data = cache(self._data)
 
     def __call__(self, vector: Tensor) -> _Point:
-        results = [
-            self._structure.step(vector[group], self._only or self._problem.sets(self._owner[group]))
-            for group in self._groups
-        ]
+        results = [self._structure.step(vector[members], self._data(g)) for g, members in enumerate(self._groups)]
         objective, counts, following = (join(list(column)) for column in zip(*results, strict=True))
         # A point from which no step can be taken is no place to go to.
         objective = (objective + 0 * following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)

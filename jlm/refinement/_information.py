@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
-from jlm._tensors import CHUNK, diagonal, eigh, eye, slices, to_numpy
+from jlm._tensors import CHUNK, diagonal, eigh, slices, to_numpy
 from jlm.initializers._problem import Problem
 from jlm.models._inference import log_evidence
 from jlm.refinement._structure import Structure
@@ -22,7 +22,7 @@ _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is
 def _copies(structure: Structure, problem: Problem, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
     free = structure.free().to(vector.device)
-    directions = eye(len(free), vector)[free]
+    directions = torch.diag(vector.new_ones(len(free)))[free]
     cost = problem.samples.n_rows * structure.n_regimes * (problem.samples.n_columns + structure.n_regimes)
     for group in slices(len(directions), cost, 8 * CHUNK):
         yield group, vector.expand(len(directions[group]), -1).clone().requires_grad_(), directions[group]

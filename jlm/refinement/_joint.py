@@ -75,7 +75,7 @@ def _gauss_newton(at: _Profile) -> tuple[Tensor, Tensor]:
 def _fit_regime(problem: Problem, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
     z, n_inputs = problem.samples.z[0].T, problem.n_inputs
     start = fit_subspaces(problem, (z.T @ z)[None, None])
-    maps = torch.cat([start.coef, start.intercept], 3)[0, 0, :, : problem.n_terms]
+    maps = start.maps(problem)[0, 0]
     data = (z[:, [*range(n_inputs), -1][: problem.n_terms]], z[:, n_inputs:-1], variance)
     at, last = _profile(maps, *data), torch.inf
     for _ in range(_MAX_STEPS):
@@ -155,7 +155,7 @@ def joint_ml(
                 "its best subspace is vertical. Give the outputs a positive variance, or lower noise_ratio."
             )
         # [Θ | b] in the user's units is scale_y · fitted · to_raw, plus the outputs' centre.
-        to_raw = eye(n_inputs + 1, scale)
+        to_raw = eye(n_inputs + 1, scale).clone()
         to_raw[:-1] /= scale[:n_inputs, None]
         to_raw[:-1, -1] = -center[:n_inputs] / scale[:n_inputs]
         to_raw, y_scale = to_raw[:n_terms], scale[n_inputs:, None]

@@ -12,7 +12,6 @@ from jlm.refinement._moves import duplicate, merges, splits
 from jlm.refinement._search import Plan, improved, race_rows, resume, search, ties
 from jlm.refinement._structure import Structure
 
-_RACE_TOL = 1e-6  # Surplus regimes crawl along ridges, so only each order's winner is run to the end.
 _FRESH_STARTS = 8  # for each order; the splits and merges of its neighbours do most of the searching
 
 
@@ -20,8 +19,9 @@ def ladder(structure: Structure, problem: Problem, orders: range, plan: Plan, rn
     """The best run of each data set for each K in `orders`. The likelihood never falls as K grows."""
     at = {n_regimes: structure.with_regimes(n_regimes) for n_regimes in orders}
     part, everyone = race_rows(at[orders[-1]], problem), np.arange(problem.samples.n_sets)
-    exact, budget = plan.budget, replace(plan.budget, tol=max(plan.budget.tol, _RACE_TOL))
-    plan = replace(plan, budget=budget)
+    # Surplus regimes crawl along ridges, so only each order's winner is run to the end.
+    exact, plan = plan.budget, plan.for_racing()
+    budget = plan.budget
     best: dict[int, Runs] = {}
 
     def climb(n_regimes: int, sets: Ints) -> Ints:

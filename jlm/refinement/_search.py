@@ -1,6 +1,7 @@
 """The search for the best optimum: which starts to run, on which rows, and when to stop looking."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from jlm._tensors import one_hot, slices, to_numpy, to_tensor
 from jlm.initializers._kmeans import Generators
 from jlm.initializers._problem import Problem
 from jlm.initializers._scs import max_regimes, spectral_clustering
-from jlm.initializers._starts import STARTS
+from jlm.initializers._starts import STARTS, smoothed
 from jlm.refinement._em import Budget, Runs, Stop, maximize
 from jlm.refinement._moves import swaps
 from jlm.refinement._structure import Structure
@@ -23,6 +24,7 @@ _RACE_BLOCKS = 16  # under Markov switching the subsample is this many unbroken 
 _START_WORK = 2**16  # rows × regimes × starts: small problems get more starts, which cost them little
 _FEWEST_STARTS, _MOST_STARTS = 16, 96
 _START_MEMORY = 2**22  # elements for the starts of one group of data sets
+_RACE_TOL = 1e-6
 _TIE = 1e-7  # per row: optima closer than this are the same one
 _SCS_KMEANS_STEPS = 3  # EM finishes the job
 _CLEAR_GAP = 0.2  # of the Laplacian's eigenvalue K + 1: below this, SCS's start is not trusted alone
@@ -35,6 +37,10 @@ class Plan:
     n_init: int | None = None  # None lets the search decide
     labels: Tensor | None = None  # (B, N) first labels to use in place of any start
     regions: bool = False  # the regimes are expected to occupy regions of the inputs
+
+    def for_racing(self) -> Self:
+        """For runs whose winners will be resumed, and which need only be ranked."""
+        return replace(self, budget=replace(self.budget, tol=max(self.budget.tol, _RACE_TOL)))
 
 
 def ties(problem: Problem) -> Floats:
@@ -144,7 +150,11 @@ def _explore(structure: Structure, problem: Problem, plan: Plan, rngs: Generator
     n_starts = plan.n_init or count_starts(structure, problem)
     if plan.init == "scs" or (plan.init == "auto" and scs_serves(structure)):
         labels, clear = scs_start(structure, problem, rngs)
-        best = _from_labels(structure, problem, labels, ["scs"], plan.budget)
+        names = ["scs"]
+        if structure.markov and plan.init == "auto":
+            # SCS knows nothing of time, and EM from its flickering labels can settle on a chain that flickers.
+            labels, names = torch.cat([labels, smoothed(labels, structure.n_regimes)], 1), ["scs", "smoothed scs"]
+        best = _from_labels(structure, problem, labels, names, plan.budget).best(ties(problem))
         n_starts -= 1
         if plan.n_init is None and not structure.outliers:
             doubtful = np.flatnonzero(~(clear & best.sound & (best.stop == Stop.CONVERGED)))
@@ -171,5 +181,6 @@ def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators)
     if given := given_labels(structure, problem, plan):
         return _from_labels(structure, problem, given[0], [given[1]], plan.budget)
     part = race_rows(structure, problem)
-    best = _explore(structure, part, plan, rngs)
-    return best if part is problem else resume(structure, problem, best, plan.budget)
+    if part is problem:
+        return _explore(structure, problem, plan, rngs)
+    return resume(structure, problem, _explore(structure, part, plan.for_racing(), rngs), plan.budget)

@@ -170,7 +170,6 @@ class Structure:
         """(B·S, n) vectors from (B, S, N) labels, by total least squares unless `subspaces` are given."""
         scatter = label_scatter(problem, labels, self.n_regimes) if scatter is None else scatter
         subspaces = subspaces or fit_subspaces(problem, scatter)
-        maps = torch.cat([subspaces.coef, subspaces.intercept], 3)[..., : problem.n_terms]
         residual_sums = subspaces.residual_sums(problem, scatter).view(-1, self.n_regimes)
         scatter = scatter.view(-1, self.n_regimes, *scatter.shape[2:])
         counts = scatter[..., -1, -1]
@@ -182,7 +181,7 @@ class Structure:
         x_moments = x_moments + x_moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
         return self.join(
             [
-                maps.reshape(len(counts), -1),
+                subspaces.maps(problem).reshape(len(counts), -1),
                 self.parts.noise.initial(residual_sums / unit, freedom),
                 self.parts.inputs.from_moments(x_moments),
                 self.parts.switching.initial(labels.flatten(0, 1), counts),

@@ -119,7 +119,7 @@ class GatePart(SwitchingPart):
     @cached_property
     def precision(self) -> Tensor:
         basis = self.basis
-        precision = eye(basis.size, basis.center)
+        precision = torch.diag(basis.center.new_ones(basis.size))
         if n_landmarks := len(basis.landmarks):
             x = basis.center[:, None] + basis.scale[:, None] * basis.landmarks.T
             precision[-n_landmarks:, -n_landmarks:] *= _GATE_JITTER
