@@ -170,9 +170,9 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x, _, where = self._checked(X, None, lengths)
         return self._like_targets(self.model_.predict(x, **where))
 
-    def score(self, X: Any, Y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of `predict`, averaged over the outputs. To compare fits of the regimes, use `log_likelihood`."""
-        y = check_data(X, Y, self._allows_nan)[1]
+        y = check_data(X, y, self._allows_nan)[1]
         predicted = self.predict(X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
         columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)

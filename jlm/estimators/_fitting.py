@@ -52,7 +52,7 @@ def _with_gates(structure: Structure, problem: Problem, runs: Runs, plan: Plan, 
     for member in range(len(runs.owner)):  # Each data set has its own landmarks.
         own, run = (
             problem.sets(slice(member, member + 1)),
-            replace(runs[[member]], owner=np.zeros(1, dtype=int)),
+            runs[[member]].of(0),
         )
         gated, run = add_gate(structure, own, run, plan.budget, linear=gate == "linear")
         fits += _solution(gated, own, run)

@@ -192,6 +192,6 @@ class JumpRegression(UncertainEstimator):
             sound = structure.sound_regimes(solution.vector, solution.counts, solution.problem)[0]
             yield (
                 f"No sound fit of {structure.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
-                "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, or share "
-                "the noise and the input model."
+                "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, share "
+                "the noise and the input model, or set outliers=True if those rows are gross errors."
             )

@@ -14,12 +14,13 @@ from jlm._checks import FitWarning
 from jlm._tensors import diagonal, divide, to_numpy, to_tensor
 from jlm.initializers._problem import Problem
 from jlm.refinement._em import Budget, maximize
-from jlm.refinement._parts import NOISE_FLOOR, Statistics, ridged
+from jlm.refinement._parts import Statistics, ridged
 from jlm.refinement._structure import Structure
 
 _WHOLE_ROWS, _SOME_ROWS = 20_000, 4_096  # of more rows than the first, only so many are looked at
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
 _OFFSET_LEVEL = 1e-6
+_ROUNDING_SHARE = 1e-4
 _GROSS_LEVEL = 1e-15  # about eight deviations
 _FEW_ROWS = 5  # times the rows that a regime fits exactly
 _FEW_SHARE = 0.2  # of an equal share of the rows
@@ -43,34 +44,48 @@ def review(structure: Structure, problem: Problem, vector: Tensor, soft: bool) -
         rows = np.arange(_SOME_ROWS) if structure.markov else problem.spread_rows(_SOME_ROWS)
         part = problem.rows(to_tensor(rows, vector.device))
     log_likelihood, statistics = structure.expect(vector, part)
-    if not structure.intercept:
-        yield from _offsets(structure, statistics)
+    if not structure.intercept and (
+        _offset_in_residuals(structure, statistics) or _offset_hidden_by_steep_regimes(structure, statistics)
+    ):
+        yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
     if not structure.outliers:
-        yield from _gross_errors(structure, problem, statistics)
+        yield from _gross_errors(problem, statistics)
     if soft and structure.n_regimes > 1 and part is problem and problem.samples.labels is None:
         yield from _redundant_regimes(structure, problem, vector, float(log_likelihood), statistics)
 
 
-def _offsets(structure: Structure, statistics: Statistics) -> Iterator[str]:
+def _offset_in_residuals(structure: Structure, statistics: Statistics) -> bool:
     """Regress each regime's residuals on its inputs and a constant."""
     moments, n_inputs = statistics.moments[0], structure.n_inputs
     terms = [*range(n_inputs), -1]
     cross, counts = moments[:, n_inputs:-1, terms], moments[:, -1, -1]
     explained = (divide(cross, ridged(moments[:, terms][..., terms])) * cross).sum((1, 2))
-    share = explained / diagonal(moments)[:, n_inputs:-1].sum(1).maximum(counts * NOISE_FLOOR**0.25)
+    # Exact data leave only rounding, far below the noise floor, and its pattern means nothing.
+    share = explained / diagonal(moments)[:, n_inputs:-1].sum(1).maximum(counts * _ROUNDING_SHARE)
     significant = share * counts * structure.n_outputs > chdtri(cross[0].numel(), _OFFSET_LEVEL)
-    if (significant & (share > _OFFSET_SHARE / structure.n_outputs)).any():
-        yield "The residuals show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
+    return bool((significant & (share > _OFFSET_SHARE / structure.n_outputs)).any())
 
 
-def _gross_errors(structure: Structure, problem: Problem, statistics: Statistics) -> Iterator[str]:
-    samples = problem.samples
-    residuals = statistics.parameters.whitening.transform[:, :, structure.n_inputs : -1]
-    far = samples.nearest_norms(residuals)[0] > chdtri(structure.n_outputs, _GROSS_LEVEL)
-    if samples.missing is not None:
-        far &= ~samples.missing[0].any(0)
-    if samples.weight is not None:
-        far &= samples.weight[0] > 0
+def _offset_hidden_by_steep_regimes(structure: Structure, statistics: Statistics) -> bool:
+    """Nearly vertical regimes can absorb a large offset, by calling the inputs noise.
+
+    Then one regression of all rows gains much from an intercept, and the regimes do not much better than it.
+    """
+    samples, counts, n_inputs = statistics.samples, statistics.counts[0], structure.n_inputs
+    scatter = samples.scatter(samples.weighted(samples.z[:, -1:]))[0, 0]
+
+    def left_over(terms: list[int]) -> Tensor:
+        cross = scatter[n_inputs:-1, terms]
+        return diagonal(scatter)[n_inputs:-1] - (divide(cross, ridged(scatter[terms][:, terms])) * cross).sum(1)
+
+    through_origin, offset = left_over([*range(n_inputs)]), left_over([*range(n_inputs), -1])
+    ours = (counts * statistics.parameters.whitening.output_root[0].square()).sum((0, 2))
+    plain = (through_origin > 2 * offset) & (through_origin > _ROUNDING_SHARE * diagonal(scatter)[n_inputs:-1])
+    return samples.missing is None and samples.n_rows > 10 * n_inputs and bool((plain & (ours > offset / 4)).any())
+
+
+def _gross_errors(problem: Problem, statistics: Statistics) -> Iterator[str]:
+    far = statistics.parameters.far_rows(problem.samples, _GROSS_LEVEL)[0]
     if far.any():
         rows = far.nonzero()[:, 0].tolist()
         yield (

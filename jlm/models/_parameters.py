@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from jlm._tensors import cholesky, diagonal, eye, invert_lower
+from jlm._tensors import cholesky, diagonal, eye, invert_lower, join, slices
 from jlm.models._laws import Gate, Law
 from jlm.models._samples import Samples
 
@@ -85,6 +86,18 @@ class Parameters:
         log_peak = diagonal(transform).log().sum(-1, keepdim=True) - (n_inputs + n_outputs) * HALF_LOG_2PI
         gain = torch.cat([x_gain.expand(batch), (y_white @ spread).mT], 3)
         return Whitening(transform, log_peak, output_root, gain, cov_given_x)
+
+    def far_rows(self, samples: Samples, level: float) -> Tensor:
+        """(M, N) the rows whose residuals have a tail probability below `level` in every regime.
+
+        Rows with gaps or without weight are never among them.
+        """
+        residuals = self.whitening.transform[:, :, samples.n_inputs : -1]
+        runs, bound = slices(samples.n_rows, residuals[..., 0].numel()), chdtri(residuals.shape[2], level)
+        far = join([samples.rows(run).squared_norms(residuals).amin(1) > bound for run in runs], 1)
+        if samples.missing is not None:
+            far &= ~samples.missing.any(1)
+        return far if samples.weight is None else far & (samples.weight > 0)
 
     def rescaled(self, center: Tensor, scale: Tensor) -> Self:
         """The same models for the data center + scale · z, both (M, P)."""

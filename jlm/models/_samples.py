@@ -20,11 +20,11 @@ _MAX_CACHED_PRODUCTS = 2**23
 @cache
 def _pair_maps(size: int, device: torch.device) -> Tensor:
     """(F, size²) map from the upper triangle of a symmetric matrix to all its entries."""
-    with torch.inference_mode(False):
-        rows, columns = torch.triu_indices(size, size)
-        spread = torch.zeros(len(rows), size, size, dtype=torch.float64)
-        spread[range(len(rows)), rows, columns] = spread[range(len(rows)), columns, rows] = 1.0
-        return spread.flatten(1).to(device)
+    rows, columns = np.triu_indices(size)
+    spread = np.zeros((len(rows), size, size))
+    spread[range(len(rows)), rows, columns] = spread[range(len(rows)), columns, rows] = 1.0
+    with torch.inference_mode(False):  # It outlives the fit, and autograd may meet it later.
+        return to_tensor(spread, device).flatten(1)
 
 
 def pairwise_products(z: Tensor) -> Tensor:
@@ -167,8 +167,3 @@ class Samples:
         flat = maps.flatten(1, 2)
         images = (times_rows(flat, self.z[..., run]) for run in slices(self.n_rows, flat[..., 0].numel()))
         return join([image.square_().unflatten(1, maps.shape[1:3]).sum(2) for image in images], 2)
-
-    def nearest_norms(self, maps: Tensor) -> Tensor:
-        """(M, n) the smallest of `squared_norms` over the K maps."""
-        runs = slices(self.n_rows, maps[..., 0].numel())
-        return join([self.rows(run).squared_norms(maps).amin(1) for run in runs], 1)

@@ -1,7 +1,7 @@
 """The one EM loop: a batch of runs, accelerated, whose objectives never fall."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple, Self, TypeVar
@@ -66,6 +66,10 @@ class Runs:
         leader[order] = order[first][group]
         tied = (self.sound == self.sound[leader]) & (self.objective >= self.objective[leader] - margin[self.owner])
         return np.lexsort((self.stop, ~tied, self.owner))[first]
+
+    def of(self, owner: int) -> Self:
+        """The same runs, where their data set is number `owner`."""
+        return replace(self, owner=np.full_like(self.owner, owner))
 
     def best(self, margin: Floats) -> Self:
         return self[self.winners(margin)]

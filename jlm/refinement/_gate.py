@@ -29,7 +29,8 @@ _DECISIVE = 20.0  # nats by which narrower gates must fall behind a good one for
 
 def _spread_points(x: Tensor) -> tuple[Tensor, Tensor]:
     """Rows of (n, Nd) inputs in farthest-first order, and each one's distance from those before it."""
-    gap, rows, gaps = x.square().sum(1).add_(1.0).reciprocal_() * 1e30, [], []
+    # Huge first gaps, largest at the middle of the cloud, so that the order begins there.
+    gap, rows, gaps = 1e30 / (1 + x.square().sum(1)), [], []
     for _ in range(min(_MAX_LANDMARKS, len(x))):
         widest, row = gap.max(0)
         rows.append(row)
@@ -41,7 +42,9 @@ def _spread_points(x: Tensor) -> tuple[Tensor, Tensor]:
 def _bases(problem: Problem, linear: bool) -> Iterator[GateBasis]:
     """A linear basis, then ever narrower ones."""
     x = problem.samples.x[0].T[problem.reliance[0] > 0]
-    center, scale = x.mean(0), x.std(0, correction=0).clamp(min=1e-12)
+    share = problem.reliance[0][problem.reliance[0] > 0] / problem.reliance.sum()
+    center = share @ x
+    scale = (share @ (x - center).square()).sqrt().clamp(min=1e-12)
     yield GateBasis(center, scale, x[:0], 1.0, 1.0)
     if not linear:
         points, gaps = _spread_points((x - center) / scale)

@@ -15,12 +15,12 @@ from jlm.refinement._search import (
     count_starts,
     given_labels,
     other_starts,
-    race_rows,
     scs_serves,
     scs_start,
     ties,
 )
 from jlm.refinement._structure import Structure
+from jlm.refinement._subsample import race_rows
 
 
 def _pass(structure: Structure, fitted_on: Problem, labels: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -64,9 +65,9 @@ def ridged(scatter: Tensor) -> Tensor:
 class Part:
     shape: tuple[int, ...]
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         """Which entries of the block are parameters in their own right."""
-        return torch.ones(self.shape, dtype=torch.bool)
+        return np.ones(self.shape, dtype=bool)
 
     def refit(self, block: Tensor, statistics: Statistics) -> Tensor:
         raise NotImplementedError
@@ -109,7 +110,7 @@ class NoisePart(Part):
         self.shape, self._n_inputs, self._exact_inputs = (n_groups, n_channels), n_inputs, exact_inputs
         self._common_input_noise = common_input_noise and n_groups > 1
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         free = super().free()
         if self._exact_inputs and self.shape[1] > 1:
             free[:, : self._n_inputs] = False
@@ -156,7 +157,7 @@ class KnownNoisePart(NoisePart):
     def initial(self, residual_sums: Tensor, freedom: Tensor) -> Tensor:
         return residual_sums.new_empty(len(residual_sums), 1, 0)
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         return Part.free(self)
 
     def variances(self, block: Tensor, noise_shape: Tensor) -> Tensor:
@@ -172,8 +173,8 @@ class InputsPart(Part):
     def __init__(self, n_groups: int, n_inputs: int) -> None:
         self.shape = (n_groups, n_inputs, n_inputs + 1)
 
-    def free(self) -> Tensor:
-        free = super().free().tril()
+    def free(self) -> np.ndarray:
+        free = np.tril(super().free())
         free[..., -1] = True
         return free
 

@@ -17,10 +17,8 @@ from jlm.initializers._starts import STARTS, smoothed
 from jlm.refinement._em import Budget, Runs, Stop, maximize
 from jlm.refinement._moves import swaps
 from jlm.refinement._structure import Structure
+from jlm.refinement._subsample import race_rows, second_looks
 
-_RACE_ROWS = 2_048  # starts race on a subsample of at least this many rows
-_RACE_ROWS_PER_TERM = 64  # and this many for each coefficient of each regime's first output
-_RACE_BLOCKS = 16  # under Markov switching the subsample is this many unbroken runs
 _START_WORK = 2**16  # rows × regimes × starts: small problems get more starts, which cost them little
 _FEWEST_STARTS, _MOST_STARTS = 16, 96
 _START_MEMORY = 2**22  # elements for the starts of one group of data sets
@@ -45,26 +43,6 @@ class Plan:
 
 def ties(problem: Problem) -> Floats:
     return _TIE * to_numpy(problem.samples.total_weight)
-
-
-def race_rows(structure: Structure, problem: Problem) -> Problem:
-    """The rows on which starts compete. They are spread evenly, and alike for every data set."""
-    n_rows, samples = problem.samples.n_rows, problem.samples
-    size = max(_RACE_ROWS, _RACE_ROWS_PER_TERM * structure.n_regimes * problem.n_terms)
-    if n_rows <= 2 * size:
-        return problem
-    if structure.markov:
-        length = size // _RACE_BLOCKS
-        opening = np.linspace(0, n_rows - length, _RACE_BLOCKS).astype(int)
-        rows = (opening[:, None] + np.arange(length)).ravel()
-    else:
-        rows = problem.spread_rows(size)
-    if samples.labels is not None and not structure.markov:
-        known = np.flatnonzero(to_numpy(samples.labels[0]) >= 0)
-        rows = np.union1d(rows, known[:: 1 + len(known) // size])
-    part = problem.rows(to_tensor(rows, samples.z.device))
-    first = part.samples.first | to_tensor(np.diff(rows, prepend=-2) != 1, samples.z.device)
-    return replace(part, samples=replace(part.samples, first=first).with_products())
 
 
 def given_labels(structure: Structure, problem: Problem, plan: Plan) -> tuple[Tensor, str] | None:
@@ -183,4 +161,9 @@ def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators)
     part = race_rows(structure, problem)
     if part is problem:
         return _explore(structure, problem, plan, rngs)
-    return resume(structure, problem, _explore(structure, part, plan.for_racing(), rngs), plan.budget)
+    raced = _explore(structure, part, plan.for_racing(), rngs)
+    best = resume(structure, problem, raced, plan.budget)
+    for owner, part in second_looks(structure, problem, raced):
+        again = _explore(structure, part, plan.for_racing(), [rngs[owner]]).of(owner)
+        best = improved(best, resume(structure, problem, again, plan.budget), problem)[0]
+    return best

@@ -90,9 +90,9 @@ class Structure:
     def with_regimes(self, n_regimes: int) -> Self:
         return replace(self, n_regimes=n_regimes)
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         """Which entries of the vector are parameters in their own right."""
-        return torch.cat([part.free().flatten() for part in self.parts])
+        return np.concatenate([part.free().ravel() for part in self.parts])
 
     def n_parameters(self, vector: Tensor, problem: Problem) -> float:
         count, switching = int(self.free().sum()), self.parts.switching

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class SwitchingPart(Part):
     def log_prior(self, law: Law) -> Tensor | float:
         raise NotImplementedError
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         free = super().free()
         free[..., 0] = False  # Softmax ignores a shift.
         return free
@@ -126,7 +127,7 @@ class GatePart(SwitchingPart):
             precision[-n_landmarks:, -n_landmarks:] += basis.features(x[None])[0, -n_landmarks:]
         return precision / basis.amplitude**2
 
-    def free(self) -> Tensor:
+    def free(self) -> np.ndarray:
         return Part.free(self)  # The prior pins the shift that softmax ignores.
 
     def law(self, block: Tensor) -> Gate:

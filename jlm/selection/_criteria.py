@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import clone
 
 from jlm._checks import Floats
 from jlm._tensors import to_numpy
@@ -86,29 +87,29 @@ def cross_validation(case: Case) -> Verdict:
 
     Under Markov switching the folds are consecutive stretches, and no transition is counted across a cut.
     """
-    n_rows, orders, template = len(case.X), list(case.fitted), next(iter(case.fitted.values()))
+    n_rows, orders, first = len(case.X), list(case.fitted), next(iter(case.fitted.values()))
     if case.n_folds > n_rows:
         raise ValueError(f"n_folds={case.n_folds} is more than the {n_rows} rows. Use fewer folds.")
-    fold = np.arange(n_rows) * case.n_folds // n_rows
-    fold = fold if template.switching == "markov" else case.rng.permutation(fold)
+    template, in_time = clone(first).set_params(tol=max(first.tol, _TEST_TOL)), first.switching == "markov"
+    # Folds of equal size, so that they can be one batch. The few rows left over always train.
+    fold = np.arange(n_rows) // (n_rows // case.n_folds)
+    fold = fold if in_time else case.rng.permutation(fold)
     lengths = [n_rows] if case.given["lengths"] is None else np.asarray(case.given["lengths"], dtype=int)
     sequence, weight = np.arange(len(lengths)).repeat(lengths), case.given["sample_weight"]
 
-    def part(rows: np.ndarray) -> tuple[Floats, Floats, dict[str, Any]]:
-        given = {
+    def given(rows: np.ndarray) -> dict[str, Any]:
+        return {
             "lengths": _pieces(sequence, rows),
             "sample_weight": None if weight is None else np.asarray(weight)[rows],
         }
-        return case.X[rows], case.Y[rows], given
 
-    scores = np.empty((len(orders), case.n_folds))
-    for held in range(case.n_folds):
-        (x, y, given), (x_held, y_held, given_held) = (
-            part(np.flatnonzero(side)) for side in (fold != held, fold == held)
-        )
-        fits = template._solve_orders(x[None], y[None], range(orders[0], orders[-1] + 1), [case.rng], **given)
-        models = (fits[k][0][0].model(0) for k in orders)
-        scores[:, held] = [model.log_likelihood(x_held, y_held, **given_held) for model in models]
+    folds, scores = np.arange(case.n_folds), np.empty((len(orders), case.n_folds))
+    for batch in folds[:, None] if in_time or weight is not None else [folds]:
+        train, span = np.array([np.flatnonzero(fold != held) for held in batch]), range(orders[0], orders[-1] + 1)
+        fits = template._solve_orders(case.X[train], case.Y[train], span, case.rng.spawn(len(batch)), **given(train[0]))
+        for place, held in enumerate(batch):
+            rows, models = np.flatnonzero(fold == held), (fits[k][place][0].model(fits[k][place][1]) for k in orders)
+            scores[:, held] = [model.log_likelihood(case.X[rows], case.Y[rows], **given(rows)) for model in models]
     total = scores.sum(1)
     best = np.where(case.table["eligible"], total, -np.inf).argmax()
     error = (scores - scores[best]).std(1, ddof=1) * np.sqrt(case.n_folds)

@@ -99,6 +99,8 @@ def _refuse_summary(last: Row, table: np.ndarray, layout: Layout) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
             above = table[:-1]
             sums = above.sum(axis=0, where=~np.isnan(above))
-            is_summary = bool(sums.all()) and np.allclose(sums, table[-1], rtol=1e-9, atol=0)
+            # A sum that one or two rows dominate is no wilder than they are, and matches by chance.
+            stands_out = (np.abs(sums) > 2 * np.abs(above).max(axis=0, where=~np.isnan(above), initial=0)).any()
+            is_summary = bool(sums.all() and stands_out) and np.allclose(sums, table[-1], rtol=1e-9, atol=0)
     if is_summary:
         raise TableError(f"row {number} looks like a total or summary of the rows above it; delete it")
