@@ -1,0 +1,121 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jlm
+from jlm.cli import main
+
+DATA = jlm.datasets.random_system(2, 2, 1, 120, intercept=True, dwell=20, random_state=0).sample(30, 0)
+TABLE = pd.DataFrame(np.hstack([DATA.X, DATA.Y]), columns=["a", "b", "=c"]).assign(run=np.arange(120) // 60, one=1)
+FIT = ["fit", "data.csv", "--inputs", "a,b", "--outputs", "=c", "--intercept"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("data.csv", index=False)
+
+    def call(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "given"),
+    [
+        ([], {}, {}),
+        (["--regimes", "auto", "--max-regimes", "3"], {"n_regimes": "auto", "max_regimes": 3}, {}),
+        (
+            ["--noise", "per-regime", "--noise-ratio", "0", "--outliers"],
+            {"noise": "per_regime", "noise_ratio": 0, "outliers": True},
+            {},
+        ),
+        (["--switching", "markov", "--sequence", "run"], {"switching": "markov"}, {"lengths": [60, 60]}),
+        (["--weights", "run"], {}, {"sample_weight": TABLE.run}),
+    ],
+)
+def test_json_is_the_librarys_answer(run, flags, options, given):
+    status, out, err = run(*FIT, *flags, "--seed", "3", "--json")
+    fit, found = (
+        jlm.JumpRegression(fit_intercept=True, random_state=3, **options).fit(DATA.X, DATA.Y, **given),
+        json.loads(out),
+    )
+    assert (status, err, found["n_regimes"], found["inputs"]) == (0, "", 2, ["a", "b"])
+    assert_allclose(found["coef"], fit.coef_)
+    assert_allclose(found["intercept"], fit.intercept_)
+    assert found["log_likelihood"] == pytest.approx(fit.log_likelihood(DATA.X, DATA.Y, **given))
+
+
+def test_fit_save_and_apply(run, tmp_path):
+    status, out, err = run(*FIT, "--save", "model.json", "--rows", "fit.csv", "--plot", "fit.png")
+    assert (status, err) == (0, "")
+    assert ["=c", "b"] in [line.split()[:2] for line in out.splitlines()]
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+
+    TABLE.iloc[:, ::-1].rename(columns=str.upper).to_csv(
+        "new.csv", sep=";", decimal=",", index=False, encoding="utf-16"
+    )
+    status, out, err = run("apply", "model.json", "new.csv", "--rows", "new_rows.csv", "--json")
+    rows = pd.read_csv("new_rows.csv")
+    assert (status, err) == (0, "")
+    assert_array_equal(json.loads(out)["labels"], jlm.load("model.json").labels_)
+    assert rows.equals(pd.read_csv("fit.csv"))
+    assert (rows.columns[-1], rows.row[0]) == ("'=c_denoised", 2)
+    assert run("apply", "model.json", "new.csv", "--no-outputs", "--plot", "new.svg")[::2] == (0, "")
+
+
+def test_a_matrix_in_an_npz_file_round_trips(run):
+    np.savez("data.npz", X=DATA.X, y=DATA.Y[:, 0])
+    fitted = run("fit", "data.npz", "--inputs", "X", "--outputs", "y", "--intercept", "--save", "model.json", "--json")
+    applied = run("apply", "model.json", "data.npz", "--json")
+    assert json.loads(applied[1])["log_likelihood"] == json.loads(fitted[1])["log_likelihood"]
+
+
+def test_advice_is_given_in_flags(run):
+    (TABLE + np.array([0, 0, 5, 0, 0])).to_csv("data.csv", index=False)
+    status, _, err = run(*FIT[:-1])
+    assert status == 0
+    assert "Fit with --intercept" in err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv", *FIT[2:]], "absent.csv"),
+        ([*FIT, "--inputs", "z"], "'z'"),
+        ([*FIT, "--inputs", "a,one"], "Column 'one' is constant"),
+        ([*FIT, "--outputs", "a"], "twice"),
+        ([*FIT, "--regimes", "many"], "whole number"),
+        ([*FIT, "--regimes", "1000"], "limit of 64"),
+        ([*FIT, "--noise-ratio", "-1"], "--noise-ratio must be"),
+        ([*FIT, "--rows", "data.csv"], "would overwrite"),
+        ([*FIT, "--save", "nowhere/model.json"], "folder that exists"),
+        ([*FIT, "--plot", "plot.doc"], "must end in"),
+        (["apply", "data.csv", "data.csv"], "not a jlm model"),
+        ([], "required"),
+    ],
+)
+def test_errors_are_one_line(run, tmp_path, arguments, message):
+    status, out, err = run(*arguments)
+    assert status != 0
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+    assert pd.read_csv(tmp_path / "data.csv").shape == TABLE.shape
+
+
+def test_help_loads_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jlm", "fit", "--help"], capture_output=True, text=True, check=True
+    )
+    assert "--noise-ratio" in done.stdout
+    assert not {"torch", "numpy", "matplotlib"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# The problems here are small, and threads that wait for each other on a busy machine slow them manyfold.
+torch.set_num_threads(1)
+settings.register_profile("jlm", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("jlm")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """Reads a public data set whose licence keeps it out of this repository."""
+
+    def read(name):
+        path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+        if not path.exists():
+            pytest.skip(f"{name}.csv may not be redistributed, and there is no copy in ../shared/data")
+        return pd.read_csv(path)
+
+    return read

@@ -1,0 +1,63 @@
+"""References that share no code with jlm."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.stats import multivariate_normal
+
+import jlm
+
+
+def matched(fit, coef):
+    """The fit's Θ and labels, numbered like the true `coef`."""
+    order = linear_sum_assignment(np.square(coef[:, None] - fit.coef_).sum((2, 3)))[1]
+    return fit.coef_[order], np.where(fit.labels_ < 0, -1, np.argsort(order)[fit.labels_])
+
+
+def n_mislabelled(labels, truth):
+    truth = np.unique(truth, return_inverse=True)[1]
+    counts = np.zeros((labels.max() + 1, truth.max() + 1))
+    np.add.at(counts, (labels, truth), 1)
+    return len(truth) - counts[linear_sum_assignment(counts, maximize=True)].sum()
+
+
+def random_model(seed, n_regimes=2, n_inputs=2, n_outputs=2, **parts):
+    """Intercepts, and inputs and noise that differ by regime and channel."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(n_regimes, n_inputs, n_inputs + 2))
+    defaults = {
+        "intercept": rng.normal(size=(n_regimes, n_outputs)),
+        "input_model": jlm.GaussianInputs(rng.normal(size=(n_regimes, n_inputs)), roots @ roots.mT),
+        "switching": jlm.IndependentSwitching(rng.dirichlet(np.full(n_regimes, 5.0))),
+    }
+    noise = jlm.Noise(rng.uniform(0.1, 1, (n_regimes, n_inputs)), rng.uniform(0.1, 1, (n_regimes, n_outputs)))
+    return jlm.JumpLinearModel(rng.normal(size=(n_regimes, n_outputs, n_inputs)), noise, **defaults | parts)
+
+
+def gaussians(model):
+    """For each regime: the mean of z = [x; y], and the covariances of its signal and of its noise."""
+    n_regimes, n_outputs, n_inputs = model.coef.shape
+    means = np.broadcast_to(model.input_model.mean, (n_regimes, n_inputs))
+    covs = np.broadcast_to(model.input_model.cov, (n_regimes, n_inputs, n_inputs))
+    noise = np.hstack(
+        [
+            np.broadcast_to(model.noise.input_var, (n_regimes, n_inputs)),
+            np.broadcast_to(model.noise.output_var, (n_regimes, n_outputs)),
+        ]
+    )
+    for k in range(n_regimes):
+        lift = np.vstack([np.eye(n_inputs), model.coef[k]])
+        offset = np.zeros(n_outputs) if model.intercept is None else model.intercept[k]
+        yield lift @ means[k] + np.r_[np.zeros(n_inputs), offset], lift @ covs[k] @ lift.T, np.diag(noise[k])
+
+
+def log_densities(model, X, Y):
+    """(N, K), by scipy, over each row's observed cells."""
+    table = np.zeros((len(X), model.n_regimes))
+    z = np.hstack([X, Y])
+    for k, (mean, signal, noise) in enumerate(gaussians(model)):
+        for seen in np.unique(~np.isnan(z), axis=0):
+            rows = (~np.isnan(z) == seen).all(1)
+            if seen.any():
+                law = multivariate_normal(mean[seen], (signal + noise)[np.ix_(seen, seen)])
+                table[rows, k] = law.logpdf(z[rows][:, seen])
+    return table

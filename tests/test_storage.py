@@ -1,0 +1,125 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+
+import jlm
+from tests.helpers import random_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+FIXTURES = Path(__file__).parent / "fixtures"
+SCENARIO = jlm.datasets.chessboard(48, n_cells=2, random_state=0)
+DATA = SCENARIO.sample(30, 0)
+X, Y = pd.DataFrame(DATA.X, columns=["type", "größe"]), pd.DataFrame(DATA.Y, columns=["c", "d"])
+
+
+def regression(n_regimes=2, **options):
+    return lambda: jlm.JumpRegression(n_regimes, random_state=0, **options).fit(X, Y)
+
+
+KINDS = {
+    "independent": regression(),
+    "per_regime": regression(noise="per_regime", input_model="per_regime", fit_intercept=True),
+    "markov": regression(switching="markov", noise="per_channel", outliers=True, missing="marginalize"),
+    "kernel_gate": regression(switching="input"),
+    "linear_gate": regression(switching="input", gate="linear", init=DATA.labels),
+    "hard": regression(method="hard", noise=jlm.Noise(1e-3, [1e-3, 2e-3]), init=jlm.SCS(2)),
+    "auto": regression("auto", max_regimes=3),
+    "scs": lambda: jlm.SCS(2).fit(X, Y),
+    "algebraic": lambda: jlm.Algebraic(2).fit(X, Y.c),
+    "local_kmeans": lambda: jlm.LocalKMeans(2, random_state=0).fit(X, Y),
+    "clairvoyant": lambda: jlm.Clairvoyant().fit(X, Y, DATA.labels),
+    "selector": lambda: jlm.RegimeSelector(jlm.JumpRegression(), (1, 2, 3), "subspace", random_state=0).fit(X, Y),
+    "selection": lambda: jlm.select_n_regimes(jlm.JumpRegression(random_state=0), X, Y, [1, 2]),
+    "joint_fit": lambda: jlm.joint_ml(X, Y, DATA.labels),
+    "model": lambda: DATA.model,
+    "scenario": lambda: SCENARIO,
+}
+
+
+def assert_identical(first, second):
+    assert type(first) is type(second) or np.isscalar(first)
+    if isinstance(first, dict):
+        assert list(first) == list(second) or set(first) == set(second)
+        for key in first:
+            assert_identical(first[key], second[key])
+    elif hasattr(first, "__dict__"):
+        assert_identical(*({k: v for k, v in vars(item).items() if k != "_signal"} for item in (first, second)))
+    else:
+        assert_array_equal(first, second, strict=isinstance(first, np.ndarray))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_comes_back_identical(kind, tmp_path):
+    original = KINDS[kind]()
+    jlm.save(original, tmp_path / "model.json")
+    json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
+    loaded = jlm.load(tmp_path / "model.json")
+    assert_identical(original, loaded)
+    if isinstance(original, jlm.JumpEstimator):
+        assert_array_equal(loaded.predict(X), original.predict(X))
+    if isinstance(original, jlm.JumpRegression):
+        assert loaded.summary(X, Y) == original.summary(X, Y)
+
+
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 3))
+def test_a_loaded_model_gives_identical_results(tmp_path_factory, seed, n_regimes, n_inputs):
+    model, path = random_model(seed, n_regimes, n_inputs), tmp_path_factory.mktemp("models") / "model.json"
+    jlm.save(model, path)
+    data = jlm.load(path).sample(10, seed)
+    assert_array_equal(data.Y, model.sample(10, seed).Y)
+    assert data.model.log_likelihood(data.X, data.Y) == model.log_likelihood(data.X, data.Y)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_1_files_still_open_and_give_what_they_gave(kind):
+    """The files and the answers beside them were written by the first release. Never write them again."""
+    expected = json.loads((FIXTURES / "v1/expected.json").read_text())
+    loaded, rows = jlm.load(FIXTURES / f"v1/{kind}.json"), np.array(expected["rows"])
+    loaded = getattr(loaded, "best_estimator", loaded)
+    if kind in ("joint_fit", "scenario"):
+        assert_array_equal(loaded.coef, expected[kind])
+    else:
+        model = getattr(loaded, "model_", loaded)
+        assert_allclose(model.log_likelihood(rows[:, :2], rows[:, 2 : 2 + model.n_outputs]), expected[kind], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[: len(text) // 2], "truncated"),
+        (lambda text: "", "truncated"),
+        (lambda text: "a,b\n1,2\n", "not a jlm model"),
+        (lambda text: '{"coef": 1}', "not a jlm model"),
+        (lambda text: "[" * 100_000, "not a jlm model"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
+        (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
+        (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),
+    ],
+)
+def test_bad_files_are_refused(tmp_path, damage, message):
+    (tmp_path / "bad.json").write_text(damage((FIXTURES / "v1/independent.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        jlm.load(tmp_path / "bad.json")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    (tmp_path / "model.json").write_text("old")
+    with pytest.raises(NotFittedError):
+        jlm.save(jlm.SCS(), tmp_path / "model.json")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        jlm.save(DATA.model, tmp_path / "model.json")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("model.json", "old")]
