@@ -37,29 +37,31 @@ class Subspaces:
         """[Θ | b], or Θ alone without intercepts."""
         return torch.cat([self.coef, self.intercept], 3) if problem.intercept else self.coef
 
-    def _whitened(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The (B, R, Ny, P + 1) map from [z; 1] to residuals that have variance `level`, and its inverse root."""
+    def _whitened(self, problem: Problem) -> Tensor:
+        """The (B, R, Ny, P + 1) map from [z; 1] to residuals that are white, with the noise's level as variance."""
         identity = eye(problem.n_outputs, self.coef).expand(*self.coef.shape[:2], -1, -1)
         residual = torch.cat([-self.coef, identity, -self.intercept], 3)
         cov = (residual * pad(problem.noise_shape, (0, 1))[:, None, None]) @ residual.mT
-        white = invert_lower(cholesky(cov + torch.diag_embed(_RIDGE * diagonal(cov))))
-        return white @ residual, white
+        return invert_lower(cholesky(cov + torch.diag_embed(_RIDGE * diagonal(cov)))) @ residual
 
     def distances(self, problem: Problem) -> Tensor:
         """(B, R, N) squared distances of the rows, in the metric of the noise."""
-        return problem.samples.squared_norms(self._whitened(problem)[0]).nan_to_num_(nan=torch.inf)
+        return problem.samples.squared_norms(self._whitened(problem)).nan_to_num_(nan=torch.inf)
 
     def residual_sums(self, problem: Problem, scatter: Tensor) -> Tensor:
         """(B, R) sums of squared distances, from the scatter of each regime's rows."""
-        residual = self._whitened(problem)[0]
+        residual = self._whitened(problem)
         return ((residual @ scatter) * residual).sum((2, 3)).clamp(min=0.0)
+
+    def to_inputs(self, problem: Problem) -> Tensor:
+        """The (B, R, Nd, P + 1) map from [z; 1] to the most likely true input."""
+        residual, n_inputs = self._whitened(problem), problem.n_inputs
+        pull = problem.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
+        return eye(residual.shape[3], residual)[:n_inputs] - pull @ residual
 
     def project(self, problem: Problem, labels: Tensor) -> Tensor:
         """(B, N, Nd) the most likely true input of each row in its own regime."""
-        residual, _ = self._whitened(problem)
-        n_inputs, z = problem.n_inputs, problem.samples.z
-        pull = problem.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
-        to_inputs = eye(z.shape[1], z)[:n_inputs] - pull @ residual
+        to_inputs, n_inputs, z = self.to_inputs(problem), problem.n_inputs, problem.samples.z
         inputs = z.new_empty(len(z), z.shape[2], n_inputs)
         for run in slices(z.shape[2], to_inputs[..., 0].numel()):
             candidates = (to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))

@@ -20,6 +20,7 @@ from jlm.refinement._structure import Structure
 # After this many passes, only so many unfinished runs of a data set go on.
 _HEATS = {10: 6, 25: 2, 60: 1}
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
+_CENSUS, _NO_ROWS = 8, 1e-3  # after every so many passes, a run that has a regime with fewer rows ends
 _GOING = -1
 
 
@@ -27,7 +28,8 @@ class Stop(IntEnum):
     CONVERGED = 0
     MAX_ITER = 1
     OUTRUN = 2  # by other starts
-    FAILED = 3  # the start had no finite likelihood
+    EMPTIED = 3  # a regime lost all its rows, and its parameters mean nothing
+    FAILED = 4  # the start had no finite likelihood
 
 
 @dataclass(frozen=True)
@@ -126,6 +128,9 @@ class _Climb:
         self.point, self._secants = offer, secants
         self.changes = np.column_stack([self.changes[:, 1], np.abs(to_numpy(change))])
 
+    def emptied(self) -> np.ndarray:
+        return to_numpy((self.point.counts < _NO_ROWS * self._problem.row_unit[0]).any(1))
+
     def outrun(self, n_going_on: int, finished: np.ndarray) -> np.ndarray:
         sound = self._structure.is_sound(self.point.vector, self.point.counts, self._problem, self.owner)
         order = np.lexsort((-to_numpy(self.point.objective), ~sound, finished, self.owner))
@@ -159,6 +164,8 @@ def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints
             stop[active] = Stop.MAX_ITER
         elif iteration in _HEATS and len(active) > _HEATS[iteration]:
             stop[active[climb.outrun(_HEATS[iteration], settled)]] = Stop.OUTRUN
+        if iteration % _CENSUS == 0:
+            stop[active[climb.emptied()]] = Stop.EMPTIED
         stop[active[settled]] = Stop.CONVERGED
         if budget.bar is not None:
             budget.bar.update()

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jlm._checks import Ints
 from jlm._limits import MAX_INFORMATION_PARAMETERS
@@ -171,19 +172,18 @@ class Structure:
         scatter = label_scatter(problem, labels, self.n_regimes) if scatter is None else scatter
         subspaces = subspaces or fit_subspaces(problem, scatter)
         residual_sums = subspaces.residual_sums(problem, scatter).view(-1, self.n_regimes)
-        scatter = scatter.view(-1, self.n_regimes, *scatter.shape[2:])
-        counts = scatter[..., -1, -1]
-        unit = problem.row_unit.repeat_interleave(labels.shape[1], 0)
+        to_terms = pad(subspaces.to_inputs(problem), (0, 0, 0, 1))
+        to_terms[..., -1, -1] = 1.0
+        moments = (to_terms @ scatter @ to_terms.mT).view(-1, self.n_regimes, self.n_inputs + 1, self.n_inputs + 1)
+        counts, unit = moments[..., -1, -1], problem.row_unit.repeat_interleave(labels.shape[1], 0)
         freedom = self.n_outputs * (counts / unit - problem.n_terms).clamp(min=0.0)
-        of_x = [*range(self.n_inputs), -1]
         # One average row keeps a small regime from starting with a singular input covariance.
-        x_moments = scatter[:, :, of_x][..., of_x]
-        x_moments = x_moments + x_moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
+        moments = moments + moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
         return self.join(
             [
                 subspaces.maps(problem).reshape(len(counts), -1),
                 self.parts.noise.initial(residual_sums / unit, freedom),
-                self.parts.inputs.from_moments(x_moments),
+                self.parts.inputs.from_moments(moments),
                 self.parts.switching.initial(labels.flatten(0, 1), counts),
                 self.parts.gross_errors.initial(counts),
             ]
