@@ -18,6 +18,7 @@ from jlm._checks import (
 )
 from jlm._limits import MAX_COLUMNS, check_limit
 from jlm.models import InputSwitching, JumpLinearModel
+from jlm.models._model import check_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class Lagged:
         the past outputs `initial`, latest last. Output noise enters the recursion if `noise` is set. For a
         system without inputs, pass the number of steps as `inputs`.
         """
-        coef, depth, rng = self._check_coef(model.coef), self._depth, as_generator(random_state)
+        coef, depth, rng = self._check_coef(check_model(model).coef), self._depth, as_generator(random_state)
         u = as_columns("inputs", inputs) if self.input_lags else np.empty((check_count("inputs", inputs), 0))
         model._check_width("inputs", u, self._n_channels)
         n_steps, law = len(u), model.switching

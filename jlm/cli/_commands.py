@@ -52,9 +52,15 @@ def _read(arguments: Namespace, inputs: list[str], outputs: list[str], allow_mis
     n_x, n_xy = sum(table.widths[: len(inputs)]), sum(table.widths[: len(inputs) + len(outputs)])
     if len(set(table.names[:n_xy])) < n_xy:
         raise ValueError("A column is named twice among --inputs and --outputs. Name each once.")
-    if len(table.names) != n_xy + len(extra) or np.isnan(table.values[:, n_xy:]).any():
-        raise ValueError("--weights, --labels and --sequence each take one column with a number in every row.")
+    if len(table.names) != n_xy + len(extra):
+        raise ValueError("--weights, --labels and --sequence each take a single column.")
     given: dict[str, Any] = {"lengths": None} | dict(zip(extra, table.values[:, n_xy:].T, strict=True))
+    if "labels" in given:
+        given["labels"] = np.nan_to_num(given["labels"], nan=-1)
+    for name in (name for name in extra if np.isnan(given[name]).any()):
+        raise ValueError(
+            f"Row {table.rows[np.isnan(given[name]).argmax()]}, column {extra[name]!r} is empty. Fill it in."
+        )
     if given["lengths"] is not None:
         given["lengths"] = np.diff(np.flatnonzero(np.diff(given["lengths"], prepend=np.nan)), append=len(table.rows))
     Y = table.values[:, n_x:n_xy] if outputs else None
@@ -144,6 +150,8 @@ def _name_columns(message: str, data: _Data) -> str:
 
 def fit(arguments: Namespace) -> str:
     _check_destinations(arguments)
+    if hasattr(arguments, "gate") and getattr(arguments, "switching", None) != "input":
+        raise ValueError("--gate has no effect without --switching input. Add that, or drop it.")
     est = jlm.JumpRegression(verbose="auto" if sys.stderr.isatty() else False)
     est.set_params(
         **{name: value for name, value in vars(arguments).items() if name in est.get_params() and value is not None}

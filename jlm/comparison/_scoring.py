@@ -61,15 +61,15 @@ class Scorer:
         scenario, n_found = self._scenario, len(found["coef_"])
         coef = _checked(found, "coef_", (n_found, *scenario.coef.shape[1:]))
         row = BLANK | {"failed": False, "converged": bool(found.get("converged_", True)), "n_regimes": n_found}
-        row |= self._of_labels(_checked(found, "labels_", scenario.labels.shape).astype(np.int64), n_found)
+        row |= self._of_labels(_checked(found, "labels_", scenario.labels.shape), n_found)
         if found.get("inputs_") is not None:
             row["input_mse"] = _mean_square(_checked(found, "inputs_", scenario.inputs.shape) - scenario.inputs)
         return row | self._of_coef(coef, found) if n_found == scenario.n_regimes else row
 
-    def _of_labels(self, labels: Ints, n_found: int) -> Row:
-        n_true, n_rows = self._scenario.n_regimes, len(labels)
-        if labels.min() < -1 or labels.max() >= n_found:
-            raise ValueError(f"labels_ must lie in 0..{n_found - 1}, or be -1.")
+    def _of_labels(self, given: np.ndarray, n_found: int) -> Row:
+        n_true, n_rows, labels = self._scenario.n_regimes, len(given), given.astype(np.int64)
+        if (labels != given).any() or labels.min() < -1 or labels.max() >= n_found:
+            raise ValueError(f"labels_ must be whole numbers in 0..{n_found - 1}, or be -1.")
         pairs = np.bincount((labels + 1) * n_true + self._scenario.labels, minlength=(n_found + 1) * n_true)
         agreement, switches = pairs.reshape(-1, n_true)[1:], switch_times(labels)
         # From each switch to the nearest of the other kind, both ways, so that misses and false alarms count.

@@ -10,9 +10,10 @@ from scipy.stats import qmc
 
 from jlm._checks import Floats, Seed, as_columns, as_generator, check_count, check_labels
 from jlm._tensors import to_numpy
-from jlm.crb._clairvoyant import Bound, check_model
+from jlm.crb._clairvoyant import Bound
 from jlm.initializers._problem import prepare
 from jlm.models import IndependentSwitching, JumpLinearModel
+from jlm.models._model import check_model
 from jlm.refinement._information import estimate_covariance, information
 from jlm.refinement._structure import Structure
 

@@ -10,6 +10,7 @@ from jlm._checks import Floats, as_columns, check_labels
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm.initializers._scs import RANK_TOLERANCE
 from jlm.models import JumpLinearModel
+from jlm.models._model import check_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +27,7 @@ class ClairvoyantBound(Bound):
     input_cov: Floats  # (N, Nd, Nd), for each d_n
 
 
-def check_model(model: Any) -> JumpLinearModel:
-    if not isinstance(model, JumpLinearModel):
-        raise TypeError(
-            f"Pass a JumpLinearModel, such as scenario.model(snr_db) or est.model_, not {type(model).__name__}."
-        )
-    return model
-
-
-def design_inverse(inputs: Floats, intercept: bool, regime: int) -> tuple[Floats, Floats]:
+def _design_inverse(inputs: Floats, intercept: bool, regime: int) -> tuple[Floats, Floats]:
     """(D̃ᵀD̃)⁻¹ and the leverages, where D̃ is one regime's inputs and, for an intercept, a column of ones."""
     n_rows, n_inputs = inputs.shape
     to_terms = np.eye(n_inputs + intercept)
@@ -72,7 +65,7 @@ def clairvoyant(model: JumpLinearModel, inputs: Any, labels: Any) -> Clairvoyant
     coef_cov, intercept_var = [], np.zeros((n_regimes, n_outputs))
     input_cov = np.empty((len(inputs), n_inputs, n_inputs))
     for k, (coef, deviation) in enumerate(zip(model.coef, deviations, strict=True)):
-        inverse, leverage = design_inverse(inputs[labels == k], intercept, k)
+        inverse, leverage = _design_inverse(inputs[labels == k], intercept, k)
         mixing = np.hstack([-coef, np.eye(n_outputs)]) * deviation
         residual_cov = mixing @ mixing.T
         coef_cov.append(np.kron(residual_cov, inverse[:n_inputs, :n_inputs]))

@@ -104,6 +104,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     switch_times_ : each n whose label differs from that of n - 1.
     model_ : the fitted `JumpLinearModel`.
     n_regimes_, n_parameters_ : K, and the number of free parameters.
+    fitted_with_ : which of "labels", "sample_weight" and "lengths" `fit` was given.
     """
 
     needs_labels: ClassVar[bool] = False  # `compare` hands the true labels to estimators that set this
@@ -118,6 +119,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     n_parameters_: float
     n_features_in_: int
     output_names_: list[str] | None
+    fitted_with_: list[str]
     _vector_output: bool
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
@@ -138,15 +140,16 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             (fit,) = self._solve(x[None], y[None], [as_generator(getattr(self, "random_state", 0))], **given)
             attributes = fit[0].attributes(0)
             self._review(fit[0])
-        return self._adopt(attributes, X, Y)
+        return self._adopt(attributes, X, Y, given)
 
-    def _adopt(self, attributes: dict[str, Any], X: Any, Y: Any) -> Self:
+    def _adopt(self, attributes: dict[str, Any], X: Any, Y: Any, given: dict[str, Any]) -> Self:
         """Take on a finished fit. Nothing is stored earlier, so a fit that fails changes nothing."""
         validate_data(self, X, skip_check_array=True)
         for name in [name for name in vars(self) if name.endswith("_") and name != "feature_names_in_"]:
             delattr(self, name)
         names = list(getattr(Y, "columns", [getattr(Y, "name", None)]))
         self.output_names_ = names if all(isinstance(name, str) for name in names) else None
+        self.fitted_with_ = [name for name, value in given.items() if value is not None]
         self.n_features_in_ = attributes["coef_"].shape[2]
         self._vector_output = len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
         self.__dict__.update(attributes)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.estimators._base import Fit, Solution, canonical_order
 from jlm.initializers._kmeans import Generators
@@ -99,8 +98,7 @@ def evidence_table(fits: dict[int, Fit]) -> Table:
     log_likelihood, n_parameters, converged, eligible = map(np.array, zip(*columns, strict=True))
     if not eligible.any():
         raise ValueError(f"No sound fit was found for any K in {list(fits)}. Add rows, or try fewer regimes.")
-    n_rows = float(to_numpy(problem.samples.total_weight / problem.row_unit[:, 0])[0])
-    bic = n_parameters * np.log(n_rows) - 2 * log_likelihood / float(problem.row_unit)
+    bic = n_parameters * np.log(float(problem.samples.total_weight)) - 2 * log_likelihood
     weight = np.exp(np.where(eligible, (bic[eligible].min() - bic) / 2, -np.inf))
     return Table(
         {

@@ -1,5 +1,6 @@
 """JumpRegression's options and data, resolved once into what the engine takes."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -107,7 +108,7 @@ def resolve(
         labels=None if labels is None or labels.max() < 0 else labels,
         device=check_device(est.device),
     )
-    return structure, problem
+    return replace(structure, fixed_inputs=problem.lumpy is not None and structure.input_model == "shared"), problem
 
 
 def budget_of(est: Any, bar: Any = None) -> Budget:
@@ -120,6 +121,8 @@ def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, 
     n_init = None if automatic else check_count('n_init, if not "auto",', est.n_init)
     if isinstance(est.init, str):
         name = check_option("init", est.init, ("auto", "scs", *STARTS), "an estimator or an array of labels")
+        if name == "scs" and n_regimes is None:
+            raise ValueError('SCS cannot start every K (assumption A4). To search over K, use init="auto".')
         return Plan(budget_of(est, bar), name, n_init, regions=est.switching == "input")
     if n_regimes is None:
         raise ValueError(

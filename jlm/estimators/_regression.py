@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from jlm._checks import Floats, Seed, check_n_regimes
+from jlm._checks import Floats, Seed, check_n_regimes, check_weights
 from jlm._progress import progress_bar
 from jlm.estimators._base import Fit, Solution
 from jlm.estimators._fitting import fit_orders, fit_regimes, pick_by_bic
@@ -109,8 +109,8 @@ class JumpRegression(UncertainEstimator):
     def fit(self, X: Any, Y: Any, labels: Any = None, sample_weight: Any = None, lengths: Any = None) -> Self:
         """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,).
 
-        `labels` (N,) that are given stay fixed, and -1 is unknown. A `sample_weight` of 2 equals a repeated
-        row. `lengths` cuts the rows into separate sequences.
+        `labels` (N,) that are given stay fixed, unless `outliers` takes the row; -1 is unknown. A `sample_weight`
+        of 2 equals a repeated row. `lengths` cuts the rows into separate sequences.
         """
         return self._fit(X, Y, labels=labels, sample_weight=sample_weight, lengths=lengths)
 
@@ -146,7 +146,9 @@ class JumpRegression(UncertainEstimator):
         if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
             if given.get("labels") is not None:
                 raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
-            feasible = (X.shape[1] - 1) // (X.shape[2] + bool(self.fit_intercept) + 1)
+            weight = given.get("sample_weight")
+            n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
+            feasible = (n_rows - 1) // (X.shape[2] + bool(self.fit_intercept) + 1)
             orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
             return pick_by_bic(self._solve_orders(X, Y, orders, rngs, **given))
         n_regimes = check_n_regimes(self.n_regimes)

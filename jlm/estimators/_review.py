@@ -12,7 +12,7 @@ from torch import Tensor
 
 from jlm._checks import FitWarning
 from jlm._tensors import diagonal, divide, to_numpy, to_tensor
-from jlm.initializers._problem import Problem
+from jlm.initializers._problem import Problem, column_name
 from jlm.refinement._em import Budget, maximize
 from jlm.refinement._parts import Statistics, ridged
 from jlm.refinement._structure import Structure
@@ -22,6 +22,8 @@ _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains
 _OFFSET_LEVEL = 1e-6
 _ROUNDING_SHARE = 1e-4
 _GROSS_LEVEL = 1e-15  # about eight deviations
+_VANISHED = 1e-5  # of the noisiest column's variance, in standard units
+_LIGHT = 0.1  # a mean weight below this was hardly meant as a count
 _FEW_ROWS = 5  # times the rows that a regime fits exactly
 _FEW_SHARE = 0.2  # of an equal share of the rows
 # Rows times squared separation, over √N. Two regimes fitted to one true one stay well below this.
@@ -50,7 +52,13 @@ def review(structure: Structure, problem: Problem, vector: Tensor, soft: bool) -
         yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
     if not structure.outliers:
         yield from _gross_errors(problem, statistics)
-    if soft and structure.n_regimes > 1 and part is problem and problem.samples.labels is None:
+    yield from _doubtful_noise(structure, statistics)
+    if (total := float(problem.samples.total_weight)) < _LIGHT * problem.samples.n_rows and problem.row_unit < _LIGHT:
+        yield (
+            f"The weights sum to {total:.3g}, and standard errors and the choice of K take that as the number of rows. "
+            "Scale them to count rows."
+        )
+    elif soft and structure.n_regimes > 1 and part is problem and problem.samples.labels is None:
         yield from _redundant_regimes(structure, problem, vector, float(log_likelihood), statistics)
 
 
@@ -82,6 +90,22 @@ def _offset_hidden_by_steep_regimes(structure: Structure, statistics: Statistics
     ours = (counts * statistics.parameters.whitening.output_root[0].square()).sum((0, 2))
     plain = (through_origin > 2 * offset) & (through_origin > _ROUNDING_SHARE * diagonal(scatter)[n_inputs:-1])
     return samples.missing is None and samples.n_rows > 10 * n_inputs and bool((plain & (ours > offset / 4)).any())
+
+
+def _doubtful_noise(structure: Structure, statistics: Statistics) -> Iterator[str]:
+    variance = statistics.parameters.noise_var[0, 0]
+    if structure.lacks_noise_ratio:
+        yield (
+            "One regime with so few outputs does not identify how the noise divides between inputs and outputs, "
+            'and Θ depends on that. Use noise="shared" with a noise_ratio, or a known Noise.'
+        )
+    elif structure.noise == "per_channel" and not structure.exact_inputs:
+        for column in (variance < _VANISHED * variance.max()).nonzero()[:1, 0].tolist():
+            yield (
+                f"{column_name(column, structure.n_inputs)} was fitted with no noise, and the standard errors take "
+                "that as known. If the inputs are exact, set noise_ratio=0; otherwise the data say little about how "
+                "the noise divides."
+            )
 
 
 def _gross_errors(problem: Problem, statistics: Statistics) -> Iterator[str]:

@@ -42,10 +42,10 @@ def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: 
 
 
 def format_summary(
-    est: Any, X: Any, Y: Any, errors: "StandardErrors | None", level: float, given: dict[str, Any]
+    est: Any, X: Any, Y: Any, errors: "StandardErrors | None", level: float, given: dict[str, Any], labelled: bool
 ) -> str:
     model, (inputs, outputs) = est.model_, column_names(est)
-    labels = est.predict_regimes(X, Y, lengths=given["lengths"])
+    labels = est.labels_ if labelled else est.predict_regimes(X, Y, lengths=given["lengths"])
     ending = {
         "converged": "converged",
         "max_iter": "NOT converged",
@@ -56,7 +56,9 @@ def format_summary(
         f"{est.switching} switching, {len(labels)} rows",
         f"{ending[est.stop_reason_]} after {est.n_iter_} passes from the start '{printable(est.start_)}'",
         f"log-likelihood {est.log_likelihood(X, Y, **given):.4f}, of Y given X "
-        f"{est.log_likelihood(X, Y, conditional=True, **given):.4f}; BIC {est.bic(X, Y, **given):.4f}",
+        f"{est.log_likelihood(X, Y, conditional=True, **given):.4f}; BIC {est.bic(X, Y, **given):.4f}"
+        + " (all without the labels)"
+        * labelled,
         f"standard errors: {_METHODS[errors.method] if errors else 'none, because hard labels are biased'}",
     ]
     for k in range(est.n_regimes_):

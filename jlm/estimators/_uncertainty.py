@@ -96,6 +96,11 @@ class UncertainEstimator(JumpEstimator):
                 "take the labels as true with joint_ml."
             )
         given = {"labels": labels, "sample_weight": sample_weight, "lengths": lengths}
+        omitted = (name for name in self.fitted_with_ if given[name] is None)
+        warn(
+            f"The fit was given {name} and this call was not, so the errors are not the fit's. Pass it."
+            for name in omitted
+        )
         with torch.inference_mode(False):
             fitted = model_vector(self, *check_data(X, Y, self._allows_nan), **given)
             if method == "bootstrap":
@@ -137,7 +142,7 @@ class UncertainEstimator(JumpEstimator):
         check_fraction("level", level)
         errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
         given = {name: options.get(name) for name in ("sample_weight", "lengths")}
-        return format_summary(self, X, Y, errors, level, given)
+        return format_summary(self, X, Y, errors, level, given, options.get("labels") is not None)
 
 
 def _standard_errors(found: Covariance, bias: dict[str, Floats], method: str) -> StandardErrors:

@@ -33,6 +33,7 @@ class Problem:
     row_unit: Tensor  # (B, 1) the weight that counts as one row: 1, or the mean weight if that is smaller
     background: Tensor | None  # (B, 2, P) centre and scale of the gross errors, when they are modelled
     start_weight: Tensor | None  # (B, N) how far the starts may rely on each row
+    lumpy: Tensor | None = None  # (B, Nd) with a background: the inputs that hold one value in most rows, if any
 
     @property
     def n_inputs(self) -> int:
@@ -53,7 +54,7 @@ class Problem:
         return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
 
     def _map_constants(self, function: Callable[[Tensor], Tensor], **others: Any) -> Self:
-        names = ("center", "scale", "noise_shape", "row_unit", "background")
+        names = ("center", "scale", "noise_shape", "row_unit", "background", "lumpy")
         mapped: Any = {name: function(value) for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **mapped, **others)
 
@@ -66,6 +67,10 @@ class Problem:
     def rows(self, index: Tensor | slice) -> Self:
         weight = None if self.start_weight is None else self.start_weight[:, index]
         return replace(self, samples=self.samples.rows(index), start_weight=weight)
+
+    def trusting(self) -> Self:
+        """With the rows that lie far from the median open to the starts too."""
+        return replace(self, start_weight=_complete_rows(self.samples))
 
     def constants(self, owner: Ints) -> Self:
         """The data sets `owner`, for work that needs their units but not their rows."""
@@ -132,12 +137,15 @@ def prepare(
     z, n_inputs = samples.z[:, :-1], samples.n_inputs
     middle, spread = _mean_and_deviation(samples)
     _check_columns(middle, spread, n_inputs)
-    start_weight = samples.weight
+    start_weight, lumpy = _complete_rows(samples), None
     if robust:
         middle, robust_spread = _median_and_deviation(samples)
-        spread = torch.where(robust_spread > 0, robust_spread, spread)
-        tame = ((z - middle[..., None]).abs() <= _GROSS_CELL * spread[..., None]) | ~_observed(samples)
-        start_weight = _restricted(start_weight, tame.all(1), n_inputs)
+        distance = (z - middle[..., None]).abs_().mul_(samples.weighted(_observed(samples).expand_as(z)) > 0)
+        # A column such as a rare indicator has no spread between its quartiles, and its other values are no errors.
+        spread = torch.where(robust_spread > 0, robust_spread, distance.amax(2))
+        lumpy = flat if (flat := robust_spread[:, :n_inputs] == 0).any() else None
+        tame = (distance <= _GROSS_CELL * spread[..., None]).all(1)
+        start_weight = _restricted(start_weight, tame, n_inputs)
 
     center = middle if intercept else torch.zeros_like(middle)
     scale = spread if intercept else spread.hypot(middle)
@@ -146,7 +154,6 @@ def prepare(
     scale = torch.where(scale > 0, scale, scale.amax(1, keepdim=True))
     if samples.missing is not None:
         z += samples.missing * middle[..., None]
-        start_weight = _restricted(start_weight, ~samples.missing.any(1), n_inputs)
     if intercept:
         z -= center[..., None]
     z /= scale[..., None]
@@ -165,7 +172,7 @@ def prepare(
         # A level of 1 then means residuals about as large as the data.
         shape /= shape[:, :n_inputs].amin(1, keepdim=True).maximum(shape[:, n_inputs:].amin(1, keepdim=True))
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
-    return Problem(samples.with_products(), intercept, center, scale, shape, unit, background, start_weight)
+    return Problem(samples.with_products(), intercept, center, scale, shape, unit, background, start_weight, lumpy)
 
 
 def _observed(samples: Samples) -> Tensor:
@@ -180,6 +187,12 @@ def _restricted(weight: Tensor | None, keep: Tensor, n_inputs: int) -> Tensor:
     return torch.where(enough, kept, 1.0 if weight is None else weight)
 
 
+def _complete_rows(samples: Samples) -> Tensor | None:
+    if samples.missing is None:
+        return samples.weight
+    return _restricted(samples.weight, ~samples.missing.any(1), samples.n_inputs)
+
+
 def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
     z = samples.z[:, :-1]
     runs = list(slices(samples.n_rows, samples.n_sets * samples.n_columns))
@@ -190,7 +203,7 @@ def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
     weight = samples.weighted(_observed(samples).expand_as(z).double())
     total = weight.sum(2, keepdim=True)
     if (total == 0).any():
-        column = _column_name(int((total == 0).nonzero()[0, 1]), samples.n_inputs)
+        column = column_name(int((total == 0).nonzero()[0, 1]), samples.n_inputs)
         raise ValueError(f"{column} has no value in any row that counts. Remove that column.")
     mean = (z * weight).sum(2, keepdim=True) / total
     return mean[..., 0], ((z - mean).square_().mul_(weight).sum(2) / total[..., 0]).sqrt()
@@ -204,7 +217,7 @@ def _median_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
     return median, (high - low) / _NORMAL_IQR
 
 
-def _column_name(index: int, n_inputs: int) -> str:
+def column_name(index: int, n_inputs: int) -> str:
     return f"Column {index} of X" if index < n_inputs else f"Column {index - n_inputs} of Y"
 
 
@@ -212,7 +225,7 @@ def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int) -> None:
     size = deviation.maximum(mean.abs())
     extreme = ~(size < _SCALE_RANGE) | ((size > 0) & (size < 1 / _SCALE_RANGE))
     if extreme.any():
-        column = _column_name(int(extreme.nonzero()[0, 1]), n_inputs)
+        column = column_name(int(extreme.nonzero()[0, 1]), n_inputs)
         raise ValueError(f"{column} is too large or too small to square. Rescale it into 1e-100..1e100.")
     constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs]
     if constant.any():

@@ -16,6 +16,7 @@ Start = Callable[[Problem, int, int, Generators], Tensor]
 _PROPOSALS = 8  # subsets tried for each regime of each start
 _REACH = 7  # rows on each side that vote on a smoothed label
 _TRIMMED = 0.25  # the share of rows that may be gross errors without spoiling a start
+_TRIMMING_STEPS = 4
 # In standard units. It caps what the rows that a subset fits exactly can add to its score.
 _DISTANCE_FLOOR = 1e-4
 
@@ -33,6 +34,16 @@ def _relabel(problem: Problem, subspaces: Subspaces, n_regimes: int) -> Tensor:
     if problem.background is None:
         return labels
     return labels.masked_fill_(distance > _quantile(problem, distance, 1 - _TRIMMED), -1)
+
+
+def trimmed(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
+    """Given (B, 1, N) labels, less the rows that fit their own regime worst."""
+    kept = labels
+    for _ in range(_TRIMMING_STEPS):
+        subspaces = fit_subspaces(problem, label_scatter(problem, kept, n_regimes), total=False)
+        distance = subspaces.distances(problem).gather(1, labels.clamp(min=0))
+        kept = labels.masked_fill(distance > _quantile(problem, distance, 1 - _TRIMMED), -1)
+    return kept
 
 
 def _quantile(problem: Problem, values: Tensor, level: float) -> Tensor:

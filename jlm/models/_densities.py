@@ -52,9 +52,13 @@ class Residuals:
         log_peak, self._unseen = whitening.log_peak, None
         if rows.missing is not None:
             # The missing cells move u within a subspace. Their expected values cancel u's part in it.
-            self._unseen, log_volume = _unseen_directions(transform, rows.missing)
-            along = (self._unseen * u.mT[..., None]).sum(3, keepdim=True)
-            u = u - (self._unseen * along).sum(4).mT
+            self._unseen, log_volume = _unseen_directions(
+                transform, rows.missing[..., :1] if rows.same_gaps else rows.missing
+            )
+            if self._unseen.shape[2] == 1:
+                u = u - self._unseen[:, :, 0] @ (self._unseen[:, :, 0].mT @ u)
+            else:
+                u = u - (self._unseen * (self._unseen * u.mT[..., None]).sum(3, keepdim=True)).sum(4).mT
             log_peak = log_peak + log_volume
         self.u = u  # (M, K, P + 1, n)
         self.log_density = torch.add(log_peak, u[:, :, :-1].square().sum(2), alpha=-0.5)
@@ -62,6 +66,7 @@ class Residuals:
     def moments(self, weights: Tensor) -> Tensor:
         moments = (self.u * weights[:, :, None]) @ self.u.mT
         if self._unseen is not None:
+            weights = weights.sum_to_size(self._unseen.shape[:3])
             spread = (self._unseen * weights.sqrt()[..., None, None]).movedim(3, 2).flatten(3)
             moments += spread @ spread.mT
         return moments
@@ -93,7 +98,7 @@ def row_cost(n_regimes: int, rows: Samples, products: bool) -> int:
     """Elements of working memory for one model and one row."""
     if products:
         return n_regimes
-    gaps = 1 if rows.missing is None else max(1, rows.n_columns // 4)
+    gaps = 1 if rows.same_gaps else max(1, rows.n_columns // 4)
     return n_regimes * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
 
 

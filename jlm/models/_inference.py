@@ -34,8 +34,6 @@ def _span(parameters: Parameters, rows: Samples, density: Density) -> Span:
     if (background := parameters.background) is not None:
         log_ordinary, log_gross = background.log_shares()
         ordinary, gross = log_emission + log_ordinary, background.log_density(rows) + log_gross
-        if rows.labels is not None:
-            gross = torch.where(rows.labels[:, None] >= 0, _RULED_OUT, gross)
         log_emission, inlier = log_sum([ordinary, gross.expand_as(ordinary)]), (ordinary - gross).sigmoid()
     if rows.labels is not None:
         allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)

@@ -302,6 +302,14 @@ class JumpLinearModel(Immutable):
         )
 
 
+def check_model(model: Any) -> JumpLinearModel:
+    if not isinstance(model, JumpLinearModel):
+        raise TypeError(
+            f"Pass a JumpLinearModel, such as scenario.model(snr_db) or est.model_, not {type(model).__name__}."
+        )
+    return model
+
+
 def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels: Ints) -> Floats:
     """Θ_k d_n + b_k for each row, as (N, Ny)."""
     outputs = np.zeros((len(inputs), coef.shape[1]))

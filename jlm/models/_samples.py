@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Self
 
 import numpy as np
@@ -102,6 +102,11 @@ class Samples:
     @property
     def is_narrow(self) -> bool:
         return self.n_columns <= _MAX_PRODUCT_COLUMNS
+
+    @cached_property
+    def same_gaps(self) -> bool:
+        """Every row lacks the same cells, as when a prediction lacks all outputs."""
+        return self.missing is None or bool((self.missing == self.missing[..., :1]).all())
 
     @property
     def products(self) -> Tensor:

@@ -100,6 +100,7 @@ def regions(est: JumpEstimator, X: Any, *, inputs: tuple[int, int] = (0, 1), ax:
         vmax=est.n_regimes_ - 0.5,
     )
     _scatter(ax, x[:, pair], est.labels_ if len(x) == len(est.labels_) else est.model_.predict_regimes(x))
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel=as_label(names[pair[0]]), ylabel=as_label(names[pair[1]]))
     return ax
 

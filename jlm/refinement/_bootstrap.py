@@ -52,7 +52,7 @@ def replicate(
 
 
 def simulator(structure: Structure, problem: Problem, vector: Tensor) -> Callable[[Generators], Problem]:
-    """Draws data sets from the fitted model, with the gaps and sequences of the real one.
+    """Draws data sets from the fitted model, with the gaps, known labels and sequences of the real one.
 
     Where the regimes share their inputs, those come from the posterior given the real rows. That keeps the
     design's shape, which the Gaussian model of it does not.
@@ -68,14 +68,16 @@ def simulator(structure: Structure, problem: Problem, vector: Tensor) -> Callabl
 
     def draw(rngs: Generators) -> Problem:
         z = np.empty((len(rngs), samples.n_rows, samples.n_columns))
-        for rows, rng in zip(z, rngs, strict=True):
+        labels = np.empty(z.shape[:2], dtype=np.int64)
+        for rows, regimes, rng in zip(z, labels, rngs, strict=True):
             inputs = mean + rng.standard_normal(mean.shape) @ root.T if keep_design else None
             data = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths)
-            rows[:] = np.hstack([data.X, data.Y])
+            rows[:], regimes[:] = np.hstack([data.X, data.Y]), data.labels
         if samples.missing is not None:
             z[:, to_numpy(samples.missing[0].T)] = np.nan
         X, Y = np.split(z, [structure.n_inputs], axis=2)
-        return problem.with_samples(Samples.from_arrays(X, Y, to_numpy(samples.first), device=vector.device))
+        known = None if samples.labels is None else np.where(to_numpy(samples.labels) >= 0, labels, -1)
+        return problem.with_samples(Samples.from_arrays(X, Y, to_numpy(samples.first), None, known, vector.device))
 
     return draw
 

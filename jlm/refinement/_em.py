@@ -14,6 +14,7 @@ from tqdm import tqdm
 from jlm._checks import Floats, Ints
 from jlm._tensors import CHUNK, join, slices, to_numpy, to_tensor
 from jlm.initializers._problem import Problem
+from jlm.models._densities import row_cost
 from jlm.refinement._acceleration import Secants
 from jlm.refinement._structure import Structure
 
@@ -62,16 +63,17 @@ class Runs:
 
     def winners(self, margin: Floats) -> Ints:
         """The best sound run of each data set. Of runs within its (B,) `margin`, the first converged one."""
-        order = np.lexsort((-self.objective, ~self.sound, self.owner))
+        standing = np.where(self.sound, self.stop == Stop.OUTRUN, 2)
+        order = np.lexsort((-self.objective, standing, self.owner))
         _, first, group = np.unique(self.owner[order], return_index=True, return_inverse=True)
         leader = np.empty_like(order)
         leader[order] = order[first][group]
-        tied = (self.sound == self.sound[leader]) & (self.objective >= self.objective[leader] - margin[self.owner])
+        tied = (standing == standing[leader]) & (self.objective >= self.objective[leader] - margin[self.owner])
         return np.lexsort((self.stop, ~tied, self.owner))[first]
 
-    def of(self, owner: int) -> Self:
-        """The same runs, where their data set is number `owner`."""
-        return replace(self, owner=np.full_like(self.owner, owner))
+    def of(self, owner: int | Ints) -> Self:
+        """The same runs, under other numbers for their data sets."""
+        return replace(self, owner=np.broadcast_to(owner, self.owner.shape).copy())
 
     def best(self, margin: Floats) -> Self:
         return self[self.winners(margin)]
@@ -82,6 +84,7 @@ class _Point(NamedTuple):
     objective: Tensor  # (M,)
     counts: Tensor
     following: Tensor  # where the next plain step leads
+    grain: Tensor  # (M,) the rounding error of a row's log-density
 
 
 _State = TypeVar("_State", _Point, Secants)
@@ -141,7 +144,7 @@ class _Climb:
 
 def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints, start: Any, budget: Budget) -> Runs:
     """Climb from each of the (M, n) vectors on its own data set. Runs on the same data set race."""
-    n_runs, tolerance = len(vector), budget.tol * to_numpy(problem.samples.total_weight)
+    n_runs, n_rows = len(vector), to_numpy(problem.samples.total_weight)
     climb = _Climb(structure, problem, vector, owner)
     vector, counts = vector.clone(), climb.point.counts.clone()
     active, trace = np.arange(n_runs), [to_numpy(climb.point.objective).copy()]
@@ -159,7 +162,7 @@ def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints
         trace.append(trace[-1].copy())
         trace[-1][active] = to_numpy(climb.point.objective)
 
-        settled = climb.changes.max(1) <= tolerance[climb.owner]
+        settled = climb.changes.max(1) <= np.maximum(budget.tol, to_numpy(climb.point.grain)) * n_rows[climb.owner]
         if iteration == budget.max_iter:
             stop[active] = Stop.MAX_ITER
         elif iteration in _HEATS and len(active) > _HEATS[iteration]:
@@ -187,7 +190,12 @@ class _Evaluator:
     """One pass for a fixed set of runs, a cache-sized group at a time."""
 
     def __init__(self, structure: Structure, problem: Problem, owner: Ints) -> None:
-        cost = structure.n_regimes * problem.samples.n_rows * (structure.n_regimes if structure.markov else 1)
+        samples, states = problem.samples, structure.n_regimes if structure.markov else 1
+        cost = (
+            samples.n_rows
+            * states
+            * row_cost(structure.n_regimes, samples, samples.is_narrow and samples.missing is None)
+        )
         self._structure, self._groups = structure, list(slices(len(owner), cost, 2 * CHUNK))
         owners = to_tensor(owner, problem.scale.device)
         groups = self._groups
@@ -197,7 +205,7 @@ class _Evaluator:
 
     def __call__(self, vector: Tensor) -> _Point:
         results = [self._structure.step(vector[members], self._data(g)) for g, members in enumerate(self._groups)]
-        objective, counts, following = (join(list(column)) for column in zip(*results, strict=True))
+        objective, counts, following, grain = (join(list(column)) for column in zip(*results, strict=True))
         # A point from which no step can be taken is no place to go to.
         objective = (objective + 0 * following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return _Point(vector, objective, counts, following)
+        return _Point(vector, objective, counts, following, grain)

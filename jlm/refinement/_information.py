@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
-from jlm._tensors import CHUNK, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm._tensors import CHUNK, diagonal, eigh, slices, to_numpy
 from jlm.initializers._problem import Problem
 from jlm.models._inference import log_evidence
 from jlm.refinement._structure import Structure
@@ -21,7 +21,7 @@ _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is
 
 def _copies(structure: Structure, problem: Problem, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
-    free = to_tensor(structure.free(), vector.device)
+    free = structure.interior(vector)
     directions = torch.diag(vector.new_ones(len(free)))[free]
     cost = problem.samples.n_rows * structure.n_regimes * (problem.samples.n_columns + structure.n_regimes)
     for group in slices(len(directions), cost, 8 * CHUNK):
@@ -38,10 +38,10 @@ def _row_runs(structure: Structure, problem: Problem) -> Iterator[Problem]:
 def information(structure: Structure, problem: Problem, vector: Tensor) -> tuple[Tensor, Tensor]:
     """Minus the Hessian of the objective, and the sum of the outer products of the rows' scores.
 
-    Both are over the free parameters. Member j of a batch of copies differentiates along parameter j, which
+    Both are over the interior parameters. Member j of a batch of copies differentiates along parameter j, which
     gives row j of the Hessian and, through a probe on each row's log-evidence, every row's score for j.
     """
-    free = to_tensor(structure.free(), vector.device)
+    free = structure.interior(vector)
     size = int(free.sum())
     check_limit("The number of parameters", size, MAX_INFORMATION_PARAMETERS, 'Use method="bootstrap".')
     hessian, outer = vector.new_zeros(2, size, size)
@@ -111,11 +111,13 @@ def estimate_covariance(
     quantities = reported(structure, problem, vector)
     copies = vector.expand(flatten(quantities).shape[1], -1).clone().requires_grad_()
     (jacobian,) = torch.autograd.grad(flatten(reported(structure, problem, copies)).trace(), copies)
-    jacobian, unit = jacobian[:, to_tensor(structure.free(), vector.device)], diagonal(curvature).abs().sqrt()
+    jacobian, unit = jacobian[:, structure.interior(vector)], diagonal(curvature).abs().sqrt()
     unit = torch.where(unit > 0, unit, 1.0)
     values, vectors = eigh(curvature / unit / unit[:, None])
     flat, loadings = ~(values > _FLAT), (jacobian / unit) @ vectors
     unidentified = ~(loadings[:, flat].norm(dim=1) <= _LOADING * loadings.norm(dim=1))
     solved = loadings[:, ~flat] / values[~flat] @ vectors[:, ~flat].T / unit
+    if structure.lacks_noise_ratio:  # Only the inputs' mean could tell, and it runs to a boundary instead.
+        unidentified |= (jacobian[:, : structure.sizes[0]] != 0).any(1)
     cov = solved @ (jacobian.T if meat is None else meat @ solved.T)
     return Covariance(cov, unidentified, {name: value.shape[1:] for name, value in quantities.items()})

@@ -23,6 +23,7 @@ from jlm.models._samples import Samples
 NOISE_FLOOR = 1e-18
 # Relative to a scatter's trace. It only shortens steps in directions that no row informs.
 _STEP_RIDGE = 1e-13
+LOG_NEVER = math.log(1e-6)  # a probability below this was on its way to zero when EM stopped
 _MIN_LOG_ODDS = -25.0
 _FIRST_GROSS_SHARE = 0.1
 
@@ -68,6 +69,10 @@ class Part:
     def free(self) -> np.ndarray:
         """Which entries of the block are parameters in their own right."""
         return np.ones(self.shape, dtype=bool)
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        """The free entries that, at one model's `block`, lie inside their range."""
+        return self.free()
 
     def refit(self, block: Tensor, statistics: Statistics) -> Tensor:
         raise NotImplementedError
@@ -115,6 +120,9 @@ class NoisePart(Part):
         if self._exact_inputs and self.shape[1] > 1:
             free[:, : self._n_inputs] = False
         return free
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        return self.free() & (block > math.log(2 * NOISE_FLOOR))
 
     def initial(self, residual_sums: Tensor, freedom: Tensor) -> Tensor:
         """From each regime's (M, K) sum of squared distances and its degrees of freedom."""
@@ -170,13 +178,16 @@ class KnownNoisePart(NoisePart):
 class InputsPart(Part):
     """[Cholesky factor of Σ_d | mean], for all regimes together or for each."""
 
-    def __init__(self, n_groups: int, n_inputs: int) -> None:
-        self.shape = (n_groups, n_inputs, n_inputs + 1)
+    def __init__(self, n_groups: int, n_inputs: int, fixed: bool) -> None:
+        self.shape, self._fixed = (n_groups, n_inputs, n_inputs + 1), fixed
 
     def free(self) -> np.ndarray:
         free = np.tril(super().free())
         free[..., -1] = True
         return free
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        return self.free() & (not self._fixed)
 
     def from_moments(self, moments: Tensor, origin: Tensor | float = 0.0) -> Tensor:
         """From each regime's Σ t tᵀ, t = [d - origin; 1]."""
@@ -188,7 +199,7 @@ class InputsPart(Part):
         return torch.cat([cholesky(moments[..., :-1, :-1] - shift * shift.mT), origin + shift], 3)
 
     def refit(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return self.from_moments(statistics.input_moments, statistics.parameters.input_mean)
+        return block if self._fixed else self.from_moments(statistics.input_moments, statistics.parameters.input_mean)
 
 
 class GrossErrorsPart(Part):
@@ -199,6 +210,9 @@ class GrossErrorsPart(Part):
 
     def initial(self, like: Tensor) -> Tensor:
         return like.new_full((len(like), *self.shape), _FIRST_GROSS_SHARE).logit()
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        return block > LOG_NEVER
 
     def log_odds(self, block: Tensor) -> Tensor:
         return block[:, 0].clamp(_MIN_LOG_ODDS, -_MIN_LOG_ODDS)

@@ -13,7 +13,7 @@ from jlm._tensors import one_hot, slices, to_numpy, to_tensor
 from jlm.initializers._kmeans import Generators
 from jlm.initializers._problem import Problem
 from jlm.initializers._scs import max_regimes, spectral_clustering
-from jlm.initializers._starts import STARTS, smoothed
+from jlm.initializers._starts import STARTS, smoothed, trimmed
 from jlm.refinement._em import Budget, Runs, Stop, maximize
 from jlm.refinement._moves import swaps
 from jlm.refinement._structure import Structure
@@ -47,14 +47,16 @@ def ties(problem: Problem) -> Floats:
 
 def given_labels(structure: Structure, problem: Problem, plan: Plan) -> tuple[Tensor, str] | None:
     """(B, 1, N) labels and their name, where there is nothing to search for."""
-    known = problem.samples.labels
-    if known is not None and (known >= 0).all():
-        return known[:, None], "labels"
-    if plan.labels is not None:
-        return _agreeing(problem, plan.labels[:, None], structure.n_regimes), plan.init
-    if structure.n_regimes == 1 and not structure.outliers:
-        return torch.zeros_like(problem.samples.z[:, :1], dtype=torch.int64), "least squares"
-    return None
+    labels, name = problem.samples.labels, "labels"
+    if labels is not None and (labels >= 0).all():
+        labels = labels[:, None]
+    elif plan.labels is not None:
+        labels, name = _agreeing(problem, plan.labels[:, None], structure.n_regimes), plan.init
+    elif structure.n_regimes == 1 and not structure.outliers:
+        labels, name = torch.zeros_like(problem.samples.z[:, :1], dtype=torch.int64), "least squares"
+    else:
+        return None
+    return trimmed(problem, labels, structure.n_regimes) if structure.outliers else labels, name
 
 
 def _agreeing(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
@@ -65,7 +67,7 @@ def _agreeing(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
     overlap = to_numpy(one_hot(labels, n_regimes) @ one_hot(known[:, None], n_regimes).mT)
     names = [[[*linear_sum_assignment(table, maximize=True)[1], -1] for table in tables] for tables in overlap]
     renamed = to_tensor(names, labels.device).gather(2, labels % (n_regimes + 1))
-    return torch.where(known[:, None] >= 0, known[:, None], renamed)
+    return torch.where((known[:, None] >= 0) & (renamed >= 0), known[:, None], renamed)
 
 
 def scs_serves(structure: Structure) -> bool:
@@ -154,8 +156,7 @@ def resume(structure: Structure, problem: Problem, runs: Runs, budget: Budget) -
     return maximize(structure, problem, runs.vector, runs.owner, runs.start, budget)
 
 
-def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators) -> Runs:
-    """The best run for each data set, in order."""
+def _search_once(structure: Structure, problem: Problem, plan: Plan, rngs: Generators) -> Runs:
     if given := given_labels(structure, problem, plan):
         return _from_labels(structure, problem, given[0], [given[1]], plan.budget)
     part = race_rows(structure, problem)
@@ -166,4 +167,22 @@ def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators)
     for owner, part in second_looks(structure, problem, raced):
         again = _explore(structure, part, plan.for_racing(), [rngs[owner]]).of(owner)
         best = improved(best, resume(structure, problem, again, plan.budget), problem)[0]
+    return best
+
+
+def search(structure: Structure, problem: Problem, plan: Plan, rngs: Generators) -> Runs:
+    """The best run for each data set, in order."""
+    best = _search_once(structure, problem, plan, rngs)
+    if structure.outliers:
+        # The rows kept from the starts for lying far from the median may be a regime, so look with them too.
+        trusting = problem.trusting()
+        sets = np.flatnonzero(to_numpy((trusting.reliance != problem.reliance).any(1)))
+        if len(sets):
+            index = to_tensor(sets, problem.scale.device)
+            own = plan if plan.labels is None else replace(plan, labels=plan.labels[index])
+            rivals = _search_once(structure, trusting.sets(index), own, [rngs[b] for b in sets.tolist()])
+            best = improved(best, rivals.of(sets), problem)[0]
+    # A run that was dropped from a race wins if all those that went on have collapsed.
+    if (dropped := best.stop == Stop.OUTRUN).any():
+        best = (best[~dropped] + resume(structure, problem, best[dropped], plan.budget)).best(ties(problem))
     return best

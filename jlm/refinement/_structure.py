@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from jlm._checks import Ints
 from jlm._limits import MAX_INFORMATION_PARAMETERS
-from jlm._tensors import diagonal, to_numpy
+from jlm._tensors import diagonal, to_numpy, to_tensor
 from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter
 from jlm.initializers._problem import Problem
 from jlm.models._inference import spans
@@ -33,6 +33,7 @@ from jlm.refinement._switching_parts import ChainPart, GatePart, MixturePart, Sw
 _COLLAPSED = 1e-8  # of the widest regime's variance: collapsed, however many rows it holds
 _NARROW = 1 / 16  # of the typical variance: believed only on `_NARROW_SUPPORT` times the usual rows
 _NARROW_SUPPORT = 5
+_EPSILON = torch.finfo(torch.float64).eps
 
 
 class Parts(NamedTuple):
@@ -56,6 +57,8 @@ class Structure:
     gate: GateBasis | None = None
     outliers: bool = False
     weight_prior: float = 0.0
+    # Inputs that mostly hold one value would let a fitted distribution shrink onto it and call the rest outliers.
+    fixed_inputs: bool = False
 
     @cached_property
     def parts(self) -> Parts:
@@ -74,7 +77,7 @@ class Structure:
         return Parts(
             RegimesPart(n_regimes, self.n_outputs, n_inputs, self.intercept),
             noise[self.noise](),
-            InputsPart({"shared": 1, "per_regime": n_regimes}[self.input_model], n_inputs),
+            InputsPart({"shared": 1, "per_regime": n_regimes}[self.input_model], n_inputs, self.fixed_inputs),
             counted(n_regimes, self.weight_prior) if self.gate is None else GatePart(n_regimes, self.gate),
             GrossErrorsPart(self.outliers),
         )
@@ -88,12 +91,23 @@ class Structure:
         """Whether its information matrix is within the stated limit."""
         return int(self.free().sum()) <= MAX_INFORMATION_PARAMETERS
 
+    @property
+    def lacks_noise_ratio(self) -> bool:
+        """One regime with free noise on every column has more unknowns than its covariance has entries."""
+        unknown = self.noise == "per_channel" and not self.exact_inputs and self.n_regimes == 1
+        return unknown and self.n_outputs * (self.n_outputs - 1) // 2 < self.n_inputs
+
     def with_regimes(self, n_regimes: int) -> Self:
         return replace(self, n_regimes=n_regimes)
 
     def free(self) -> np.ndarray:
         """Which entries of the vector are parameters in their own right."""
         return np.concatenate([part.free().ravel() for part in self.parts])
+
+    def interior(self, vector: Tensor) -> Tensor:
+        """The free entries of one vector that do not sit on a boundary, where no derivative vanishes."""
+        masks = (part.interior(to_numpy(block[0])) for part, block in zip(self.parts, self.split(vector), strict=True))
+        return to_tensor(np.concatenate([mask.ravel() for mask in masks]), vector.device)
 
     def n_parameters(self, vector: Tensor, problem: Problem) -> float:
         count, switching = int(self.free().sum()), self.parts.switching
@@ -154,12 +168,13 @@ class Structure:
             totals = list(map(torch.add, totals, found)) if totals else found
         return totals[0], Statistics(parameters, totals[1], totals[2], samples)
 
-    def step(self, vector: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
-        """One pass: the objective at `vector`, the (M, K) rows in each regime there, and the next vector."""
+    def step(self, vector: Tensor, problem: Problem) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """One pass: the objective at `vector`, the (M, K) rows in each regime, the next vector, and the rounding."""
         log_likelihood, statistics = self.expect(vector, problem)
         blocks = [part.refit(block, statistics) for part, block in zip(self.parts, self.split(vector), strict=True)]
         objective = log_likelihood + self.parts.switching.log_prior(statistics.parameters.law)
-        return objective, statistics.counts[..., 0, 0], self.join(blocks)
+        grain = _EPSILON * diagonal(statistics.parameters.whitening.transform).amax((1, 2))
+        return objective, statistics.counts[..., 0, 0], self.join(blocks), grain
 
     def from_labels(
         self,
@@ -179,6 +194,8 @@ class Structure:
         freedom = self.n_outputs * (counts / unit - problem.n_terms).clamp(min=0.0)
         # One average row keeps a small regime from starting with a singular input covariance.
         moments = moments + moments.sum(1, keepdim=True) * (unit / counts.sum(1, keepdim=True))[..., None, None]
+        if self.fixed_inputs:
+            moments = _broad_inputs(problem).repeat_interleave(labels.shape[1], 0)
         return self.join(
             [
                 subspaces.maps(problem).reshape(len(counts), -1),
@@ -211,9 +228,22 @@ class Structure:
             widths.append(diagonal(parameters.input_root).square() + parameters.noise_var[..., : self.n_inputs])
         needed = problem.n_terms + 0.5 + len(widths) * (self.n_regimes > 1)
         sound = support >= needed
+        if problem.background is not None:
+            spread = diagonal(parameters.input_root).square() + parameters.noise_var[..., : self.n_inputs]
+            sound &= (spread > _COLLAPSED * problem.background[:, 1:, : self.n_inputs].square()).all(2)
         for width in widths:
             typical = (width.log() * counts[..., None]).sum(1, keepdim=True) / counts.sum(1)[:, None, None]
             narrow = (width < _NARROW * typical.exp()).any(2)
             collapsed = (width < _COLLAPSED * width.amax(1, keepdim=True)).any(2)
             sound &= ~collapsed & (~narrow | (support >= _NARROW_SUPPORT * needed))
         return sound
+
+
+def _broad_inputs(problem: Problem) -> Tensor:
+    """(B, 1, Nd + 1, Nd + 1) moments of the measured inputs, with the lumpy ones as wide as the background."""
+    assert problem.lumpy is not None
+    assert problem.background is not None
+    terms = [*range(problem.n_inputs), -1]
+    moments = problem.samples.scatter(problem.reliance[:, None])[:, :, terms][..., terms]
+    extra = pad((problem.lumpy * problem.background[:, 1, : problem.n_inputs]).square(), (0, 1))
+    return moments / moments[..., -1:, -1:] + torch.diag_embed(extra)[:, None]

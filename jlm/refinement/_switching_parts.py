@@ -9,7 +9,7 @@ from torch import Tensor
 from jlm._tensors import TINY, divide, eye, one_hot, times_rows
 from jlm.models._laws import Belief, Chain, Gate, GateBasis, Law, Mixture, stationary
 from jlm.models._samples import Samples
-from jlm.refinement._parts import Part, Statistics, ridged
+from jlm.refinement._parts import LOG_NEVER, Part, Statistics, ridged
 
 # A transition never falls below about 1e-10, so the chain keeps one stationary distribution.
 _MIN_LOG_TRANSITION = -23.0
@@ -81,6 +81,10 @@ class ChainPart(SwitchingPart):
         moves = members[..., :-1] @ members[..., 1:].mT + 1.0
         # First labels are noisy, and noise hides persistence.
         return torch.lerp(moves / moves.sum(2, keepdim=True), eye(self.shape[0], moves), _FIRST_PERSISTENCE).log()
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        # Each row is measured against its likeliest move, since any other may be one that never happens.
+        return (block - block.max(1, keepdims=True) > LOG_NEVER) & (np.arange(len(block)) != block.argmax(1)[:, None])
 
     def law(self, block: Tensor) -> Chain:
         log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)

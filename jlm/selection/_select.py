@@ -55,6 +55,7 @@ class RegimeSelector(JumpEstimator):
     Attributes
     ----------
     selection_ : the table of candidates.
+    best_estimator_ : the chosen `JumpRegression`, for its standard errors and summary.
     """
 
     def __init__(
@@ -78,7 +79,9 @@ class RegimeSelector(JumpEstimator):
 
     def fit(self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None) -> Self:
         """Choose K for X (N, Nd) and Y (N, Ny) or (N,)."""
-        return self._adopt(self._select(X, Y, sample_weight, lengths)[1], X, Y)
+        given = {"sample_weight": sample_weight, "lengths": lengths}
+        selection, attributes = self._select(X, Y, given)
+        return self._adopt(attributes | {"best_estimator_": selection.best_estimator}, X, Y, given)
 
     @property
     def _template(self) -> JumpRegression:
@@ -93,10 +96,9 @@ class RegimeSelector(JumpEstimator):
     def _allows_nan(self) -> bool:
         return self._template._allows_nan
 
-    def _select(self, X: Any, Y: Any, sample_weight: Any, lengths: Any) -> tuple[Selection, dict[str, Any]]:
+    def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
         x, y = check_data(X, Y, self._allows_nan)
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
-        given = {"sample_weight": sample_weight, "lengths": lengths}
         with torch.inference_mode():
             ((selection, (solution, _), caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
             if not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators):
@@ -134,7 +136,7 @@ class RegimeSelector(JumpEstimator):
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {
-                k: clone(self._template).set_params(n_regimes=k)._adopt(solution.attributes(member), *passed)
+                k: clone(self._template).set_params(n_regimes=k)._adopt(solution.attributes(member), *passed, given)
                 for k, (solution, member) in own.items()
             }
             table = evidence_table(own)
@@ -187,4 +189,4 @@ def select_n_regimes(
         n_folds=n_folds,
         random_state=random_state,
     )
-    return selector._select(X, Y, sample_weight, lengths)[0]
+    return selector._select(X, Y, {"sample_weight": sample_weight, "lengths": lengths})[0]

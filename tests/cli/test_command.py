@@ -95,6 +95,7 @@ def test_advice_is_given_in_flags(run):
         ([*FIT, "--inputs", "z"], "'z'"),
         ([*FIT, "--inputs", "a,one"], "Column 'one' is constant"),
         ([*FIT, "--outputs", "a"], "twice"),
+        ([*FIT, "--gate", "linear"], "no effect"),
         ([*FIT, "--regimes", "many"], "whole number"),
         ([*FIT, "--regimes", "1000"], "limit of 64"),
         ([*FIT, "--noise-ratio", "-1"], "--noise-ratio must be"),

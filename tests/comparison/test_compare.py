@@ -60,6 +60,7 @@ def test_the_scores_of_a_rigged_estimator():
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
     assert row.crb == jlm.crb.clairvoyant(LINES.model(20), LINES.inputs, LINES.labels).coef_var.mean()
+    assert_allclose(result.coef_errors("rigged", 20).reshape(3, 2), [[0, 0.01]] * 3, atol=1e-12)
     assert_allclose(result.summary("entry")["bias"], [0, 0.01], atol=1e-12)
     assert_allclose(result.summary("regime")["mse"], [0, 1e-4], atol=1e-12)
     assert np.isnan(result.summary(label_blind=True)["blind_crb"]).all()

@@ -184,3 +184,56 @@ def with_cell(array, value):
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit(**arguments)
+
+
+U, ROW = np.random.default_rng(0).uniform(-1, 1, 400), np.arange(400)
+NOISE = np.random.default_rng(1).normal(0, 0.05, 400)
+
+
+@pytest.mark.parametrize("every", [7, 20, 100])
+def test_a_rare_indicator_is_no_gross_error(every):
+    X = np.column_stack([U, ROW % every == 0])
+    y = (1 + (ROW % 3 == 0)) * U + 3 * X[:, 1] + NOISE + 9 * (ROW % 50 == 1)
+    est = fit(X, y, outliers=True, noise_ratio=0)
+    assert_array_equal(est.labels_ < 0, ROW % 50 == 1)
+    assert_allclose(est.coef_[:, 0], [[1, 3], [2, 3]], atol=0.15)
+
+
+@pytest.mark.parametrize("init", ["auto", ROW % 5 == 0], ids=["auto", "labels"])
+@pytest.mark.parametrize(("slope", "offset"), [(2, 50), (100, 0)])
+def test_a_regime_far_from_the_rest_is_no_gross_error(slope, offset, init):
+    est = fit(
+        U[:, None],
+        np.where(ROW % 5 == 0, offset + slope * U, U) + NOISE,
+        outliers=True,
+        noise_ratio=0,
+        fit_intercept=True,
+        init=init,
+    )
+    assert est.labels_.min() == 0
+    assert_allclose(est.coef_.ravel(), [1, slope], atol=0.03)
+
+
+@pytest.mark.parametrize("n_known", [60, 320])
+def test_a_labelled_row_can_be_a_gross_error(n_known):
+    gross = np.arange(320) % 20 == 0
+    est = fit(
+        Y=DATA.Y + 1.5 * gross[:, None],
+        outliers=True,
+        given={"labels": np.where(np.arange(320) < n_known, DATA.labels, -1)},
+    )
+    assert_array_equal(est.labels_[:n_known], np.where(gross, -1, DATA.labels)[:n_known])
+    assert_allclose(est.coef_, BOARD.coef, atol=0.025)
+
+
+def test_weights_that_do_not_count_rows_are_pointed_out():
+    with pytest.warns(jlm.FitWarning, match="weights sum to 1,") as caught:
+        est = fit(given={"sample_weight": np.full(320, 1 / 320)})
+    assert len(caught) == 1
+    assert_allclose(est.coef_, fit().coef_, atol=1e-5)
+
+
+def test_a_run_dropped_from_the_race_is_finished_before_it_wins():
+    data = siso_jump(60, random_state=4).sample(30, 4)
+    with warnings.catch_warnings(action="ignore"):
+        assert fit(data.X, data.Y, n_regimes=4, noise="per_regime").stop_reason_ != "max_iter"

@@ -91,14 +91,17 @@ def test_the_bias_of_shared_inputs_is_reported_only_where_the_inputs_differ():
     assert not fit.fit(data.X, data.Y).standard_errors(data.X, data.Y).coef_bias.any()
 
 
+@pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("method", ["observed", "bootstrap"])
-def test_one_line_does_not_identify_its_slope_when_both_noises_are_free(method):
+def test_one_line_does_not_identify_its_slope_when_both_noises_are_free(method, intercept):
     data = siso_jump(slopes=[0.7], random_state=0).sample(15, 1)
-    fit = jlm.JumpRegression(1, noise="per_channel", fit_intercept=True).fit(data.X, data.Y)
+    with pytest.warns(jlm.FitWarning, match="does not identify how the noise divides"):
+        fit = jlm.JumpRegression(1, noise="per_channel", fit_intercept=intercept).fit(data.X, data.Y)
     with pytest.warns(jlm.FitWarning, match="do not identify"):
         errors = fit.standard_errors(data.X, data.Y, method, n_bootstrap=10)
     assert np.isinf(errors.coef).all()
-    assert {"coef[0, 0, 0]", "input_var[0, 0]"} <= set(errors.unidentified)
+    assert "coef[0, 0, 0]" in errors.unidentified
+    assert "input_var[0, 0]" in errors.unidentified or not intercept
 
 
 def test_the_summary_names_the_columns_and_keeps_them_on_one_line():
@@ -112,3 +115,26 @@ def test_the_summary_names_the_columns_and_keeps_them_on_one_line():
         [float(row[2]), float(row[3])], [fit.coef_.flat[0], fit.standard_errors(X, y).coef.flat[0]], rtol=5e-3
     )
     assert "Transitions" in text
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["observed", "sandwich", "bootstrap"])
+@pytest.mark.parametrize("options", [{}, {"switching": "markov", "noise": "per_regime"}, {"outliers": True}])
+def test_estimates_on_a_boundary_are_not_unidentified(options, method):
+    """No noise, no gross errors, and transitions that never happen."""
+    data = random_system(3, 2, 2, 225, dwell=25, random_state=0).sample(np.inf)
+    fit = jlm.JumpRegression(3, random_state=0, verbose=False, **options).fit(data.X, data.Y)
+    errors = fit.standard_errors(data.X, data.Y, method, n_bootstrap=5)
+    assert errors.unidentified == ()
+    assert errors.coef.max() < 1e-8
+
+
+def test_known_labels_count_in_every_method_and_in_the_summary():
+    data = siso_jump(dwell=50, random_state=0).sample(15, 1)
+    fit = jlm.JumpRegression(switching="markov").fit(data.X, data.Y, data.labels)
+    for method in ("observed", "bootstrap"):
+        errors = fit.standard_errors(data.X, data.Y, method, labels=data.labels, random_state=0)
+        assert_allclose(errors.coef, jlm.joint_ml(data.X, data.Y, data.labels).coef_stderr, rtol=0.25)
+    assert "Regime 1: 200 rows" in fit.summary(data.X, data.Y, labels=data.labels)
+    with pytest.warns(jlm.FitWarning, match="was given labels"):
+        fit.standard_errors(data.X, data.Y)
