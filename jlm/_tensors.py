@@ -1,7 +1,7 @@
 """Batched tensor helpers. A member that fails turns to NaN and leaves the rest of its batch alone."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -62,9 +62,14 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
+def times(*matrices: Tensor) -> Tensor:
+    """The product of small batched matrices. With one input or output it is elementwise, at a third of the cost."""
+    return reduce(lambda left, right: left * right if left.shape[-1] == 1 else left @ right, matrices)
+
+
 def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:
     """(M, a, b) @ (M or 1, b, n), as one plain product when the members share their rows."""
-    return matrix @ (rows[0] if len(rows) == 1 else rows)
+    return matrix @ (rows[0] if rows.shape[0] == 1 else rows)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -93,6 +98,13 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     broken = ~matrix.sum((-2, -1), keepdim=True).isfinite()
     values, vectors = torch.linalg.eigh(matrix.masked_fill(broken, 0.0))
     return values.masked_fill(broken[..., 0], torch.nan), vectors.masked_fill(broken, torch.nan)
+
+
+def best_of(scores: Tensor, dim: int) -> Tensor:
+    """argmax, which PyTorch does many times slower than this along a short leading axis."""
+    if scores.shape[dim] == 2:
+        return (scores.select(dim, 1) > scores.select(dim, 0)).long()
+    return scores.max(dim).indices
 
 
 def one_hot(labels: Tensor, n_classes: int) -> Tensor:

@@ -144,7 +144,8 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _adopt(self, attributes: dict[str, Any], X: Any, Y: Any, given: dict[str, Any]) -> Self:
         """Take on a finished fit. Nothing is stored earlier, so a fit that fails changes nothing."""
-        validate_data(self, X, skip_check_array=True)
+        if hasattr(X, "columns") or hasattr(self, "feature_names_in_"):
+            validate_data(self, X, skip_check_array=True)
         for name in [name for name in vars(self) if name.endswith("_") and name != "feature_names_in_"]:
             delattr(self, name)
         names = list(getattr(Y, "columns", [getattr(Y, "name", None)]))

@@ -30,8 +30,8 @@ def _solution(structure: Structure, problem: Problem, runs: Runs, labels: Tensor
     if labels is None:
         labels, inputs = decode(parameters, problem.samples, standardised=True)
     else:
-        intercept = parameters.coef[..., :1] * 0 if parameters.intercept is None else parameters.intercept
-        inputs, offset = Subspaces(parameters.coef, intercept).project(problem, labels), 0 * offset
+        subspaces = Subspaces(parameters.coef, parameters.intercept, problem.noise_shape)
+        inputs, offset = subspaces.project(problem, labels), 0 * offset
     reasons = np.where(runs.sound, np.where(runs.stop == Stop.CONVERGED, "converged", "max_iter"), "collapsed")
     details = {
         "converged_": (reasons == "converged").tolist(),

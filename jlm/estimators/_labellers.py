@@ -200,7 +200,8 @@ class Algebraic(_Labeller):
             t[:, None, :, None].split([X.shape[2], Y.shape[2]], 2) for t in (problem.center, problem.scale)
         )
         offset = (intercept[..., None] + coef @ center[0] - center[1]) / scale[1]
-        return self._solution(structure, problem, labels, Subspaces(coef * scale[0].mT / scale[1], offset))
+        standard = Subspaces(coef * scale[0].mT / scale[1], offset if problem.intercept else None, problem.noise_shape)
+        return self._solution(structure, problem, labels, standard)
 
 
 class LocalKMeans(_Labeller):

@@ -17,7 +17,7 @@ from jlm.refinement._em import Budget, maximize
 from jlm.refinement._parts import Statistics, ridged
 from jlm.refinement._structure import Structure
 
-_WHOLE_ROWS, _SOME_ROWS = 20_000, 4_096  # of more rows than the first, only so many are looked at
+_WHOLE_ROWS, _SOME_ROWS = 20_000, 2_048  # of more rows than the first, only so many are looked at
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
 _OFFSET_LEVEL = 1e-6
 _ROUNDING_SHARE = 1e-4
@@ -42,7 +42,7 @@ def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
 def review(structure: Structure, problem: Problem, vector: Tensor, soft: bool) -> Iterator[str]:
     """`soft` says that `vector` maximises the mixture's likelihood, which some checks presume."""
     part = problem
-    if problem.samples.n_rows > _WHOLE_ROWS:
+    if problem.samples.n_rows > (_WHOLE_ROWS if soft else _SOME_ROWS):
         rows = np.arange(_SOME_ROWS) if structure.markov else problem.spread_rows(_SOME_ROWS)
         part = problem.rows(to_tensor(rows, vector.device))
     log_likelihood, statistics = structure.expect(vector, part)
@@ -80,16 +80,20 @@ def _offset_hidden_by_steep_regimes(structure: Structure, statistics: Statistics
     Then one regression of all rows gains much from an intercept, and the regimes do not much better than it.
     """
     samples, counts, n_inputs = statistics.samples, statistics.counts[0], structure.n_inputs
-    scatter = samples.scatter(samples.weighted(samples.z[:, -1:]))[0, 0]
+    if samples.missing is not None or samples.n_rows < 10 * n_inputs:
+        return False
+    scatter = to_numpy(samples.scatter(samples.weighted(samples.z[:, -1:]))[0, 0])
+    energy = scatter.diagonal()[n_inputs:-1]
 
-    def left_over(terms: list[int]) -> Tensor:
-        cross = scatter[n_inputs:-1, terms]
-        return diagonal(scatter)[n_inputs:-1] - (divide(cross, ridged(scatter[terms][:, terms])) * cross).sum(1)
+    def left_over(terms: list[int]) -> np.ndarray:
+        cross = scatter[terms, n_inputs:-1]
+        return energy - (np.linalg.lstsq(scatter[terms][:, terms], cross)[0] * cross).sum(0)
 
     through_origin, offset = left_over([*range(n_inputs)]), left_over([*range(n_inputs), -1])
-    ours = (counts * statistics.parameters.whitening.output_root[0].square()).sum((0, 2))
-    plain = (through_origin > 2 * offset) & (through_origin > _ROUNDING_SHARE * diagonal(scatter)[n_inputs:-1])
-    return samples.missing is None and samples.n_rows > 10 * n_inputs and bool((plain & (ours > offset / 4)).any())
+    ours = to_numpy((counts * statistics.parameters.whitening.output_root[0].square()).sum((0, 2)))
+    return bool(
+        ((through_origin > 2 * offset) & (through_origin > _ROUNDING_SHARE * energy) & (ours > offset / 4)).any()
+    )
 
 
 def _doubtful_noise(structure: Structure, statistics: Statistics) -> Iterator[str]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import TINY, one_hot, to_tensor
+from jlm._tensors import TINY, best_of, one_hot, to_tensor
 
 Generators = Sequence[np.random.Generator]
 
@@ -40,7 +40,7 @@ def seed_centers(points: Tensor, weight: Tensor, n_clusters: int, uniform: Tenso
 def assign(points: Tensor, centers: Tensor) -> Tensor:
     """(B, S, N) labels of the nearest centres."""
     closeness = torch.baddbmm(centers.square().sum(3).flatten(1)[..., None], centers.flatten(1, 2), points, beta=-0.5)
-    return closeness.unflatten(1, centers.shape[1:3]).max(2).indices
+    return best_of(closeness.unflatten(1, centers.shape[1:3]), 2)
 
 
 def lloyd(points: Tensor, weight: Tensor, centers: Tensor, max_iter: int) -> tuple[Tensor, Tensor]:

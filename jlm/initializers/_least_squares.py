@@ -1,6 +1,8 @@
 """Total least squares for labelled rows, and the distance of rows from the fitted subspaces."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -18,6 +20,7 @@ from jlm._tensors import (
     join,
     one_hot,
     slices,
+    times,
 )
 from jlm.initializers._problem import Problem
 
@@ -31,41 +34,51 @@ class Subspaces:
     """R regimes for each of B data sets. R may run over several starts."""
 
     coef: Tensor  # (B, R, Ny, Nd)
-    intercept: Tensor  # (B, R, Ny, 1)
+    intercept: Tensor | None  # (B, R, Ny, 1)
+    noise_shape: Tensor  # (B, P)
 
-    def maps(self, problem: Problem) -> Tensor:
+    @classmethod
+    def of_maps(cls, maps: Tensor, problem: Problem) -> Self:
+        n_inputs = problem.n_inputs
+        return cls(maps[..., :n_inputs], maps[..., n_inputs:] if problem.intercept else None, problem.noise_shape)
+
+    @property
+    def maps(self) -> Tensor:
         """[Θ | b], or Θ alone without intercepts."""
-        return torch.cat([self.coef, self.intercept], 3) if problem.intercept else self.coef
+        return self.coef if self.intercept is None else torch.cat([self.coef, self.intercept], 3)
 
-    def _whitened(self, problem: Problem) -> Tensor:
+    @cached_property
+    def _residuals(self) -> Tensor:
         """The (B, R, Ny, P + 1) map from [z; 1] to residuals that are white, with the noise's level as variance."""
-        identity = eye(problem.n_outputs, self.coef).expand(*self.coef.shape[:2], -1, -1)
-        residual = torch.cat([-self.coef, identity, -self.intercept], 3)
-        cov = (residual * pad(problem.noise_shape, (0, 1))[:, None, None]) @ residual.mT
-        return invert_lower(cholesky(cov + torch.diag_embed(_RIDGE * diagonal(cov)))) @ residual
+        identity = eye(self.coef.shape[2], self.coef).expand(*self.coef.shape[:2], -1, -1)
+        mixing = torch.cat([-self.coef, identity], 3)
+        cov = (mixing * self.noise_shape[:, None, None]) @ mixing.mT
+        residual = pad(mixing, (0, 1)) if self.intercept is None else torch.cat([mixing, -self.intercept], 3)
+        return times(invert_lower(cholesky(cov + torch.diag_embed(_RIDGE * diagonal(cov)))), residual)
+
+    @cached_property
+    def to_inputs(self) -> Tensor:
+        """The (B, R, Nd, P + 1) map from [z; 1] to the most likely true input."""
+        residual, n_inputs = self._residuals, self.coef.shape[3]
+        pull = self.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
+        return eye(residual.shape[3], residual)[:n_inputs] - times(pull, residual)
 
     def distances(self, problem: Problem) -> Tensor:
         """(B, R, N) squared distances of the rows, in the metric of the noise."""
-        return problem.samples.squared_norms(self._whitened(problem)).nan_to_num_(nan=torch.inf)
+        return problem.samples.squared_norms(self._residuals).nan_to_num_(nan=torch.inf)
 
-    def residual_sums(self, problem: Problem, scatter: Tensor) -> Tensor:
+    def residual_sums(self, scatter: Tensor) -> Tensor:
         """(B, R) sums of squared distances, from the scatter of each regime's rows."""
-        residual = self._whitened(problem)
-        return ((residual @ scatter) * residual).sum((2, 3)).clamp(min=0.0)
-
-    def to_inputs(self, problem: Problem) -> Tensor:
-        """The (B, R, Nd, P + 1) map from [z; 1] to the most likely true input."""
-        residual, n_inputs = self._whitened(problem), problem.n_inputs
-        pull = problem.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
-        return eye(residual.shape[3], residual)[:n_inputs] - pull @ residual
+        return ((self._residuals @ scatter) * self._residuals).sum((2, 3)).clamp(min=0.0)
 
     def project(self, problem: Problem, labels: Tensor) -> Tensor:
         """(B, N, Nd) the most likely true input of each row in its own regime."""
-        to_inputs, n_inputs, z = self.to_inputs(problem), problem.n_inputs, problem.samples.z
+        n_inputs, z = problem.n_inputs, problem.samples.z
         inputs = z.new_empty(len(z), z.shape[2], n_inputs)
-        for run in slices(z.shape[2], to_inputs[..., 0].numel()):
-            candidates = (to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
-            inputs[:, run] = candidates.gather(1, labels[:, None, None, run].expand(-1, 1, n_inputs, -1))[:, 0].mT
+        for run in slices(z.shape[2], self.to_inputs[..., 0].numel()):
+            candidates = (self.to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
+            own = labels[:, None, None, run].expand(-1, 1, n_inputs, -1)
+            inputs[:, run] = candidates.gather(1, own)[:, 0].mT
         return inputs
 
 
@@ -80,7 +93,7 @@ def label_scatter(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
     return sum(parts[1:], parts[0])
 
 
-def mean_and_spread(scatter: Tensor) -> tuple[Tensor, Tensor]:
+def _mean_and_spread(scatter: Tensor) -> tuple[Tensor, Tensor]:
     """The mean (..., P, 1) of the rows behind a scatter, and their scatter (..., P, P) about it."""
     total = scatter[..., :-1, -1:]
     mean = total / scatter[..., -1:, -1:].clamp(min=TINY)
@@ -93,7 +106,7 @@ def fit_subspaces(problem: Problem, scatter: Tensor, total: bool = True) -> Subs
     Ordinary least squares also stands in where the inputs are exact or the best subspace is vertical.
     """
     n_inputs, n_outputs = problem.n_inputs, problem.n_outputs
-    mean, spread = mean_and_spread(scatter) if problem.intercept else (None, scatter[..., :-1, :-1])
+    mean, spread = _mean_and_spread(scatter) if problem.intercept else (None, scatter[..., :-1, :-1])
     size = diagonal(scatter).sum(-1)[..., None, None].clamp(min=_RIDGE)
     padded = spread + _RIDGE * size * eye(n_inputs + n_outputs, spread)
     coef = divide(spread[..., n_inputs:, :n_inputs], padded[..., :n_inputs, :n_inputs])
@@ -105,9 +118,8 @@ def fit_subspaces(problem: Problem, scatter: Tensor, total: bool = True) -> Subs
         normals = eigh(white @ spread @ white.mT)[1][..., :n_outputs].mT @ white
         slopes = -torch.linalg.solve_ex(normals[..., n_inputs:], normals[..., :n_inputs]).result
         coef = torch.where(slopes.abs().amax((2, 3), keepdim=True) < _VERTICAL, slopes, coef)
-    if mean is None:
-        return Subspaces(coef, torch.zeros_like(coef[..., :1]))
-    return Subspaces(coef, mean[..., n_inputs:, :] - coef @ mean[..., :n_inputs, :])
+    intercept = None if mean is None else mean[..., n_inputs:, :] - coef @ mean[..., :n_inputs, :]
+    return Subspaces(coef, intercept, problem.noise_shape)
 
 
 def nearest(problem: Problem, subspaces: Subspaces, n_regimes: int) -> tuple[Tensor, Tensor]:

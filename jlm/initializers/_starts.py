@@ -93,11 +93,11 @@ def _greedy_subsets(problem: Problem, n_regimes: int, n_starts: int, pick: Calla
         distance = fits.distances(problem).unflatten(1, (n_starts, _PROPOSALS)).minimum(best[:, :, None])
         score = ((distance + _DISTANCE_FLOOR).log_() @ weight[..., None]).nan_to_num_(nan=torch.inf)
         winner = score[..., 0].min(2).indices + _PROPOSALS * torch.arange(n_starts, device=z.device)
-        chosen.append(torch.cat([fits.coef, fits.intercept], 3)[sets, winner])
+        chosen.append(fits.maps[sets, winner])
         best = distance.flatten(1, 2)[sets, winner]
         left = weight * (best >= _quantile(problem, best, (k + 1) / (n_regimes + 1)))
     maps = torch.stack(chosen, 2).flatten(1, 2)
-    return polish(problem, _relabel(problem, Subspaces(maps[..., :-1], maps[..., -1:]), n_regimes), n_regimes, 1)
+    return polish(problem, _relabel(problem, Subspaces.of_maps(maps, problem), n_regimes), n_regimes, 1)
 
 
 def minimal_subsets(problem: Problem, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:

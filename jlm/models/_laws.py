@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from jlm._tensors import CHUNK, eye, join, slices, times_rows
+from jlm._tensors import CHUNK, best_of, eye, join, slices, times_rows
 from jlm.models._samples import Samples
 from jlm.models._scan import Combine, follow, log_sum, maximum, messages, whole
 
@@ -42,7 +42,7 @@ class _Pointwise:
         return _normalised(log_emission + self.log_prior(rows))
 
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
-        return (log_emission + self.log_prior(rows)).max(1).indices
+        return best_of(log_emission + self.log_prior(rows), 1)
 
 
 @dataclass(frozen=True, eq=False)

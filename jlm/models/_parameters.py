@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from jlm._tensors import cholesky, diagonal, eye, invert_lower, join, slices
+from jlm._tensors import cholesky, diagonal, eye, invert_lower, join, slices, times
 from jlm.models._laws import Gate, Law
 from jlm.models._samples import Samples
 
@@ -65,26 +65,26 @@ class Parameters:
         n_members, n_regimes, n_outputs, n_inputs = self.coef.shape
         noise = torch.diag_embed(self.noise_var)
         input_noise, output_noise = noise[..., :n_inputs, :n_inputs], noise[..., n_inputs:, n_inputs:]
-        input_cov = self.input_root @ self.input_root.mT
+        input_cov = times(self.input_root, self.input_root.mT)
         x_white = invert_lower(cholesky(input_cov + input_noise))
-        x_gain = input_cov @ x_white.mT
-        cov_given_x = x_gain @ x_white @ input_noise
+        x_gain = times(input_cov, x_white.mT)
+        cov_given_x = times(x_gain, x_white, input_noise)
 
         # Affine maps of [z; 1] are rows of length P + 1.
         pick = eye(n_inputs + n_outputs + 1, self.coef)
         one, mean = pick[-1:], pad(self.input_mean, (n_inputs + n_outputs, 0))
-        u_x = x_white @ (pick[:n_inputs] - mean)
-        residual = pick[n_inputs:-1] - self.coef @ (mean + x_gain @ u_x)
+        u_x = times(x_white, pick[:n_inputs] - mean)
+        residual = pick[n_inputs:-1] - times(self.coef, mean + times(x_gain, u_x))
         if self.intercept is not None:
             residual = residual - self.intercept * one
-        spread = self.coef @ cov_given_x
-        output_root = cholesky(spread @ self.coef.mT + output_noise)
+        spread = times(self.coef, cov_given_x)
+        output_root = cholesky(times(spread, self.coef.mT) + output_noise)
         y_white = invert_lower(output_root)
 
         batch = (n_members, n_regimes, -1, -1)
-        transform = torch.cat([u_x.expand(batch), y_white @ residual, one.expand(batch)], 2)
+        transform = torch.cat([u_x.expand(batch), times(y_white, residual), one.expand(batch)], 2)
         log_peak = diagonal(transform).log().sum(-1, keepdim=True) - (n_inputs + n_outputs) * HALF_LOG_2PI
-        gain = torch.cat([x_gain.expand(batch), (y_white @ spread).mT], 3)
+        gain = torch.cat([x_gain.expand(batch), times(y_white, spread).mT], 3)
         return Whitening(transform, log_peak, output_root, gain, cov_given_x)
 
     def far_rows(self, samples: Samples, level: float) -> Tensor:

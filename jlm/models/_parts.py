@@ -66,8 +66,9 @@ def covariance_root(cov: Floats) -> Floats:
     """Square roots R Rᵀ = cov, also of singular matrices, whatever the units of the columns."""
     deviation = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
     unit = np.where(deviation > 0, deviation, 1.0)
-    values, vectors = np.linalg.eigh(cov / unit / unit.mT)
-    if values.min() < -1e-9 or not np.allclose(cov / unit / unit.mT, cov.mT / unit / unit.mT):
+    correlation = cov / unit / unit.mT
+    values, vectors = np.linalg.eigh(correlation)
+    if values.min() < -1e-9 or np.abs(correlation - correlation.mT).max() > 1e-6:
         raise ValueError("cov must be symmetric and positive semidefinite.")
     return deviation * vectors * np.sqrt(values.clip(min=0))[..., None, :]
 

@@ -22,6 +22,7 @@ from jlm.refinement._structure import Structure
 _HEATS = {10: 6, 25: 2, 60: 1}
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
 _CENSUS, _NO_ROWS = 8, 1e-3  # after every so many passes, a run that has a regime with fewer rows ends
+_FAR = 20.0
 _GOING = -1
 
 
@@ -131,6 +132,12 @@ class _Climb:
         self.point, self._secants = offer, secants
         self.changes = np.column_stack([self.changes[:, 1], np.abs(to_numpy(change))])
 
+    def settled(self, tol: float, n_rows: Floats) -> np.ndarray:
+        """The last two changes are within `tol` a row, or one ended a fast approach far below that."""
+        tolerance = np.maximum(tol, to_numpy(self.point.grain)) * n_rows[self.owner]
+        earlier, last = self.changes.T
+        return (self.changes.max(1) <= tolerance) | ((last * _FAR <= tolerance) & (earlier <= _FAR**2 * tolerance))
+
     def emptied(self) -> np.ndarray:
         return to_numpy((self.point.counts < _NO_ROWS * self._problem.row_unit[0]).any(1))
 
@@ -162,7 +169,7 @@ def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints
         trace.append(trace[-1].copy())
         trace[-1][active] = to_numpy(climb.point.objective)
 
-        settled = climb.changes.max(1) <= np.maximum(budget.tol, to_numpy(climb.point.grain)) * n_rows[climb.owner]
+        settled = climb.settled(budget.tol, n_rows)
         if iteration == budget.max_iter:
             stop[active] = Stop.MAX_ITER
         elif iteration in _HEATS and len(active) > _HEATS[iteration]:

@@ -75,7 +75,7 @@ def _gauss_newton(at: _Profile) -> tuple[Tensor, Tensor]:
 def _fit_regime(problem: Problem, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
     z, n_inputs = problem.samples.z[0].T, problem.n_inputs
     start = fit_subspaces(problem, (z.T @ z)[None, None])
-    maps = start.maps(problem)[0, 0]
+    maps = start.maps[0, 0]
     data = (z[:, [*range(n_inputs), -1][: problem.n_terms]], z[:, n_inputs:-1], variance)
     at, last = _profile(maps, *data), torch.inf
     for _ in range(_MAX_STEPS):

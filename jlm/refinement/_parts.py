@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import TINY, cholesky, diagonal, divide, eye
+from jlm._tensors import TINY, cholesky, diagonal, divide, eye, times
 from jlm.models._parameters import Parameters
 from jlm.models._samples import Samples
 
@@ -54,11 +54,13 @@ class Statistics:
         """(M, K, Nd + 1, Nd + 1) Σ resp · E[t tᵀ] for t = [d - mean; 1]."""
         whitening = self.parameters.whitening
         from_y = whitening.gain[..., whitening.gain.shape[2] :]
-        unexplained = self.counts * (whitening.cov_given_x - from_y @ from_y.mT)
+        unexplained = self.counts * (whitening.cov_given_x - times(from_y, from_y.mT))
         return self.to_inputs @ self.moments @ self.to_inputs.mT + pad(unexplained, (0, 1, 0, 1))
 
 
 def ridged(scatter: Tensor) -> Tensor:
+    if scatter.shape[-1] == 1:
+        return scatter.clamp(min=TINY)
     size = diagonal(scatter).sum(-1)[..., None, None]
     return torch.addcmul(scatter, size.clamp(min=TINY), eye(scatter.shape[-1], scatter), value=_STEP_RIDGE)
 
@@ -95,8 +97,8 @@ class RegimesPart(Part):
         parameters, whitening = statistics.parameters, statistics.parameters.whitening
         n_inputs = parameters.coef.shape[3]
         # The gradient times Cov(y | x), for the regressors t = [d - mean; 1].
-        cross = whitening.output_root @ statistics.moments[:, :, n_inputs:-1] @ statistics.to_inputs.mT
-        cross[..., :-1] -= statistics.counts * (parameters.coef @ whitening.cov_given_x)
+        cross = times(whitening.output_root, statistics.moments[:, :, n_inputs:-1]) @ statistics.to_inputs.mT
+        cross[..., :-1] -= statistics.counts * times(parameters.coef, whitening.cov_given_x)
         if self._intercept:
             step = divide(cross, ridged(statistics.input_moments))
             step[..., -1:] -= step[..., :-1] @ parameters.input_mean

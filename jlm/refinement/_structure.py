@@ -116,8 +116,8 @@ class Structure:
         return count
 
     def split(self, vector: Tensor) -> list[Tensor]:
-        pieces = vector.split(self.sizes, 1)
-        return [piece.view(len(vector), *part.shape) for piece, part in zip(pieces, self.parts, strict=True)]
+        pieces = vector.split_with_sizes(self.sizes, 1)
+        return [piece.view(vector.shape[0], *part.shape) for piece, part in zip(pieces, self.parts, strict=True)]
 
     @staticmethod
     def join(blocks: list[Tensor]) -> Tensor:
@@ -186,8 +186,8 @@ class Structure:
         """(B·S, n) vectors from (B, S, N) labels, by total least squares unless `subspaces` are given."""
         scatter = label_scatter(problem, labels, self.n_regimes) if scatter is None else scatter
         subspaces = subspaces or fit_subspaces(problem, scatter)
-        residual_sums = subspaces.residual_sums(problem, scatter).view(-1, self.n_regimes)
-        to_terms = pad(subspaces.to_inputs(problem), (0, 0, 0, 1))
+        residual_sums = subspaces.residual_sums(scatter).view(-1, self.n_regimes)
+        to_terms = pad(subspaces.to_inputs, (0, 0, 0, 1))
         to_terms[..., -1, -1] = 1.0
         moments = (to_terms @ scatter @ to_terms.mT).view(-1, self.n_regimes, self.n_inputs + 1, self.n_inputs + 1)
         counts, unit = moments[..., -1, -1], problem.row_unit.repeat_interleave(labels.shape[1], 0)
@@ -198,7 +198,7 @@ class Structure:
             moments = _broad_inputs(problem).repeat_interleave(labels.shape[1], 0)
         return self.join(
             [
-                subspaces.maps(problem).reshape(len(counts), -1),
+                subspaces.maps.reshape(len(counts), -1),
                 self.parts.noise.initial(residual_sums / unit, freedom),
                 self.parts.inputs.from_moments(moments),
                 self.parts.switching.initial(labels.flatten(0, 1), counts),
