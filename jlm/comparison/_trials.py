@@ -40,7 +40,8 @@ class _LazyGenerators(Sequence[np.random.Generator]):
         return self._size
 
     def __getitem__(self, index: Any) -> Any:
-        return self._made(int(index))
+        chosen = range(self._size)[index]
+        return list(map(self._made, chosen)) if isinstance(chosen, range) else self._made(chosen)
 
 
 def _batched(estimator: Any) -> bool:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from jlm._checks import Floats, Ints, as_columns, as_generator, check_data, check_weights
+from jlm._limits import MAX_MOMENTS, check_limit
 from jlm._tensors import to_numpy, to_tensor
 from jlm.initializers._kmeans import Generators
 from jlm.initializers._problem import Problem
@@ -84,7 +85,10 @@ def canonical_order(structure: Structure, vector: Tensor) -> Tensor:
     return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
 
 
-def check_rows(n_rows: int, n_regimes: int, n_terms: int) -> None:
+def check_size(structure: Structure, n_rows: int) -> None:
+    n_regimes, n_terms = structure.n_regimes, structure.n_inputs + structure.intercept
+    moments = n_regimes * (structure.n_inputs + structure.n_outputs) ** 2
+    check_limit("n_regimes times the squared number of columns", moments, MAX_MOMENTS, "Use fewer of either.")
     if n_rows <= n_regimes * n_terms:
         raise ValueError(
             f"Too few rows: got {n_rows} sample{'s' * (n_rows != 1)}, and {n_regimes} regimes with {n_terms} "

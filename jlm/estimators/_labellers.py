@@ -16,7 +16,7 @@ from jlm._checks import (
     check_option,
 )
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
-from jlm.estimators._base import Fit, JumpEstimator, Solution, canonical_order, check_rows
+from jlm.estimators._base import Fit, JumpEstimator, Solution, canonical_order, check_size
 from jlm.estimators._review import review, thin_regimes, warn
 from jlm.initializers._algebraic import algebraic
 from jlm.initializers._kmeans import Generators
@@ -44,8 +44,8 @@ class _Labeller(JumpEstimator):
             check_nonnegative("noise_ratio", self.noise_ratio),
             check_device(getattr(self, "device", None)),
         )
-        check_rows(X.shape[1], n_regimes, X.shape[2] + intercept)
         structure = Structure(n_regimes, X.shape[2], Y.shape[2], intercept, exact_inputs=ratio == 0)
+        check_size(structure, X.shape[1])
         return structure, prepare(X, Y, intercept=intercept, noise_ratio=ratio, device=device)
 
     def _solution(

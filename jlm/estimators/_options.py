@@ -18,8 +18,9 @@ from jlm._checks import (
     check_weights,
     sequence_starts,
 )
+from jlm._limits import MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor
-from jlm.estimators._base import check_rows
+from jlm.estimators._base import check_size
 from jlm.initializers._kmeans import Generators
 from jlm.initializers._problem import Problem, prepare
 from jlm.initializers._starts import STARTS
@@ -94,7 +95,7 @@ def resolve(
         raise ValueError(CHAIN_WITH_WEIGHTS)
     if labels is not None:
         labels = check_labels(labels, n_rows, n_regimes, unknown=True)
-    check_rows(n_rows if weight is None else int(np.count_nonzero(weight)), n_regimes, n_inputs + structure.intercept)
+    check_size(structure, n_rows if weight is None else int(np.count_nonzero(weight)))
     problem = prepare(
         X,
         Y,
@@ -119,6 +120,7 @@ def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, 
     """`n_regimes` is None in a search over K."""
     automatic = isinstance(est.n_init, str) and est.n_init == "auto"
     n_init = None if automatic else check_count('n_init, if not "auto",', est.n_init)
+    check_limit("n_init", n_init or 1, MAX_STARTS, "Use fewer starts, or several seeds.")
     if isinstance(est.init, str):
         name = check_option("init", est.init, ("auto", "scs", *STARTS), "an estimator or an array of labels")
         if name == "scs" and n_regimes is None:

@@ -22,7 +22,7 @@ from jlm.refinement._structure import Structure
 _HEATS = {10: 6, 25: 2, 60: 1}
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
 _CENSUS, _NO_ROWS = 8, 1e-3  # after every so many passes, a run that has a regime with fewer rows ends
-_FAR = 20.0
+_FAR = 20.0  # a last change this far below the tolerance excuses one before it that was its square above
 _GOING = -1
 
 
@@ -37,7 +37,7 @@ class Stop(IntEnum):
 @dataclass(frozen=True)
 class Budget:
     max_iter: int
-    tol: float  # per row: a run has converged when two passes in a row change its objective by less
+    tol: float  # on the change of the objective in a pass, per row
     bar: tqdm | None = None
 
 
@@ -198,14 +198,10 @@ class _Evaluator:
 
     def __init__(self, structure: Structure, problem: Problem, owner: Ints) -> None:
         samples, states = problem.samples, structure.n_regimes if structure.markov else 1
-        cost = (
-            samples.n_rows
-            * states
-            * row_cost(structure.n_regimes, samples, samples.is_narrow and samples.missing is None)
-        )
-        self._structure, self._groups = structure, list(slices(len(owner), cost, 2 * CHUNK))
-        owners = to_tensor(owner, problem.scale.device)
-        groups = self._groups
+        products = samples.is_narrow and samples.missing is None
+        cost = samples.n_rows * states * row_cost(structure.n_regimes, samples, products)
+        groups, owners = list(slices(len(owner), cost, 2 * CHUNK)), to_tensor(owner, problem.scale.device)
+        self._structure, self._groups = structure, groups
         self._data: Callable[[int], Problem] = lambda group: problem.sets(owners[groups[group]])
         if len(owner) * problem.samples.z[0].numel() <= _KEPT_CELLS:
             self._data = cache(self._data)

@@ -22,7 +22,7 @@ from jlm.refinement._subsample import race_rows, second_looks
 _START_WORK = 2**16  # rows × regimes × starts: small problems get more starts, which cost them little
 _FEWEST_STARTS, _MOST_STARTS = 16, 96
 _START_MEMORY = 2**22  # elements for the starts of one group of data sets
-_RACE_TOL = 1e-6
+_RACE_TOL = 1e-6  # per row
 _TIE = 1e-7  # per row: optima closer than this are the same one
 _SCS_KMEANS_STEPS = 3  # EM finishes the job
 _CLEAR_GAP = 0.2  # of the Laplacian's eigenvalue K + 1: below this, SCS's start is not trusted alone

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import joblib
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jlm
 from jlm.datasets import random_system, siso_jump
+from jlm.estimators._options import seeded_copy
 
 LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)
@@ -100,6 +102,29 @@ def test_results_depend_on_neither_batch_nor_company(baseline):
     assert not np.allclose(
         jlm.compare({"EM": jlm.JumpRegression(3)}, HARD, 25, 6, random_state=1).rows["mse"], baseline.mse
     )
+
+
+@pytest.mark.parametrize(
+    "est",
+    [
+        jlm.SCS(2),
+        jlm.LocalKMeans(2),
+        jlm.Algebraic(2),
+        jlm.JumpRegression(method="hard"),
+        jlm.JumpRegression(switching="markov", outliers=True),
+        jlm.JumpRegression(switching="input"),
+        jlm.JumpRegression(init=jlm.LocalKMeans(2)),
+        jlm.RegimeSelector(candidates=(1, 2)),
+    ],
+    ids=str,
+)
+def test_a_batch_gives_what_single_fits_give(est):
+    found = jlm.compare({"batch": est}, LINES, 40, 3, random_state=0).coef_errors("batch", 40)
+    for trial in range(3):
+        data = LINES.sample(40, rng := np.random.default_rng([0, trial]))
+        with warnings.catch_warnings(action="ignore"):
+            single = seeded_copy(est, int(rng.integers(2**31))).fit(data.X, data.Y)
+        assert_allclose(found[trial], single.coef_ - LINES.coef, atol=1e-6)
 
 
 def test_workers(baseline):

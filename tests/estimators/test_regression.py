@@ -164,6 +164,8 @@ def with_cell(array, value):
         ({"X": DATA.X * 1e160}, "too large or too small"),
         ({"X": np.broadcast_to(0.0, (320, 1001))}, "limit of 1,000"),
         ({"n_regimes": 65}, "limit of 64"),
+        ({"n_regimes": 9, "Y": np.zeros((320, 900))}, "limit of 4,194,304"),
+        ({"n_init": 10**9}, "limit of 10,000"),
         ({"n_regimes": 2.5}, "n_regimes must be an integer"),
         ({"noise": "equal"}, "Unknown noise='equal'.*'per_channel'"),
         ({"init": "best"}, "Unknown init"),
