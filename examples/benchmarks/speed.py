@@ -1,0 +1,134 @@
+"""jlm beside its peers, on the same data in one run, with accuracy beside time.
+
+    python examples/benchmarks/speed.py [--quick] [CASE ...]
+
+The peers are not dependencies. flexmix and mixtools are R packages (Debian: r-cran-flexmix, r-cran-mixtools),
+and statsmodels is on PyPI. All tools run with their default settings, start included, imports excluded.
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from sklearn.mixture import GaussianMixture
+
+import jlm
+
+
+def timed(function, repeats):
+    """The median time of several calls, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - began)
+    return np.median(seconds), result
+
+
+def over_bound(slopes, scenario, snr_db):
+    """The MSE of (trials, 2) slopes over the clairvoyant bound, as text."""
+    bound = jlm.crb.clairvoyant(scenario.model(snr_db), scenario.inputs, scenario.labels).coef_var.mean()
+    errors = np.square(np.sort(slopes) - scenario.coef.ravel()).mean(1)
+    return f"MSE/bound {np.nanmean(errors) / bound:.2f}, {np.isnan(errors).sum()} failed"
+
+
+def mislabelled(labels, data):
+    wrong = np.mean(labels != data.labels)
+    return f"{min(wrong, 1 - wrong):.1%} mislabelled"
+
+
+def in_r(package, sets):
+    """(trials,) seconds and (trials, 2) slopes from an R package, or None if it is absent."""
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        given, found = Path(folder, "sets"), Path(folder, "fits")
+        np.array([[data.X[:, 0], data.Y[:, 0]] for data in sets]).tofile(given)
+        script = Path(__file__).with_name("mixtures.R")
+        subprocess.run(["Rscript", script, package, str(len(sets[0].X)), given, found], capture_output=True, check=True)
+        rows = np.genfromtxt(found, ndmin=2)
+    return rows[:, 0], rows[:, 1:]
+
+
+def against_r(scenario, n_sets, packages):
+    sets = [scenario.sample(30, seed) for seed in range(n_sets)]
+    fits = [timed(lambda data=data: jlm.JumpRegression(2).fit(data.X, data.Y), 1) for data in sets]
+    yield "jlm", np.median([fit[0] for fit in fits]), over_bound([fit[1].coef_.ravel() for fit in fits], scenario, 30)
+    for package in packages:
+        found = in_r(package, sets)
+        yield (package, np.median(found[0]), over_bound(found[1], scenario, 30)) if found else (package, None, "")
+
+
+def one_fit(scale):
+    """One fit, Example 1, 30 dB"""
+    yield from against_r(jlm.datasets.siso_jump(random_state=0), max(3, int(100 * scale)), ["flexmix", "mixtools"])
+
+
+def trials(scale):
+    """10,000 trials of that, through compare and in a loop"""
+    scenario, n_trials = jlm.datasets.siso_jump(random_state=0), int(10_000 * scale)
+    seconds, study = timed(
+        lambda: jlm.compare({"EM": jlm.JumpRegression(2)}, scenario, 30, n_trials, random_state=0, verbose=False), 1
+    )
+    yield "jlm", seconds, f"MSE/bound {study.summary()['mse_over_crb'][0]:.2f}"
+    found = in_r("flexmix", [scenario.sample(30, np.random.default_rng([0, trial])) for trial in range(n_trials)])
+    yield ("flexmix", found[0].sum(), over_bound(found[1], scenario, 30)) if found else ("flexmix", None, "")
+
+
+def many_rows(scale):
+    """Example 1, 30 dB, 100,000 rows"""
+    yield from against_r(jlm.datasets.siso_jump(int(100_000 * scale), random_state=0), 10, ["flexmix"])
+
+
+def million(scale):
+    """Example 2, 20 dB, 1,000,000 rows"""
+    data = jlm.datasets.chessboard(int(1_000_000 * scale), random_state=0).sample(20, 1)
+    seconds, est = timed(lambda: jlm.JumpRegression(2).fit(data.X, data.Y), 5)
+    yield "jlm", seconds, mislabelled(est.labels_, data)
+    both = np.hstack([data.X, data.Y])
+    seconds, labels = timed(lambda: GaussianMixture(2, random_state=0).fit_predict(both), 5)
+    yield "GaussianMixture", seconds, mislabelled(labels, data)
+
+
+def markov(scale):
+    """Markov switching, Example 1 with 50 rows a regime, 25 dB, 20,000 rows"""
+    data = jlm.datasets.siso_jump(max(400, int(20_000 * scale)), dwell=50, random_state=0).sample(25, 1)
+    seconds, est = timed(lambda: jlm.JumpRegression(2, switching="markov").fit(data.X, data.Y), 5)
+    yield "jlm", seconds, mislabelled(est.labels_, data)
+    try:
+        from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+    except ImportError:
+        yield "statsmodels", None, ""
+        return
+    seconds, fit = timed(lambda: MarkovRegression(data.Y[:, 0], 2, trend="n", exog=data.X).fit(), 3)
+    yield "statsmodels", seconds, mislabelled(fit.smoothed_marginal_probabilities.argmax(1), data)
+
+
+def scs(scale):
+    """SCS, Example 2, 20 dB, 8,000 rows"""
+    data = jlm.datasets.chessboard(max(2_400, int(8_000 * scale)), random_state=0).sample(20, 1)
+    for name, affinity, repeats in (("jlm", "auto", 21), ("dense affinity", "abs", 3)):
+        seconds, est = timed(lambda affinity=affinity: jlm.SCS(2, affinity).fit(data.X, data.Y), repeats)
+        yield name, seconds, mislabelled(est.labels_, data)
+
+
+CASES = {case.__name__: case for case in (one_fit, trials, many_rows, million, markov, scs)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the size")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in arguments.cases or CASES:
+        print(CASES[name].__doc__ + " (scaled down)" * arguments.quick)
+        results = list(CASES[name](0.01 if arguments.quick else 1))
+        for tool, seconds, accuracy in results:
+            figures = "is not installed" if seconds is None else f"{seconds:10.4f} s {seconds / results[0][1]:8.1f} x"
+            print(f"  {tool:16} {figures}   {accuracy}", flush=True)

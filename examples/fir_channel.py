@@ -1,0 +1,38 @@
+"""Find when a noisy FIR channel switches between two impulse responses.
+
+python examples/fir_channel.py [--output FOLDER]
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from _common import options
+
+import jlm
+
+_, output = options(__doc__)
+
+# A channel with three taps, which keeps its response for about 150 samples at a time.
+rng = np.random.default_rng(0)
+taps = np.array([[[0.8, -0.2, 0.3]], [[1.0, 0.3, 0.1]]])
+channel = jlm.JumpLinearModel(
+    taps, jlm.Noise(0.0, 0.3**2), switching=jlm.MarkovSwitching([[0.993, 0.007], [0.007, 0.993]])
+)
+sent = rng.standard_normal(1500)
+received, true_regimes = jlm.lagged(sent, sent, input_lags=2).simulate(channel, sent, random_state=rng)
+
+# The sent signal is known exactly, so the inputs carry no noise.
+design = jlm.lagged(sent, received, input_lags=2)
+fit = jlm.JumpRegression(2, switching="markov", noise_ratio=0, random_state=0).fit(design.X, design.Y)
+alone = jlm.JumpRegression(2, noise_ratio=0, random_state=0).fit(design.X, design.Y)
+
+truth = true_regimes[design.index]
+print("true switches: ", design.index[np.flatnonzero(np.diff(truth)) + 1])
+print("found switches:", design.index[fit.switch_times_])
+print(f"mislabelled: {np.mean(fit.labels_ != truth):.1%}, or {np.mean(alone.labels_ != truth):.1%} row by row")
+print("impulse responses:", design.impulse_response(fit.coef_)[:, :, 0, 0].round(2).tolist())
+
+figure, (top, bottom) = plt.subplots(2, figsize=(10, 5.5), layout="constrained", sharex=True)
+jlm.plot.probabilities(alone, design.X, design.Y, ax=top).set(title="Each row alone", xlabel="")
+jlm.plot.probabilities(fit, design.X, design.Y, true_labels=truth, ax=bottom).set(title="Markov switching")
+figure.savefig(output / "fir_channel.png", dpi=110)
+print(f"Saved {output / 'fir_channel.png'}")
