@@ -3,12 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jlm._compat import register_moved_modules
+
 if TYPE_CHECKING:
     from jlm import crb, datasets, plot
-    from jlm._checks import FitWarning
     from jlm._dynamics import Lagged, lagged
     from jlm._storage import load, save
     from jlm._text import Table
+    from jlm._warnings import FitWarning
     from jlm.comparison import Comparison, compare
     from jlm.estimators import (
         SCS,
@@ -39,10 +41,10 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `import jlm` and `jlm --help` do not wait for PyTorch.
 _HOMES = {
-    "_checks": "FitWarning",
     "_dynamics": "Lagged lagged",
     "_storage": "load save",
     "_text": "Table",
+    "_warnings": "FitWarning",
     "comparison": "Comparison compare",
     "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
@@ -60,6 +62,8 @@ __all__ = [
     "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb", "datasets", "joint_ml",
     "lagged", "load", "plot", "save", "select_n_regimes",
 ]  # fmt: skip
+
+register_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

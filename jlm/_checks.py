@@ -1,7 +1,7 @@
 """Validation and conversion of what users pass in."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,10 +14,7 @@ from jlm._limits import MAX_COLUMNS, MAX_REGIMES, check_limit
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
-
-
-class FitWarning(UserWarning):
-    """The result stands, but something about it should not be taken on trust."""
+Generators = Sequence[np.random.Generator]  # one for each data set of a batch
 
 
 def check_option(name: str, value: Any, valid: Collection[str], also: str = "") -> str:
@@ -105,6 +102,13 @@ def frozen(name: str, value: Any, ndim: Collection[int], shape: str) -> Floats:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     check_finite(name, array)
     array.flags.writeable = False
+    return array
+
+
+def check_probabilities(name: str, value: Any, ndim: int, shape: str) -> Floats:
+    array = frozen(name, value, (ndim,), shape)
+    if array.min() < 0 or np.abs(array.sum(-1) - 1).max() > 1e-6:
+        raise ValueError(f"{name} must be non-negative and sum to 1{' in each row' * (ndim == 2)}.")
     return array
 
 

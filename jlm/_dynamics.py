@@ -17,8 +17,7 @@ from jlm._checks import (
     sequence_starts,
 )
 from jlm._limits import MAX_COLUMNS, check_limit
-from jlm.models import InputSwitching, JumpLinearModel
-from jlm.models._model import check_model
+from jlm.models import JumpLinearModel, check_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,20 +96,21 @@ class Lagged:
         if initial is not None:
             past = model._check_width("initial", as_columns("initial", initial), model.n_outputs)[::-1][:depth]
             y[depth - len(past) : depth] = past[::-1]
-        uniform, gate = rng.random(n_steps), None
+        uniform, first = rng.random(n_steps), sequence_starts(None, n_steps)
+        gated = labels is None and model._family.switching.conditions_on_inputs
         if labels is not None:
             labels = check_labels(labels, n_steps, model.n_regimes)
-        elif isinstance(law, InputSwitching):
-            labels, gate = np.zeros(n_steps, dtype=np.int64), law
+        elif gated:
+            labels = np.zeros(n_steps, dtype=np.int64)
         else:
-            labels = law._sample(uniform, sequence_starts(None, n_steps))
+            labels = law._sample(uniform, first)
         deviation = np.broadcast_to(np.sqrt(model._noise_table()[:, model.n_inputs :]), coef.shape[:2])
         offset = np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * bool(noise)
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
-            if gate is not None:
-                labels[t] = gate._sample(uniform[t : t + 1], row[None])[0]
+            if gated:
+                labels[t] = law._sample(uniform[t : t + 1], first[t : t + 1], row[None])[0]
             k = labels[t]
             y[depth + t] = coef[k] @ row + offset[k] + deviation[k] * shocks[t]
             if np.abs(y[depth + t]).max() > 1e100:

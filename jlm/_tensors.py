@@ -1,6 +1,6 @@
 """Batched tensor helpers. A member that fails turns to NaN and leaves the rest of its batch alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, reduce
 from typing import Any
 
@@ -12,6 +12,8 @@ CPU = torch.device("cpu")
 TINY = torch.finfo(torch.float64).tiny
 # Elements in one temporary: large enough to hide the cost of a torch call, small enough to stay in cache.
 CHUNK = 2**17
+# Relative to a scatter's trace. It only shortens steps in directions that no row informs.
+_STEP_RIDGE = 1e-13
 
 
 def check_device(device: Any) -> torch.device:
@@ -91,6 +93,22 @@ def divide(numerator: Tensor, matrix: Tensor) -> Tensor:
         return numerator / matrix
     inverse_root = invert_lower(cholesky(matrix))
     return numerator @ inverse_root.mT @ inverse_root
+
+
+def ridged(scatter: Tensor) -> Tensor:
+    """A scatter matrix that is sure to factorise."""
+    if scatter.shape[-1] == 1:
+        return scatter.clamp(min=TINY)
+    size = diagonal(scatter).sum(-1)[..., None, None]
+    return torch.addcmul(scatter, size.clamp(min=TINY), eye(scatter.shape[-1], scatter), value=_STEP_RIDGE)
+
+
+def log_sum(terms: Iterable[Tensor]) -> Tensor:
+    """log Σ exp(term)."""
+    first, *rest = terms
+    if first.requires_grad:  # The second derivative of logaddexp overflows for distant arguments.
+        return torch.stack([first, *rest]).logsumexp(0)
+    return reduce(torch.logaddexp, rest, first)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

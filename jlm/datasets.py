@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jlm._checks import Ints, Seed, as_generator, check_count, check_n_regimes, check_nonnegative
+from jlm._checks import Ints, Seed, as_generator, check_count, check_n_regimes, check_nonnegative, check_probabilities
 from jlm._limits import MAX_COLUMNS, check_limit
 from jlm.models import MarkovSwitching, Scenario
-from jlm.models._switching import check_probabilities
 
 __all__ = ["chessboard", "random_system", "siso_jump"]
 

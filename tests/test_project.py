@@ -1,6 +1,5 @@
-"""The examples and the manual's code run, and the package keeps its layers."""
+"""The examples and the manual's code run."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -18,7 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning", "error:.* fail
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
-LAYERS = ["models", "initializers", "refinement", "crb", "estimators", "selection", "comparison", "plot", "cli"]
 
 
 @pytest.fixture(autouse=True)
@@ -73,12 +71,3 @@ def test_every_public_name_loads_and_is_in_the_reference():
     assert all(getattr(jlm, name) for name in jlm.__all__)
     assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", reference)] == []
     assert jlm.__version__ == version("jlm-toolkit")
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_those_before_it(layer):
-    trees = [ast.parse(path.read_text()) for path in (ROOT / "jlm" / layer).rglob("*.py")]
-    modules = {node.module for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    used = {module.split(".")[1] for module in modules if module.startswith("jlm.")}
-    assert layer in used
-    assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])

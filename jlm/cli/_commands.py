@@ -7,16 +7,18 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import jlm
 from jlm._checks import Floats
+from jlm._storage import load, save
 from jlm._text import align, write_csv
 from jlm.cli._tables import read_columns
-from jlm.estimators._summary import column_names
+from jlm.estimators import JumpEstimator, JumpRegression, column_names
+from jlm.models import MarkovSwitching
 
 _FLAGS = {
     "fit_intercept=True": "--intercept",
@@ -79,7 +81,7 @@ def _check_destinations(arguments: Namespace) -> None:
                 raise ValueError(f"--{flag} {name} is not a file in a folder that exists. Choose another path.")
             taken.append(path)
     if arguments.plot:
-        jlm.plot  # noqa: B018  It fails now if matplotlib is absent.
+        import_module("jlm.plot")  # It fails now if matplotlib is absent.
         if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
             raise ValueError(f"--plot {arguments.plot} must end in .png, .svg, .pdf or .jpg.")
 
@@ -97,13 +99,15 @@ def _write_results(arguments: Namespace, est: Any, data: _Data, labels: np.ndarr
     if arguments.plot:
         from matplotlib.figure import Figure
 
+        from jlm import plot
+
         panels: list[Callable[..., Any]] = []
         if data.Y is not None:
-            panels.append(lambda ax: jlm.plot.regimes(est, data.X, data.Y, lengths=lengths, ax=ax))
-        if isinstance(model.switching, jlm.InputSwitching):
-            panels.append(lambda ax: jlm.plot.regions(est, data.X, ax=ax))
-        elif isinstance(model.switching, jlm.MarkovSwitching) or data.Y is None:
-            panels.append(lambda ax: jlm.plot.probabilities(est, data.X, data.Y, lengths=lengths, ax=ax))
+            panels.append(lambda ax: plot.regimes(est, data.X, data.Y, lengths=lengths, ax=ax))
+        if model._family.switching.conditions_on_inputs:
+            panels.append(lambda ax: plot.regions(est, data.X, ax=ax))
+        elif model._family.switching.sequential or data.Y is None:
+            panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, lengths=lengths, ax=ax))
         figure = Figure((6 * len(panels), 4.5), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(ax)
@@ -124,7 +128,7 @@ def _record(est: Any, data: _Data, labels: np.ndarray) -> dict[str, Any]:
         "regime_sizes": np.bincount(labels[labels >= 0], minlength=est.n_regimes_).tolist(),
         "n_outliers": int(np.sum(labels < 0)),
     }
-    if isinstance(model.switching, jlm.MarkovSwitching):
+    if isinstance(model.switching, MarkovSwitching):
         record["transition_matrix"] = model.switching.transition.tolist()
     if data.Y is not None:
         given = {name: data.extra.get(name) for name in ("sample_weight", "lengths")}
@@ -152,7 +156,7 @@ def fit(arguments: Namespace) -> str:
     _check_destinations(arguments)
     if hasattr(arguments, "gate") and getattr(arguments, "switching", None) != "input":
         raise ValueError("--gate has no effect without --switching input. Add that, or drop it.")
-    est = jlm.JumpRegression(verbose="auto" if sys.stderr.isatty() else False)
+    est = JumpRegression(verbose="auto" if sys.stderr.isatty() else False)
     est.set_params(
         **{name: value for name, value in vars(arguments).items() if name in est.get_params() and value is not None}
     )
@@ -166,7 +170,7 @@ def fit(arguments: Namespace) -> str:
         warnings.warn(_name_columns(str(warning.message), data), warning.category, stacklevel=1)
     est.feature_names_in_, est.output_names_ = np.array(data.inputs, dtype=object), data.outputs
     if arguments.save:
-        jlm.save(est, arguments.save)
+        save(est, arguments.save)
     # The arrays have no names to check against those just set, and they are the same columns.
     warnings.filterwarnings("ignore", "X does not have valid feature names")
     _write_results(arguments, est, data, est.labels_)
@@ -184,8 +188,8 @@ def _as_requested(names: list[str]) -> list[str]:
 
 def apply(arguments: Namespace) -> str:
     _check_destinations(arguments)
-    est = jlm.load(arguments.model)
-    if not isinstance(est, jlm.JumpEstimator):
+    est = load(arguments.model)
+    if not isinstance(est, JumpEstimator):
         raise ValueError(f"{arguments.model} holds a {type(est).__name__}. Save a fitted estimator to apply.")
     inputs, outputs = column_names(est)
     wanted = [] if arguments.no_outputs else arguments.outputs or _as_requested(outputs)

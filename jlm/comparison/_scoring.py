@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints, as_floats
-from jlm.estimators._base import switch_times
+from jlm.estimators import switch_times
 from jlm.models import Scenario
 
 Row = dict[str, Any]

@@ -11,11 +11,11 @@ from joblib import Parallel, delayed
 from jlm._checks import Seed, as_floats, as_generator, check_count
 from jlm._progress import progress_bar
 from jlm._text import PathLike
+from jlm._warnings import warn
 from jlm.comparison._checkpoint import Checkpoint, fingerprint
 from jlm.comparison._results import Comparison
 from jlm.comparison._scoring import Row
 from jlm.comparison._trials import Block, run_block
-from jlm.estimators._review import warn
 from jlm.models import Scenario
 
 _BLOCK_CELLS = 2**19  # numbers in a block's data

@@ -13,8 +13,7 @@ import torch
 
 from jlm._checks import Floats, as_generator
 from jlm.comparison._scoring import Row, Scorer, failure
-from jlm.estimators import JumpEstimator
-from jlm.estimators._options import seeded_copy
+from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.models import Scenario
 
 _OPTIONAL = ("intercept_", "inputs_", "converged_")
@@ -63,7 +62,7 @@ def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[i
     with torch.inference_mode():
         fits = quiet._solve(X, Y, rngs, **given)
         names = ("coef_", "labels_", *_OPTIONAL)
-        return [{name: fit.estimates[name][member] for name in names if name in fit.estimates} for fit, member in fits]
+        return [{name: found[name] for name in names if name in found} for found in (fit.estimates() for fit in fits)]
 
 
 def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int]) -> list[Row]:

@@ -11,11 +11,9 @@ from scipy.stats import qmc
 from jlm._checks import Floats, Seed, as_columns, as_generator, check_count, check_labels
 from jlm._tensors import to_numpy
 from jlm.crb._clairvoyant import Bound
-from jlm.initializers._problem import prepare
-from jlm.models import IndependentSwitching, JumpLinearModel
-from jlm.models._model import check_model
-from jlm.refinement._information import estimate_covariance, information
-from jlm.refinement._structure import Structure
+from jlm.data import standardize
+from jlm.models import IndependentSwitching, JumpLinearModel, check_model
+from jlm.uncertainty import estimate_covariance, information
 
 
 def normal_points(n_points: int, n_dimensions: int) -> Floats:
@@ -53,21 +51,15 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
     X, Y = np.split(np.vstack(rows)[None], [n_inputs], axis=2)
     weight = (weights * check_count("n_samples", n_samples) / len(points)).repeat(len(points))
 
-    structure = Structure(
-        n_regimes,
-        n_inputs,
-        n_outputs,
-        intercept=model.intercept is not None,
-        exact_inputs=not variance[:, :n_inputs].any(),
-        noise="per_regime" if len(variance) > 1 else "shared",
-        input_model="per_regime" if model.input_model.per_regime else "shared",
-    )
+    family = model._family
     singular = np.flatnonzero(weights == 0)
     if not len(singular):
         with torch.inference_mode(False):
-            problem = prepare(X, Y, intercept=structure.intercept, noise_var=variance[0], weight=weight)
-            vector = structure.encode(problem.standardised(model._parameters()), problem)
-            found = estimate_covariance(structure, problem, vector, information(structure, problem, vector)[1])
+            data = standardize(X, Y, intercept=model.intercept is not None, noise_var=variance[0], weight=weight)
+            vector = family.encode(model._parameters().in_standard_units(data), data)
+            found = estimate_covariance(
+                family, data, vector, *information(family, data, vector, hessian=False, scores=True)
+            )
         singular = np.flatnonzero(np.isinf(found.deviations()["coef"]).any((1, 2)))
     if len(singular):
         raise ValueError(

@@ -12,10 +12,8 @@ from jlm._checks import Floats
 from jlm._tensors import to_numpy, to_tensor
 from jlm.crb._blind import normal_points
 from jlm.crb._clairvoyant import clairvoyant
-from jlm.initializers._identifiability import check_identifiability
-from jlm.initializers._least_squares import fit_subspaces, label_scatter
-from jlm.initializers._problem import Problem, prepare
-from jlm.initializers._scs import spectral_clustering
+from jlm.data import StandardizedData, standardize
+from jlm.initializers import check_identifiability, fit_subspaces, label_scatter, spectral_clustering
 from jlm.models import Scenario
 
 _POINTS = 2**16
@@ -47,15 +45,15 @@ class _Limit:
         self._bound = clairvoyant(model, scenario.inputs, scenario.labels).coef_var.sum()
         self._z = scenario._signal + noise_points * np.sqrt(self._variance)
         X, Y = np.split(self._z.reshape(1, -1, self._z.shape[2]), [model.n_inputs], axis=2)
-        self._problem = prepare(X, Y, intercept=model.intercept is not None, noise_ratio=scenario.noise_ratio)
-        self._coef, self._labels = self._fit(self._problem)
+        self._data = standardize(X, Y, intercept=model.intercept is not None, noise_ratio=scenario.noise_ratio)
+        self._coef, self._labels = self._fit(self._data)
 
-    def _fit(self, problem: Problem, labels: Tensor | None = None) -> tuple[Floats, Tensor]:
+    def _fit(self, data: StandardizedData, labels: Tensor | None = None) -> tuple[Floats, Tensor]:
         """Θ and the (1, R·N) labels, numbered like the true regimes."""
-        truth, n_inputs, scale = self._scenario.coef, problem.n_inputs, to_numpy(problem.scale[0])
+        truth, n_inputs, scale = self._scenario.coef, data.n_inputs, to_numpy(data.scale[0])
         if labels is None:
-            labels = spectral_clustering(problem, len(truth), [np.random.default_rng(0)]).labels
-        fitted = fit_subspaces(problem, label_scatter(problem, labels[:, None], len(truth)))
+            labels = spectral_clustering(data, len(truth), [np.random.default_rng(0)]).labels
+        fitted = fit_subspaces(data, label_scatter(data, labels[:, None], len(truth)))
         coef = to_numpy(fitted.coef[0]) * scale[n_inputs:, None] / scale[:n_inputs]
         names = linear_sum_assignment(np.square(coef[:, None] - truth).sum((2, 3)))[1]
         return coef[np.argsort(names)], to_tensor(names)[labels]
@@ -65,9 +63,9 @@ class _Limit:
         error, z = np.square(self._coef - self._scenario.coef).sum(), self._z
         for k, coef in enumerate(self._coef):
             member = to_numpy(self._labels == k).reshape(*z.shape[:2], 1)
-            if member.sum() < len(z) * (self._problem.n_terms + 1):
+            if member.sum() < len(z) * (self._data.n_terms + 1):
                 return np.inf
-            center = z[member[..., 0]].mean(0) if self._problem.intercept else 0.0
+            center = z[member[..., 0]].mean(0) if self._data.intercept else 0.0
             error += _sandwich(coef, (z - center) * member, self._variance)
         return error / self._bound
 
@@ -79,7 +77,7 @@ class _Limit:
         rng, n_copies, added = np.random.default_rng(0), len(self._z), 0.0
         halves = np.tile(2.0 * (np.arange(n_copies) % 2)[:, None], self._z.shape[1])
         for _ in range(_PROBES):
-            probed = replace(self._problem, start_weight=to_tensor(rng.permuted(halves, axis=0).reshape(1, -1)))
+            probed = replace(self._data, start_weight=to_tensor(rng.permuted(halves, axis=0).reshape(1, -1)))
             free, held = (np.square(self._fit(probed, labels)[0] - self._coef).sum() for labels in (None, self._labels))
             added += free - held
         return (n_copies - 1) * added / _PROBES / self._bound

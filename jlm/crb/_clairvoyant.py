@@ -8,9 +8,8 @@ from scipy.linalg import orth
 
 from jlm._checks import Floats, as_columns, check_labels
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
-from jlm.initializers._scs import RANK_TOLERANCE
-from jlm.models import JumpLinearModel
-from jlm.models._model import check_model
+from jlm.initializers import RANK_TOLERANCE
+from jlm.models import JumpLinearModel, check_model
 
 
 @dataclass(frozen=True, eq=False)

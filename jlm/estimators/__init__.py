@@ -1,9 +1,13 @@
 """scikit-learn estimators. They validate, delegate and store."""
 
 from jlm.estimators._base import JumpEstimator
+from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
+from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
 from jlm.estimators._regression import JumpRegression
-from jlm.estimators._uncertainty import Intervals, StandardErrors
+from jlm.estimators._results import SingleFit, switch_times
+from jlm.estimators._summary import column_names
+from jlm.uncertainty import Intervals, StandardErrors
 
 __all__ = [
     "SCS",
@@ -13,5 +17,12 @@ __all__ = [
     "JumpEstimator",
     "JumpRegression",
     "LocalKMeans",
+    "SingleFit",
     "StandardErrors",
+    "column_names",
+    "evidence_table",
+    "model_vector",
+    "seeded_copy",
+    "stopping_rule",
+    "switch_times",
 ]

@@ -1,7 +1,5 @@
 """What every estimator shares: its fitted attributes, and the methods that delegate to its model."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,90 +8,10 @@ from scipy.special import entr
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
 
-from jlm._checks import Floats, Ints, as_columns, as_generator, check_data, check_weights
-from jlm._limits import MAX_MOMENTS, check_limit
-from jlm._tensors import to_numpy, to_tensor
-from jlm.initializers._kmeans import Generators
-from jlm.initializers._problem import Problem
+from jlm._checks import Floats, Generators, Ints, as_columns, as_generator, check_data, check_weights
+from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import JumpLinearModel
-from jlm.models._parameters import Parameters
-from jlm.refinement._structure import Structure
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The fits of B data sets, in standard units, with one structure."""
-
-    structure: Structure
-    problem: Problem
-    vector: Tensor  # (B, n)
-    labels: Tensor  # (B, N)
-    inputs: Tensor  # (B, N, Nd), in the user's units
-    details: dict[str, Any] = field(default_factory=dict)  # further attributes, B values each
-    counts: Tensor | None = None  # (B, K) rows in each regime
-
-    @cached_property
-    def parameters(self) -> Parameters:
-        """In the user's units."""
-        return self.structure.parameters(self.vector, self.problem).rescaled(self.problem.center, self.problem.scale)
-
-    @cached_property
-    def estimates(self) -> dict[str, Any]:
-        """The attributes that are cheap for a whole batch, B values each."""
-        coef, intercept = self.parameters.coef, self.parameters.intercept
-        if not self.vector.isfinite().all():
-            raise ValueError(
-                f"No finite fit of {self.structure.n_regimes} regimes was found. The data are degenerate for "
-                "this model: look for repeated rows and exact columns, or fit fewer regimes."
-            )
-        return {
-            "coef_": to_numpy(coef),
-            "intercept_": np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0]),
-            "labels_": to_numpy(self.labels),
-            "inputs_": to_numpy(self.inputs),
-            **self.details,
-        }
-
-    def model(self, member: int) -> JumpLinearModel:
-        return JumpLinearModel._from_parameters(self.parameters, member)
-
-    def attributes(self, member: int) -> dict[str, Any]:
-        found = {name: values[member] for name, values in self.estimates.items()}
-        one = slice(member, member + 1)
-        return found | {
-            "switch_times_": switch_times(found["labels_"]),
-            "model_": self.model(member),
-            "n_regimes_": self.structure.n_regimes,
-            "n_parameters_": self.structure.n_parameters(self.vector[one], self.problem.sets(one)),
-        }
-
-
-Fit = tuple[Solution, int]  # one data set's place in a solution
-
-
-def switch_times(labels: Ints) -> Ints:
-    return np.flatnonzero(labels[1:] != labels[:-1]) + 1
-
-
-def canonical_order(structure: Structure, vector: Tensor) -> Tensor:
-    """(B, K) regimes by ascending Θ[0, 0], ties broken by the further entries and then by the intercept."""
-    sides = structure.split(vector)[0].tensor_split([structure.n_inputs], 3)
-    keys = to_numpy(torch.cat([side.flatten(2) for side in sides], 2))
-    # Rounded in standard units, so that entries which are equal in truth do not order by their rounding error.
-    return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
-
-
-def check_size(structure: Structure, n_rows: int) -> None:
-    n_regimes, n_terms = structure.n_regimes, structure.n_inputs + structure.intercept
-    moments = n_regimes * (structure.n_inputs + structure.n_outputs) ** 2
-    check_limit("n_regimes times the squared number of columns", moments, MAX_MOMENTS, "Use fewer of either.")
-    if n_rows <= n_regimes * n_terms:
-        raise ValueError(
-            f"Too few rows: got {n_rows} sample{'s' * (n_rows != 1)}, and {n_regimes} regimes with {n_terms} "
-            f"coefficients for each output need more than {n_regimes * n_terms}. Add rows, or fit fewer regimes."
-        )
 
 
 class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -126,11 +44,11 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     fitted_with_: list[str]
     _vector_output: bool
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         """Fit each of the data sets X (B, N, Nd), Y (B, N, Ny), leaving this estimator as it is."""
         raise NotImplementedError
 
-    def _review(self, solution: Solution) -> None:
+    def _review(self, result: FitResult) -> None:
         """Warn of whatever makes a single fit doubtful."""
         raise NotImplementedError
 
@@ -142,8 +60,8 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         x, y = check_data(X, Y, self._allows_nan)
         with torch.inference_mode():
             (fit,) = self._solve(x[None], y[None], [as_generator(getattr(self, "random_state", 0))], **given)
-            attributes = fit[0].attributes(0)
-            self._review(fit[0])
+            attributes = fit.attributes()
+            self._review(fit.result)
         return self._adopt(attributes, X, Y, given)
 
     def _adopt(self, attributes: dict[str, Any], X: Any, Y: Any, given: dict[str, Any]) -> Self:

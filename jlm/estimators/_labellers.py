@@ -7,6 +7,7 @@ from torch import Tensor
 
 from jlm._checks import (
     Floats,
+    Generators,
     Seed,
     check_count,
     check_flag,
@@ -16,15 +17,22 @@ from jlm._checks import (
     check_option,
 )
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
-from jlm.estimators._base import Fit, JumpEstimator, Solution, canonical_order, check_size
-from jlm.estimators._review import review, thin_regimes, warn
-from jlm.initializers._algebraic import algebraic
-from jlm.initializers._kmeans import Generators
-from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter
-from jlm.initializers._local_kmeans import local_kmeans
-from jlm.initializers._problem import Problem, prepare
-from jlm.initializers._scs import check_dense, spectral_clustering
-from jlm.refinement._structure import Structure
+from jlm._warnings import warn
+from jlm.baselines import algebraic, local_kmeans
+from jlm.data import StandardizedData, standardize
+from jlm.estimators._base import JumpEstimator
+from jlm.estimators._options import check_size
+from jlm.estimators._results import FitResult, SingleFit, canonical_order
+from jlm.initializers import (
+    Subspaces,
+    check_dense,
+    fit_subspaces,
+    label_scatter,
+    spectral_clustering,
+    vector_from_labels,
+)
+from jlm.models import Dimensions, ModelFamily, ModelOptions
+from jlm.uncertainty import review, thin_regimes
 
 _AUTO_DENSE_ROWS = 2_000
 
@@ -38,47 +46,47 @@ class _Labeller(JumpEstimator):
         """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,)."""
         return self._fit(X, Y)
 
-    def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[Structure, Problem]:
+    def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[ModelFamily, StandardizedData]:
         n_regimes, intercept = check_n_regimes(n_regimes), check_flag("fit_intercept", self.fit_intercept)
         ratio, device = (
             check_nonnegative("noise_ratio", self.noise_ratio),
             check_device(getattr(self, "device", None)),
         )
-        structure = Structure(n_regimes, X.shape[2], Y.shape[2], intercept, exact_inputs=ratio == 0)
-        check_size(structure, X.shape[1])
-        return structure, prepare(X, Y, intercept=intercept, noise_ratio=ratio, device=device)
+        family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), ModelOptions(intercept, ratio))
+        check_size(family, X.shape[1])
+        return family, standardize(X, Y, intercept=intercept, noise_ratio=ratio, device=device)
 
-    def _solution(
+    def _result(
         self,
-        structure: Structure,
-        problem: Problem,
+        family: ModelFamily,
+        data: StandardizedData,
         labels: Tensor,
         subspaces: Subspaces | None = None,
         **details: Any,
-    ) -> list[Fit]:
+    ) -> list[SingleFit]:
         """Total least squares on (B, N) labels, unless the method has its own `subspaces`."""
-        scatter = label_scatter(problem, labels[:, None], structure.n_regimes)
+        scatter = label_scatter(data, labels[:, None], family.n_regimes)
         counts = scatter[..., -1, -1]
-        if subspaces is None and (counts < problem.n_terms).any():
-            member, k = (counts < problem.n_terms).nonzero()[0].tolist()
+        if subspaces is None and (counts < data.n_terms).any():
+            member, k = (counts < data.n_terms).nonzero()[0].tolist()
             raise ValueError(
                 f"{type(self).__name__} has {counts[member, k]:.0f} rows in regime {k}, and Θ needs "
-                f"{problem.n_terms}. Fit fewer regimes, or use JumpRegression."
+                f"{data.n_terms}. Fit fewer regimes, or use JumpRegression."
             )
-        subspaces = subspaces or fit_subspaces(problem, scatter)
-        vector = structure.from_labels(problem, labels[:, None], subspaces, scatter)
-        inputs = problem.restore_inputs(subspaces.project(problem, labels))
+        subspaces = subspaces or fit_subspaces(data, scatter)
+        vector = vector_from_labels(family, data, labels[:, None], subspaces, scatter)
+        inputs = data.restore_inputs(subspaces.project(data, labels))
         if not self.needs_labels:
-            order = canonical_order(structure, vector)
-            vector, labels = structure.regroup(vector, order), order.argsort(1).gather(1, labels)
-        solution = Solution(structure, problem, vector, labels, inputs, details)
-        return [(solution, member) for member in range(len(labels))]
+            order = canonical_order(family, vector)
+            vector, labels = family.regroup(vector, order), order.argsort(1).gather(1, labels)
+        result = FitResult(family, data, vector, labels, inputs, details)
+        return [SingleFit(result, member) for member in range(len(labels))]
 
-    def _review(self, solution: Solution) -> None:
-        structure, problem = solution.structure, solution.problem
+    def _review(self, result: FitResult) -> None:
+        family, data = result.family, result.data
         if not self.needs_labels:
-            warn(thin_regimes(structure, problem, solution.labels[0].bincount(minlength=structure.n_regimes)))
-        warn(review(structure, problem, solution.vector, soft=False))
+            warn(thin_regimes(data, result.labels[0].bincount(minlength=family.n_regimes)))
+        warn(review(family, data, result.vector, None))
 
 
 class SCS(_Labeller):
@@ -120,23 +128,23 @@ class SCS(_Labeller):
         self.device = device
         self.random_state = random_state
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         affinity = check_option("affinity", self.affinity, ("auto", "abs", "squared"))
         if affinity == "auto":
             affinity = "abs" if X.shape[1] <= _AUTO_DENSE_ROWS else "squared"
         if affinity == "abs":
             check_dense(X.shape[1])
-        structure, problem = self._prepare(X, Y, self.n_regimes)
-        found = spectral_clustering(problem, structure.n_regimes, rngs, dense=affinity == "abs")
+        family, data = self._prepare(X, Y, self.n_regimes)
+        found = spectral_clustering(data, family.n_regimes, rngs, dense=affinity == "abs")
         if not found.full_rank.all():
             raise ValueError(
-                f"SCS needs [X, Y] to have rank {structure.n_regimes * problem.n_terms} (assumptions A3 and A4), "
+                f"SCS needs [X, Y] to have rank {family.n_regimes * data.n_terms} (assumptions A3 and A4), "
                 "and it has less: there are fewer regimes, two of them agree in some direction, or columns "
                 "repeat. JumpRegression fits such data from other starts."
             )
-        return self._solution(
-            structure,
-            problem,
+        return self._result(
+            family,
+            data,
             found.labels,
             affinity_=[affinity] * len(X),
             singular_values_=to_numpy(found.singular_values / found.singular_values[:, :1]),
@@ -158,12 +166,12 @@ class Clairvoyant(_Labeller):
         """Fit to X (N, Nd) and Y (N, Ny) with the true `labels` (N,)."""
         return self._fit(X, Y, labels=labels)
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, labels: Any = None, **given: Any) -> list[Fit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, labels: Any = None, **given: Any) -> list[SingleFit]:
         if labels is None:
             raise ValueError("Clairvoyant needs the true labels: call fit(X, Y, labels).")
         labels = check_labels(labels, X.shape[1])
-        structure, problem = self._prepare(X, Y, int(labels.max()) + 1)
-        return self._solution(structure, problem, to_tensor(labels, problem.scale.device).repeat(len(X), 1))
+        family, data = self._prepare(X, Y, int(labels.max()) + 1)
+        return self._result(family, data, to_tensor(labels, data.scale.device).repeat(len(X), 1))
 
 
 class Algebraic(_Labeller):
@@ -188,20 +196,18 @@ class Algebraic(_Labeller):
         self.noise_ratio = noise_ratio
         self.refit = refit
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
-        structure, problem = self._prepare(X, Y, self.n_regimes)
-        found = algebraic(X, Y, structure.n_regimes, fit_intercept=structure.intercept, noise_ratio=self.noise_ratio)
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
+        family, data = self._prepare(X, Y, self.n_regimes)
+        found = algebraic(X, Y, family.n_regimes, fit_intercept=data.intercept, noise_ratio=self.noise_ratio)
         coef, intercept, labels = map(to_tensor, found)
         if not coef.isfinite().all():
             raise ValueError("The decoupling polynomial is degenerate for these data. Fit fewer regimes.")
         if check_flag("refit", self.refit):
-            return self._solution(structure, problem, labels)
-        center, scale = (
-            t[:, None, :, None].split([X.shape[2], Y.shape[2]], 2) for t in (problem.center, problem.scale)
-        )
+            return self._result(family, data, labels)
+        center, scale = (t[:, None, :, None].split([X.shape[2], Y.shape[2]], 2) for t in (data.center, data.scale))
         offset = (intercept[..., None] + coef @ center[0] - center[1]) / scale[1]
-        standard = Subspaces(coef * scale[0].mT / scale[1], offset if problem.intercept else None, problem.noise_shape)
-        return self._solution(structure, problem, labels, standard)
+        standard = Subspaces(coef * scale[0].mT / scale[1], offset if data.intercept else None, data.noise_shape)
+        return self._result(family, data, labels, standard)
 
 
 class LocalKMeans(_Labeller):
@@ -237,22 +243,22 @@ class LocalKMeans(_Labeller):
         self.n_init = n_init
         self.random_state = random_state
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
-        structure, problem = self._prepare(X, Y, self.n_regimes)
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
+        family, data = self._prepare(X, Y, self.n_regimes)
         found, confidence = local_kmeans(
             X,
             Y,
-            structure.n_regimes,
+            family.n_regimes,
             local_size=None if self.local_size is None else check_count("local_size", self.local_size),
-            fit_intercept=structure.intercept,
+            fit_intercept=data.intercept,
             n_init=check_count("n_init", self.n_init),
             rngs=rngs,
             use_position=check_flag("use_position", self.use_position),
         )
         labels = to_tensor(found.astype(np.int64))
-        members = one_hot(labels, structure.n_regimes)
-        if not check_flag("weighted", self.weighted) or (members.sum(2) < problem.n_terms).any():
-            return self._solution(structure, problem, labels)
+        members = one_hot(labels, family.n_regimes)
+        if not check_flag("weighted", self.weighted) or (members.sum(2) < data.n_terms).any():
+            return self._result(family, data, labels)
         weight = members * to_tensor(confidence)[:, None]
-        scatter = problem.samples.scatter(weight / weight.amax(2, keepdim=True))
-        return self._solution(structure, problem, labels, fit_subspaces(problem, scatter))
+        scatter = data.samples.scatter(weight / weight.amax(2, keepdim=True))
+        return self._result(family, data, labels, fit_subspaces(data, scatter))

@@ -1,7 +1,6 @@
 """JumpRegression's options and data, resolved once into what the engine takes."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from jlm._checks import (
     Floats,
+    Generators,
     check_count,
     check_flag,
     check_labels,
@@ -18,105 +18,92 @@ from jlm._checks import (
     check_weights,
     sequence_starts,
 )
-from jlm._limits import MAX_STARTS, check_limit
+from jlm._limits import MAX_MOMENTS, MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor
-from jlm.estimators._base import check_size
-from jlm.initializers._kmeans import Generators
-from jlm.initializers._problem import Problem, prepare
-from jlm.initializers._starts import STARTS
-from jlm.models import Noise
-from jlm.models._model import CHAIN_WITH_WEIGHTS, GATE_WITH_GAPS, GATE_WITH_REGIME_INPUTS
-from jlm.refinement._em import Budget
-from jlm.refinement._search import Plan
-from jlm.refinement._structure import Structure
+from jlm.data import StandardizedData, standardize
+from jlm.initializers import STARTS
+from jlm.models import Dimensions, ModelFamily, ModelOptions, Trait, check_combination
+from jlm.refinement import EM, HardLabels, Optimizer, StoppingRule
+from jlm.search import SearchOptions
 
-if TYPE_CHECKING:
-    from jlm.estimators._regression import JumpRegression
+_OPTIMIZERS: dict[str, Optimizer] = {"em": EM(), "hard": HardLabels()}
 
 
-def _check_combination(est: "JumpRegression") -> None:
-    check_option("switching", est.switching, ("independent", "markov", "input"))
-    check_option("gate", est.gate, ("kernel", "linear"))
-    check_option("method", est.method, ("em", "hard"))
-    check_option("missing", est.missing, ("raise", "marginalize"))
-    if est.switching == "input" and est.input_model == "per_regime":
-        raise ValueError(GATE_WITH_REGIME_INPUTS)
-    if est.switching == "input" and est.weight_prior:
-        raise ValueError("A gate has no weights for weight_prior to act on. Leave it at 0.")
-    needs_em = {
-        f'switching="{est.switching}"': est.switching != "independent",
-        'noise="per_channel"': isinstance(est.noise, str) and est.noise == "per_channel",
-        'missing="marginalize"': est.missing != "raise",
-        "outliers=True": est.outliers,
-        "weight_prior": est.weight_prior,
-    }
-    for option in (option for option, used in needs_em.items() if used and est.method == "hard"):
+def check_size(family: ModelFamily, n_rows: int) -> None:
+    n_regimes, n_outputs, n_terms = family.regimes.shape
+    moments = n_regimes * (family.dims.n_inputs + n_outputs) ** 2
+    check_limit("n_regimes times the squared number of columns", moments, MAX_MOMENTS, "Use fewer of either.")
+    if n_rows <= n_regimes * n_terms:
         raise ValueError(
-            f'{option} needs the mixture\'s likelihood, and method="hard" maximises the joint likelihood of Θ, D '
-            'and the labels instead. Use method="em".'
+            f"Too few rows: got {n_rows} sample{'s' * (n_rows != 1)}, and {n_regimes} regimes with {n_terms} "
+            f"coefficients for each output need more than {n_regimes * n_terms}. Add rows, or fit fewer regimes."
         )
 
 
-def resolve(
-    est: "JumpRegression",
-    n_regimes: int,
-    X: Floats,
-    Y: Floats,
-    labels: Any = None,
-    sample_weight: Any = None,
-    lengths: Any = None,
-) -> tuple[Structure, Problem]:
-    """The model family, without its gate, and the data sets X (B, N, Nd), Y (B, N, Ny) made ready."""
-    (_, n_rows, n_inputs), n_outputs = X.shape, Y.shape[2]
-    ratio, known = check_nonnegative("noise_ratio", est.noise_ratio), None
-    if isinstance(est.noise, Noise):
-        noise, (known,) = "known", est.noise._table(n_inputs, n_outputs)
-        if known[n_inputs:].min() == 0:
-            raise ValueError("A known output_var must be positive, or the likelihood has no maximum.")
-    else:
-        noise = check_option("noise", est.noise, ("shared", "per_regime", "per_channel"), "a jlm.Noise")
-    structure = Structure(
-        n_regimes,
-        n_inputs,
-        n_outputs,
-        intercept=check_flag("fit_intercept", est.fit_intercept),
-        exact_inputs=ratio == 0,
-        noise=noise,
-        input_model=check_option("input_model", est.input_model, ("shared", "per_regime")),
-        markov=est.switching == "markov",
+def _optimizer(est: Any) -> Optimizer:
+    return _OPTIMIZERS[check_option("method", est.method, _OPTIMIZERS)]
+
+
+def _model_options(est: Any) -> ModelOptions:
+    return ModelOptions(
+        fit_intercept=check_flag("fit_intercept", est.fit_intercept),
+        noise_ratio=check_nonnegative("noise_ratio", est.noise_ratio),
+        noise=est.noise,
+        input_model=est.input_model,
+        switching=est.switching,
+        gate=check_option("gate", est.gate, ("kernel", "linear")),
         outliers=check_flag("outliers", est.outliers),
         weight_prior=check_nonnegative("weight_prior", est.weight_prior),
     )
-    _check_combination(est)
-    if est.switching == "input" and np.isnan(X).any():
-        raise ValueError(GATE_WITH_GAPS)
+
+
+def resolve(
+    est: Any, n_regimes: int, X: Floats, Y: Floats, labels: Any = None, sample_weight: Any = None, lengths: Any = None
+) -> tuple[ModelFamily, StandardizedData]:
+    """The model family, and the data sets X (B, N, Nd), Y (B, N, Ny) in standard units."""
+    options, n_rows = _model_options(est), X.shape[1]
+    family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), options)
+    allows_gaps = check_option("missing", est.missing, ("raise", "marginalize")) != "raise"
+    traits = {
+        Trait.MISSING_CELLS: allows_gaps,
+        Trait.MISSING_INPUTS: allows_gaps and np.isnan(X).any(),
+        Trait.ROW_WEIGHTS: sample_weight is not None,
+    }
+    check_combination([*family.parts, _optimizer(est)], traits)
     weight = None if sample_weight is None else check_weights(sample_weight, n_rows)
-    if weight is not None and structure.markov:
-        raise ValueError(CHAIN_WITH_WEIGHTS)
     if labels is not None:
         labels = check_labels(labels, n_rows, n_regimes, unknown=True)
-    check_size(structure, n_rows if weight is None else int(np.count_nonzero(weight)))
-    problem = prepare(
+    check_size(family, n_rows if weight is None else int(np.count_nonzero(weight)))
+    data = standardize(
         X,
         Y,
-        intercept=structure.intercept,
-        noise_ratio=ratio,
-        noise_var=known,
-        per_channel=noise == "per_channel",
-        robust=structure.outliers,
+        intercept=options.fit_intercept,
+        noise_ratio=options.noise_ratio,
+        noise_var=family.noise.known_variances,
+        per_channel=family.noise.isotropic_in_standard_units,
+        trim=family.outliers.trim,
         first=sequence_starts(lengths, n_rows),
         weight=weight,
         labels=None if labels is None or labels.max() < 0 else labels,
         device=check_device(est.device),
     )
-    return replace(structure, fixed_inputs=problem.lumpy is not None and structure.input_model == "shared"), problem
+    return family.for_data(data), data
 
 
-def budget_of(est: Any, bar: Any = None) -> Budget:
-    return Budget(check_count("max_iter", est.max_iter), check_nonnegative("tol", est.tol), bar)
+def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFamily, StandardizedData, Tensor]:
+    """A fitted JumpRegression's model, as the engine sees it on these data."""
+    est.model_._check_width("Y", Y, est.model_.n_outputs)
+    family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given)
+    parameters = est.model_._parameters(data.scale.device).in_standard_units(data)
+    family, data = family.matching(parameters), family.outliers.restore(data, parameters)
+    return family, data, family.encode(parameters, data)
 
 
-def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any) -> Plan:
+def stopping_rule(est: Any, bar: Any = None) -> StoppingRule:
+    return StoppingRule(check_count("max_iter", est.max_iter), check_nonnegative("tol", est.tol), bar)
+
+
+def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any) -> SearchOptions:
     """`n_regimes` is None in a search over K."""
     automatic = isinstance(est.n_init, str) and est.n_init == "auto"
     n_init = None if automatic else check_count('n_init, if not "auto",', est.n_init)
@@ -125,7 +112,7 @@ def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, 
         name = check_option("init", est.init, ("auto", "scs", *STARTS), "an estimator or an array of labels")
         if name == "scs" and n_regimes is None:
             raise ValueError('SCS cannot start every K (assumption A4). To search over K, use init="auto".')
-        return Plan(budget_of(est, bar), name, n_init, regions=est.switching == "input")
+        return SearchOptions(stopping_rule(est, bar), name, n_init, optimizer=_optimizer(est))
     if n_regimes is None:
         raise ValueError(
             'An estimator or labels as init serve one number of regimes. To search over K, use init="auto".'
@@ -140,7 +127,9 @@ def plan_of(est: "JumpRegression", n_regimes: int | None, X: Floats, Y: Floats, 
     first = np.stack([check_labels(labels, X.shape[1], n_regimes, unknown=True) for labels in found])
     if empty := [k for k in range(n_regimes) if not (first == k).any(1).all()]:
         raise ValueError(f"init gives no row to regime {empty[0]}. It must use all of 0..{n_regimes - 1}.")
-    return Plan(budget_of(est, bar), name, n_init, to_tensor(first, check_device(est.device)))
+    return SearchOptions(
+        stopping_rule(est, bar), name, n_init, to_tensor(first, check_device(est.device)), _optimizer(est)
+    )
 
 
 def seeded_copy(estimator: Any, seed: int) -> Any:

@@ -8,15 +8,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from jlm._checks import Floats, Seed, check_n_regimes, check_weights
+from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._progress import progress_bar
-from jlm.estimators._base import Fit, Solution
-from jlm.estimators._fitting import fit_orders, fit_regimes, pick_by_bic
-from jlm.estimators._options import plan_of, resolve
-from jlm.estimators._review import review, thin_regimes, warn
+from jlm._warnings import warn
+from jlm.estimators._evidence import pick_by_bic
+from jlm.estimators._options import resolve, search_options
+from jlm.estimators._results import FitResult, SingleFit, single_fits
 from jlm.estimators._uncertainty import UncertainEstimator
-from jlm.initializers._kmeans import Generators
-from jlm.models import InputSwitching, MarkovSwitching, Noise
+from jlm.models import Noise
+from jlm.refinement import Optima
+from jlm.search import fit_orders, fit_regimes
+from jlm.uncertainty import review, thin_regimes
 
 
 class JumpRegression(UncertainEstimator):
@@ -118,12 +120,7 @@ class JumpRegression(UncertainEstimator):
     def transition_matrix_(self) -> Floats:
         """(K, K) P(k_n = j | k_{n-1} = i). Under independent switching every row holds the weights."""
         check_is_fitted(self)
-        switching = self.model_.switching
-        if isinstance(switching, InputSwitching):
-            raise AttributeError("A gate has no transition matrix: the input alone decides the regime.")
-        if isinstance(switching, MarkovSwitching):
-            return switching.transition
-        return np.tile(switching.weights, (self.n_regimes_, 1))
+        return self.model_.switching._transition_matrix()
 
     def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far, under Markov switching.
@@ -142,7 +139,7 @@ class JumpRegression(UncertainEstimator):
     def _allows_nan(self) -> bool:
         return self.missing != "raise"
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
             if given.get("labels") is not None:
                 raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
@@ -152,48 +149,45 @@ class JumpRegression(UncertainEstimator):
             orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
             return pick_by_bic(self._solve_orders(X, Y, orders, rngs, **given))
         n_regimes = check_n_regimes(self.n_regimes)
-        structure, problem = resolve(self, n_regimes, X, Y, **given)
+        family, data = resolve(self, n_regimes, X, Y, **given)
         with progress_bar(self.verbose, "fitting", unit="pass") as bar:
-            plan = plan_of(self, n_regimes, X, Y, rngs, bar)
-            return fit_regimes(structure, problem, plan, rngs, self.method == "hard", self._gate_form)
+            options = search_options(self, n_regimes, X, Y, rngs, bar)
+            return single_fits(fit_regimes(family, data, options, rngs))
 
     def _solve_orders(
         self, X: Floats, Y: Floats, orders: range, rngs: Generators, **given: Any
-    ) -> dict[int, list[Fit]]:
+    ) -> dict[int, list[SingleFit]]:
         """The joint search: every data set's fit for every K in `orders`."""
-        structure, problem = resolve(self, orders[-1], X, Y, **given)
+        family, data = resolve(self, orders[-1], X, Y, **given)
         if self.method == "hard":
             raise ValueError(
                 'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
             )
         with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
-            return fit_orders(structure, problem, orders, plan_of(self, None, X, Y, rngs, bar), rngs, self._gate_form)
+            fits = fit_orders(family, data, orders, search_options(self, None, X, Y, rngs, bar), rngs)
+        return {k: single_fits(found) for k, found in fits.items()}
 
-    @property
-    def _gate_form(self) -> str | None:
-        return self.gate if self.switching == "input" else None
-
-    def _review(self, solution: Solution) -> None:
-        warn(self._unfinished(solution), ConvergenceWarning)
-        if "selection_" in solution.details:
-            tried = solution.details["selection_"][0]["n_regimes"]
-            if solution.structure.n_regimes == tried[-1]:
+    def _review(self, result: FitResult) -> None:
+        optimum = result.optima
+        assert optimum is not None
+        warn(self._unfinished(result, optimum), ConvergenceWarning)
+        if "selection_" in result.details:
+            tried = result.details["selection_"][0]["n_regimes"]
+            if result.family.n_regimes == tried[-1]:
                 warn([f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."])
-        if solution.details["stop_reason_"][0] != "collapsed":
-            assert solution.counts is not None
-            warn(thin_regimes(solution.structure, solution.problem, solution.counts[0]))
-        soft = self.method == "em" and solution.details["converged_"][0]
-        warn(review(solution.structure, solution.problem, solution.vector, soft))
+        if optimum.sound[0]:
+            warn(thin_regimes(result.data, optimum.counts[0]))
+        at_maximum = optimum.moments is not None and result.details["converged_"][0]
+        warn(review(result.family, result.data, result.vector, optimum if at_maximum else None))
 
-    def _unfinished(self, solution: Solution) -> Iterator[str]:
-        reason, structure = solution.details["stop_reason_"][0], solution.structure
+    def _unfinished(self, result: FitResult, optimum: Optima) -> Iterator[str]:
+        reason, family = result.details["stop_reason_"][0], result.family
         if reason == "max_iter":
             yield f"The fit did not converge in max_iter={self.max_iter} passes. Raise max_iter, or fit fewer regimes."
         if reason == "collapsed":
-            assert solution.counts is not None
-            sound = structure.sound_regimes(solution.vector, solution.counts, solution.problem)[0]
+            sound = family.sound_regimes(result.vector, optimum.counts, result.data)[0]
             yield (
-                f"No sound fit of {structure.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
+                f"No sound fit of {family.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
                 "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, share "
                 "the noise and the input model, or set outliers=True if those rows are gross errors."
             )

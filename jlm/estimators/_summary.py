@@ -1,15 +1,12 @@
 """A fit as readable text."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jlm._text import align, printable
-from jlm.models import InputSwitching, MarkovSwitching
-
-if TYPE_CHECKING:
-    from jlm.estimators._uncertainty import StandardErrors
+from jlm.uncertainty import StandardErrors
 
 _METHODS = {"observed": "observed information", "sandwich": "sandwich", "bootstrap": "bootstrap"}
 
@@ -20,8 +17,8 @@ def column_names(est: Any) -> tuple[list[str], list[str]]:
     return inputs, est.output_names_ or [f"y{i}" for i in range(n_outputs)]
 
 
-def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: float) -> Iterator[list[Any]]:
-    (inputs, outputs), intervals = column_names(est), errors and errors._intervals(est, level)
+def _coefficient_rows(est: Any, k: int, errors: StandardErrors | None, level: float) -> Iterator[list[Any]]:
+    (inputs, outputs), intervals = column_names(est), errors and errors._intervals(est.coef_, est.intercept_, level)
     yield ["output", "term", "estimate"] + (["std. error", f"{100 * level:g}% interval"] if errors else [])
     for i, output in enumerate(outputs):
         terms: list[Any] = [(name, "coef", (k, i, j)) for j, name in enumerate(inputs)]
@@ -42,7 +39,7 @@ def _coefficient_rows(est: Any, k: int, errors: "StandardErrors | None", level: 
 
 
 def format_summary(
-    est: Any, X: Any, Y: Any, errors: "StandardErrors | None", level: float, given: dict[str, Any], labelled: bool
+    est: Any, X: Any, Y: Any, errors: StandardErrors | None, level: float, given: dict[str, Any], labelled: bool
 ) -> str:
     model, (inputs, outputs) = est.model_, column_names(est)
     labels = est.labels_ if labelled else est.predict_regimes(X, Y, lengths=given["lengths"])
@@ -61,22 +58,14 @@ def format_summary(
         * labelled,
         f"standard errors: {_METHODS[errors.method] if errors else 'none, because hard labels are biased'}",
     ]
+    shares = model.switching._shares()
     for k in range(est.n_regimes_):
-        weight = "" if isinstance(model.switching, InputSwitching) else f", weight {model.switching.weights[k]:.3f}"
+        weight = "" if shares is None else f", weight {shares[k]:.3f}"
         lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}"]
         lines.append(align(list(_coefficient_rows(est, k, errors, level)), "  "))
-    deviation = np.sqrt(model._noise_table())
-    heads = ["all regimes"] if len(deviation) == 1 else [f"regime {k}" for k in range(len(deviation))]
-    lines += [
-        "",
-        "Noise deviation",
-        align([["column", *heads], *zip(inputs + outputs, *deviation, strict=True)], "  "),
-    ]
-    if isinstance(model.switching, MarkovSwitching):
-        rows = [[f"from {i}", *(f"{p:.4f}" for p in row)] for i, row in enumerate(model.switching.transition)]
-        lines += ["", "Transitions", align([["", *(f"to {j}" for j in range(est.n_regimes_))], *rows], "  ")]
-    if model.outliers is not None:
-        lines += ["", f"Outliers: {np.sum(labels < 0)} rows, fraction {model.outliers.fraction:.3g}"]
+    for part in model._parts.values():
+        if paragraph := part._summary(model._dims, inputs + outputs, labels):
+            lines += ["", *paragraph]
     if errors and errors.coef_bias.any():
         lines += ["", "The regimes' inputs differ, so the intervals allow for the bias of a shared input model."]
     if errors and errors.unidentified:

@@ -1,68 +1,16 @@
 """Standard errors, confidence intervals and the summary of a JumpRegression."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtri
-from torch import Tensor
 
-from jlm._checks import Floats, Seed, as_generator, check_count, check_data, check_fraction, check_option
-from jlm._tensors import to_numpy, to_tensor
+from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
+from jlm._warnings import warn
 from jlm.estimators._base import JumpEstimator
-from jlm.estimators._options import budget_of, resolve
-from jlm.estimators._review import warn
+from jlm.estimators._options import model_vector, stopping_rule
 from jlm.estimators._summary import format_summary
-from jlm.initializers._problem import Problem
-from jlm.models._laws import Gate
-from jlm.refinement._bootstrap import refits, replicate
-from jlm.refinement._information import Covariance, estimate_covariance, information, reported, sample_covariance
-from jlm.refinement._sharing import without_sharing
-from jlm.refinement._structure import Structure
-
-
-@dataclass(frozen=True, eq=False)
-class StandardErrors:
-    """Deviations of the estimates. One that the data do not identify is inf, and named in `unidentified`."""
-
-    coef: Floats  # (K, Ny, Nd)
-    intercept: Floats  # (K, Ny), zeros if none were fitted
-    input_var: Floats  # (1 or K, Nd)
-    output_var: Floats  # (1 or K, Ny)
-    switching: Floats | None  # of the weights (K,) or the transitions (K, K); None for a gate
-    coef_cov: Floats  # (K·Ny·Nd, K·Ny·Nd), for `coef_.ravel()`
-    coef_bias: Floats  # from sharing the input distribution; zeros unless the regimes' inputs plainly differ
-    intercept_bias: Floats
-    method: str
-    unidentified: tuple[str, ...]
-
-    def _intervals(self, est: JumpEstimator, level: float) -> "Intervals":
-        ends = ndtri((1 + level) / 2) * np.array([-1.0, 1.0])
-        pairs = ((est.coef_ - self.coef_bias, self.coef), (est.intercept_ - self.intercept_bias, self.intercept))
-        coef, intercept = (center[..., None] + error[..., None] * ends for center, error in pairs)
-        return Intervals(coef, intercept, level)
-
-
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """Confidence intervals; the last axis holds the lower and the upper end."""
-
-    coef: Floats  # (K, Ny, Nd, 2)
-    intercept: Floats  # (K, Ny, 2)
-    level: float
-
-
-def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[Structure, Problem, Tensor]:
-    """A fitted JumpRegression's model, as the engine sees it on these data."""
-    est.model_._check_width("Y", Y, est.model_.n_outputs)
-    structure, problem = resolve(est, est.n_regimes_, X[None], Y[None], **given)
-    parameters = problem.standardised(est.model_._parameters(problem.scale.device))
-    if isinstance(parameters.law, Gate):
-        structure = replace(structure, gate=parameters.law.basis)
-    if parameters.background is not None:
-        problem = replace(problem, background=torch.stack(parameters.background[1:], 1))
-    return structure, problem, structure.encode(parameters, problem)
+from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
 
 
 class UncertainEstimator(JumpEstimator):
@@ -102,40 +50,18 @@ class UncertainEstimator(JumpEstimator):
             for name in omitted
         )
         with torch.inference_mode(False):
-            fitted = model_vector(self, *check_data(X, Y, self._allows_nan), **given)
-            if method == "bootstrap":
-                rng = as_generator(self.random_state if random_state is None else random_state)
-                found = self._bootstrap(*fitted, check_count("n_bootstrap", n_bootstrap, 2), rng)
-            else:
-                curvature, scores = information(*fitted)
-                found = estimate_covariance(*fitted, curvature, scores if method == "sandwich" else None)
-            vectors = fitted[2], without_sharing(*fitted, budget_of(self))
-            ours, theirs = (reported(*fitted[:2], vector) for vector in vectors)
-        bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
-        return _standard_errors(found, bias, method)
+            family, data, vector = model_vector(self, *check_data(X, Y, self._allows_nan), **given)
 
-    def _bootstrap(
-        self,
-        structure: Structure,
-        problem: Problem,
-        vector: Tensor,
-        n_replicates: int,
-        rng: np.random.Generator,
-    ) -> Covariance:
-        vectors = replicate(
-            problem, n_replicates, refits(structure, problem, vector, budget_of(self)), rng, self.verbose
-        )
-        found = sample_covariance(structure, problem, to_tensor(vectors, vector.device))
-        if not structure.is_small:
-            return found
-        # Replicates stay near their start along a flat direction, so only the curvature can reveal one.
-        curvature = information(structure, problem, vector)[0]
-        return found._replace(unidentified=estimate_covariance(structure, problem, vector, curvature).unidentified)
+            def bootstrap(run: Replicates) -> np.ndarray:
+                rng = as_generator(self.random_state if random_state is None else random_state)
+                return replicate(data, check_count("n_bootstrap", n_bootstrap, 2), run, rng, self.verbose)
+
+            return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap)
 
     def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
         """Normal intervals for Θ and the intercepts, less their estimated bias. `options` go to `standard_errors`."""
         level = check_fraction("level", level)
-        return self.standard_errors(X, Y, **options)._intervals(self, level)
+        return self.standard_errors(X, Y, **options)._intervals(self.coef_, self.intercept_, level)
 
     def summary(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> str:
         """The fit as readable text, with standard errors and intervals. `options` go to `standard_errors`."""
@@ -143,14 +69,3 @@ class UncertainEstimator(JumpEstimator):
         errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
         given = {name: options.get(name) for name in ("sample_weight", "lengths")}
         return format_summary(self, X, Y, errors, level, given, options.get("labels") is not None)
-
-
-def _standard_errors(found: Covariance, bias: dict[str, Floats], method: str) -> StandardErrors:
-    errors = found.deviations()
-    names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
-    if names:
-        shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-        warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
-    size, switching = errors["coef"].size, errors.pop("switching", None)
-    cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
-    return StandardErrors(**errors, **bias, switching=switching, coef_cov=cov, method=method, unidentified=names)

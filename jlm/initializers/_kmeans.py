@@ -1,15 +1,12 @@
 """K-means for many small problems at once. scikit-learn's takes one at a time, at ten times an SCS fit's cost."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from jlm._checks import Generators
 from jlm._tensors import TINY, best_of, one_hot, to_tensor
-
-Generators = Sequence[np.random.Generator]
 
 
 def uniforms(rngs: Generators, shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from jlm._tensors import (
     slices,
     times,
 )
-from jlm.initializers._problem import Problem
+from jlm.data import StandardizedData
 
 # Relative to a scatter's trace: a little above its rounding error, so that an exact fit still factorises.
 _RIDGE = 1e-14
@@ -38,9 +38,9 @@ class Subspaces:
     noise_shape: Tensor  # (B, P)
 
     @classmethod
-    def of_maps(cls, maps: Tensor, problem: Problem) -> Self:
-        n_inputs = problem.n_inputs
-        return cls(maps[..., :n_inputs], maps[..., n_inputs:] if problem.intercept else None, problem.noise_shape)
+    def of_maps(cls, maps: Tensor, data: StandardizedData) -> Self:
+        n_inputs = data.n_inputs
+        return cls(maps[..., :n_inputs], maps[..., n_inputs:] if data.intercept else None, data.noise_shape)
 
     @property
     def maps(self) -> Tensor:
@@ -63,17 +63,17 @@ class Subspaces:
         pull = self.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
         return eye(residual.shape[3], residual)[:n_inputs] - times(pull, residual)
 
-    def distances(self, problem: Problem) -> Tensor:
+    def distances(self, data: StandardizedData) -> Tensor:
         """(B, R, N) squared distances of the rows, in the metric of the noise."""
-        return problem.samples.squared_norms(self._residuals).nan_to_num_(nan=torch.inf)
+        return data.samples.squared_norms(self._residuals).nan_to_num_(nan=torch.inf)
 
     def residual_sums(self, scatter: Tensor) -> Tensor:
         """(B, R) sums of squared distances, from the scatter of each regime's rows."""
         return ((self._residuals @ scatter) * self._residuals).sum((2, 3)).clamp(min=0.0)
 
-    def project(self, problem: Problem, labels: Tensor) -> Tensor:
+    def project(self, data: StandardizedData, labels: Tensor) -> Tensor:
         """(B, N, Nd) the most likely true input of each row in its own regime."""
-        n_inputs, z = problem.n_inputs, problem.samples.z
+        n_inputs, z = data.n_inputs, data.samples.z
         inputs = z.new_empty(len(z), z.shape[2], n_inputs)
         for run in slices(z.shape[2], self.to_inputs[..., 0].numel()):
             candidates = (self.to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
@@ -82,11 +82,11 @@ class Subspaces:
         return inputs
 
 
-def label_scatter(problem: Problem, labels: Tensor, n_regimes: int) -> Tensor:
+def label_scatter(data: StandardizedData, labels: Tensor, n_regimes: int) -> Tensor:
     """Σ [z; 1] [z; 1]ᵀ over each regime's rows, for (B, S, N) labels, as (B, S·K, P + 1, P + 1)."""
     parts = []
     for run in slices(labels.shape[2], labels[..., 0].numel() * n_regimes, 4 * CHUNK):
-        part, members = problem.rows(run), one_hot(labels[..., run], n_regimes).flatten(1, 2)
+        part, members = data.rows(run), one_hot(labels[..., run], n_regimes).flatten(1, 2)
         if part.start_weight is not None:
             members *= part.start_weight[:, None]
         parts.append(part.samples.scatter(members))
@@ -100,30 +100,30 @@ def _mean_and_spread(scatter: Tensor) -> tuple[Tensor, Tensor]:
     return mean, scatter[..., :-1, :-1] - mean @ total.mT
 
 
-def fit_subspaces(problem: Problem, scatter: Tensor, total: bool = True) -> Subspaces:
+def fit_subspaces(data: StandardizedData, scatter: Tensor, total: bool = True) -> Subspaces:
     """Total least squares in the metric of the noise, or ordinary least squares if not `total`.
 
     Ordinary least squares also stands in where the inputs are exact or the best subspace is vertical.
     """
-    n_inputs, n_outputs = problem.n_inputs, problem.n_outputs
-    mean, spread = _mean_and_spread(scatter) if problem.intercept else (None, scatter[..., :-1, :-1])
+    n_inputs, n_outputs = data.n_inputs, data.n_outputs
+    mean, spread = _mean_and_spread(scatter) if data.intercept else (None, scatter[..., :-1, :-1])
     size = diagonal(scatter).sum(-1)[..., None, None].clamp(min=_RIDGE)
     padded = spread + _RIDGE * size * eye(n_inputs + n_outputs, spread)
     coef = divide(spread[..., n_inputs:, :n_inputs], padded[..., :n_inputs, :n_inputs])
-    if total and problem.noise_shape[:, :n_inputs].any():
+    if total and data.noise_shape[:, :n_inputs].any():
         # The pencil (S, Ψ) has the eigenvectors of (S, S + cΨ), whose second matrix is definite even when
         # the data are exact or some channels carry no noise.
-        noise = torch.diag_embed(problem.noise_shape / problem.noise_shape.amax(1, keepdim=True))[:, None]
+        noise = torch.diag_embed(data.noise_shape / data.noise_shape.amax(1, keepdim=True))[:, None]
         white = invert_lower(cholesky(padded + size * noise))
         normals = eigh(white @ spread @ white.mT)[1][..., :n_outputs].mT @ white
         slopes = -torch.linalg.solve_ex(normals[..., n_inputs:], normals[..., :n_inputs]).result
         coef = torch.where(slopes.abs().amax((2, 3), keepdim=True) < _VERTICAL, slopes, coef)
     intercept = None if mean is None else mean[..., n_inputs:, :] - coef @ mean[..., :n_inputs, :]
-    return Subspaces(coef, intercept, problem.noise_shape)
+    return Subspaces(coef, intercept, data.noise_shape)
 
 
-def nearest(problem: Problem, subspaces: Subspaces, n_regimes: int) -> tuple[Tensor, Tensor]:
+def nearest(data: StandardizedData, subspaces: Subspaces, n_regimes: int) -> tuple[Tensor, Tensor]:
     """For each start, the (B, S, N) squared distance to the nearest regime and its label."""
-    runs = slices(problem.samples.n_rows, subspaces.coef[..., 0, 0].numel(), 8 * CHUNK)
-    best = [subspaces.distances(problem.rows(run)).unflatten(1, (-1, n_regimes)).min(2) for run in runs]
+    runs = slices(data.samples.n_rows, subspaces.coef[..., 0, 0].numel(), 8 * CHUNK)
+    best = [subspaces.distances(data.rows(run)).unflatten(1, (-1, n_regimes)).min(2) for run in runs]
     return join([part.values for part in best], 2), join([part.indices for part in best], 2)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from jlm._checks import Generators
 from jlm._limits import MAX_DENSE_ROWS, check_limit
 from jlm._tensors import CHUNK, TINY, eigh, join, slices
-from jlm.initializers._kmeans import Generators, assign, lloyd, seed_centers, uniforms
-from jlm.initializers._problem import Problem
-from jlm.models._samples import pairwise_products
+from jlm.data import StandardizedData, pairwise_products
+from jlm.initializers._kmeans import assign, lloyd, seed_centers, uniforms
 
 RANK_TOLERANCE = 1e-11  # singular values below this fraction of the largest are rounding
 _MAX_PRODUCT_RANK = 16  # beyond this the r(r+1)/2 products cost more than iterating with the operator
@@ -34,36 +34,36 @@ def max_regimes(n_inputs: int, n_outputs: int, intercept: bool) -> int:
     return 1 + n_outputs // (n_inputs + intercept)
 
 
-def check_shape(problem: Problem, n_regimes: int) -> None:
-    if n_regimes > max_regimes(problem.n_inputs, problem.n_outputs, problem.intercept):
-        width = "(n_inputs + 1)" if problem.intercept else "n_inputs"
+def check_shape(data: StandardizedData, n_regimes: int) -> None:
+    if n_regimes > max_regimes(data.n_inputs, data.n_outputs, data.intercept):
+        width = "(n_inputs + 1)" if data.intercept else "n_inputs"
         raise ValueError(
             f"SCS needs n_regimes * {width} <= {width} + n_outputs (assumption A4), got {n_regimes} * "
-            f"{problem.n_terms} > {problem.n_terms + problem.n_outputs}. JumpRegression fits this shape from "
+            f"{data.n_terms} > {data.n_terms + data.n_outputs}. JumpRegression fits this shape from "
             "other starts."
         )
 
 
-def row_space(problem: Problem) -> tuple[Tensor, Tensor]:
+def row_space(data: StandardizedData) -> tuple[Tensor, Tensor]:
     """Z's singular values (B, P), and the (B, P (+ 1), P + 1) map from [z; 1] to the right singular vectors.
 
     Columns are scaled to equal noise. With intercepts Z is centred, and the constant vector comes first.
     """
-    z, n_inputs, shape = problem.samples.z, problem.n_inputs, problem.noise_shape
+    z, n_inputs, shape = data.samples.z, data.n_inputs, data.noise_shape
     # Exact channels have no noise to be scaled by; they get the standing of the cleanest other one.
     gain = torch.where(shape > 0, shape, shape[:, n_inputs:].amin(1, keepdim=True)).rsqrt()
     triangles = []
-    for run in slices(z.shape[2], z.shape[1], CHUNK if problem.samples.is_narrow else 8 * CHUNK):
-        block = z[..., run].roll(1, 1) if problem.intercept else z[:, :-1, run]
-        if problem.start_weight is not None:
-            block = block * problem.start_weight[:, None, run].sqrt()
+    for run in slices(z.shape[2], z.shape[1], CHUNK if data.samples.is_narrow else 8 * CHUNK):
+        block = z[..., run].roll(1, 1) if data.intercept else z[:, :-1, run]
+        if data.start_weight is not None:
+            block = block * data.start_weight[:, None, run].sqrt()
         triangles.append(torch.linalg.qr(block.mT, mode="r").R)
     triangle = triangles[0] if len(triangles) == 1 else torch.linalg.qr(join(triangles, 1), mode="r").R
-    skip = int(problem.intercept)
+    skip = int(data.intercept)
     _, values, directions = torch.linalg.svd(triangle[:, skip:, skip:] * gain[:, None], full_matrices=False)
     kept = values.clamp(min=RANK_TOLERANCE * values[:, :1])
     to_basis = torch.nn.functional.pad(directions * gain[:, None] / kept[..., None], (0, 1, skip, 0))
-    if problem.intercept:
+    if data.intercept:
         to_basis[..., -1:] = -to_basis[..., :-1] @ (triangle[:, 0, 1:] / triangle[:, 0, :1])[..., None]
         to_basis[:, 0, -1] = triangle[:, 0, 0].abs().reciprocal()
     return values, to_basis
@@ -152,17 +152,17 @@ def check_dense(n_rows: int) -> None:
 
 
 def spectral_clustering(
-    problem: Problem, n_regimes: int, rngs: Generators, dense: bool = False, max_iter: int = 100
+    data: StandardizedData, n_regimes: int, rngs: Generators, dense: bool = False, max_iter: int = 100
 ) -> Clustering:
     """Cluster the rows of Z on the affinity |VVᵀ| if `dense`, or else on its entrywise square."""
-    check_shape(problem, n_regimes)
+    check_shape(data, n_regimes)
     if dense:
-        check_dense(problem.samples.n_rows)
-    rank, weight = n_regimes * problem.n_terms, problem.reliance
-    singular_values, to_basis = row_space(problem)
-    last = min(rank - problem.intercept, singular_values.shape[1]) - 1
+        check_dense(data.samples.n_rows)
+    rank, weight = n_regimes * data.n_terms, data.full_start_weight
+    singular_values, to_basis = row_space(data)
+    last = min(rank - data.intercept, singular_values.shape[1]) - 1
     full_rank = singular_values[:, last] > RANK_TOLERANCE * singular_values[:, 0]
-    basis = to_basis[:, :rank] @ problem.samples.z
+    basis = to_basis[:, :rank] @ data.samples.z
     values, embedding = _squared_embedding(basis, weight, n_regimes + 1)
     if dense and n_regimes > 1:
         values, embedding = _abs_embedding(basis, embedding)
@@ -170,7 +170,7 @@ def spectral_clustering(
     points = embedding[:, :n_regimes]
     # A row of zeros lies in every regime, and must not claim a centre.
     weight = weight * (basis != 0).any(1)
-    some = slice(None) if points.shape[2] <= _KMEANS_ROWS else problem.spread_rows(_KMEANS_ROWS)
+    some = slice(None) if points.shape[2] <= _KMEANS_ROWS else data.spread_rows(_KMEANS_ROWS)
     centers = seed_centers(points, weight > 0, n_regimes, None)
     if n_regimes > 2:
         draws = uniforms(rngs, (_KMEANS_RESTARTS, n_regimes), points)

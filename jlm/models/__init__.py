@@ -1,18 +1,47 @@
-"""What a model is: it evaluates, samples and decodes. Nothing here fits."""
+"""What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
-from jlm.models._model import Data, JumpLinearModel
-from jlm.models._parts import GaussianInputs, Noise, Outliers
+from jlm.models._densities import row_cost
+from jlm.models._family import ModelFamily
+from jlm.models._inference import decode, log_emissions, log_evidence, spans
+from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
+from jlm.models._model import Data, JumpLinearModel, check_model
+from jlm.models._options import Dimensions, ModelOptions, Trait, check_combination, needs_em
+from jlm.models._outliers import Outliers
+from jlm.models._parameters import Parameters
 from jlm.models._scenario import Scenario
-from jlm.models._switching import IndependentSwitching, InputSwitching, MarkovSwitching
+from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models.inputs import GaussianInputs, covariance_root
+from jlm.models.noise import NOISE_FLOOR, Noise
+from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching
 
 __all__ = [
+    "NOISE_FLOOR",
     "Data",
+    "Dimensions",
     "GaussianInputs",
     "IndependentSwitching",
     "InputSwitching",
     "JumpLinearModel",
+    "LabelStatistics",
     "MarkovSwitching",
+    "ModelFamily",
+    "ModelOptions",
     "Noise",
     "Outliers",
+    "Parameters",
+    "PointwiseLaw",
+    "Posterior",
     "Scenario",
+    "Statistics",
+    "SwitchingLaw",
+    "Trait",
+    "check_combination",
+    "check_model",
+    "covariance_root",
+    "decode",
+    "log_emissions",
+    "log_evidence",
+    "needs_em",
+    "row_cost",
+    "spans",
 ]

@@ -1,26 +1,16 @@
 """Three ways to the same two things: each regime's log-density at each row, and weighted moments of u."""
 
-from typing import Protocol
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._tensors import diagonal, slices, times_rows, to_numpy, to_tensor
+from jlm.data import Samples
 from jlm.models._parameters import HALF_LOG_2PI, Whitening
-from jlm.models._samples import Samples
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
-
-
-class Density(Protocol):
-    log_density: Tensor  # (M, K, n)
-
-    def moments(self, weights: Tensor) -> Tensor:
-        """Σ weight · E[[u; 1] [u; 1]ᵀ] for (M, K, n) weights, as (M, K, P + 1, P + 1)."""
-        ...
 
 
 class Products:

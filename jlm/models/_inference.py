@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from jlm._tensors import CHUNK, join, one_hot, slices
-from jlm.models._densities import Density, Piecewise, Products, Residuals, row_cost
+from jlm.data import Samples
+from jlm.models._densities import Piecewise, Products, Residuals, row_cost
+from jlm.models._laws import Density
 from jlm.models._parameters import Parameters
-from jlm.models._samples import Samples
-from jlm.models._scan import log_sum
 
 _RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
 
@@ -30,22 +30,18 @@ class Span:
 
 
 def _span(parameters: Parameters, rows: Samples, density: Density) -> Span:
-    log_emission, inlier = density.log_density, None
-    if (background := parameters.background) is not None:
-        log_ordinary, log_gross = background.log_shares()
-        ordinary, gross = log_emission + log_ordinary, background.log_density(rows) + log_gross
-        log_emission, inlier = log_sum([ordinary, gross.expand_as(ordinary)]), (ordinary - gross).sigmoid()
+    log_emission, inlier = parameters.outliers.contaminate(density.log_density, rows)
     if rows.labels is not None:
         allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)
         log_emission = torch.where(allowed, log_emission, _RULED_OUT)
     return Span(rows, density, log_emission, inlier)
 
 
-def spans(parameters: Parameters, samples: Samples, standardised: bool = False) -> Iterator[Span]:
+def spans(parameters: Parameters, samples: Samples, standardized: bool = False) -> Iterator[Span]:
     """Walk through the rows in cache-sized runs, or all at once under a sequential law."""
-    whitening, law = parameters.whitening, parameters.law
+    whitening, law = parameters.whitening, parameters.switching
     n_members, n_regimes = parameters.coef.shape[:2]
-    kind = Products if standardised and Products.suits(whitening, samples) else Residuals
+    kind = Products if standardized and Products.suits(whitening, samples) else Residuals
     cost = n_members * (row_cost(n_regimes, samples, kind is Products) + law.row_cost)
     if law.sequential and cost * samples.n_rows > CHUNK:
         yield _span(parameters, samples, Piecewise(kind, whitening, samples))
@@ -55,14 +51,19 @@ def spans(parameters: Parameters, samples: Samples, standardised: bool = False) 
         yield _span(parameters, rows, kind(whitening, rows))
 
 
+def log_emissions(parameters: Parameters, samples: Samples) -> Tensor:
+    """(M, K, N) log p(z_n | k)."""
+    return join([span.log_emission for span in spans(parameters, samples)], 2)
+
+
 def log_evidence(parameters: Parameters, samples: Samples) -> Tensor:
     """(M, N) log p(z_n | earlier rows). Differentiable."""
-    return join([parameters.law.log_evidence(s.log_emission, s.rows) for s in spans(parameters, samples)], 1)
+    return join([parameters.switching.log_evidence(s.log_emission, s.rows) for s in spans(parameters, samples)], 1)
 
 
 def responsibilities(parameters: Parameters, samples: Samples) -> Tensor:
     """(M, K, N). What a row lacks of 1 is its probability of being a gross error."""
-    law = parameters.law
+    law = parameters.switching
     return join([s.of_inliers(law.infer(s.log_emission, s.rows).resp) for s in spans(parameters, samples)], 2)
 
 
@@ -71,10 +72,10 @@ class Decoded(NamedTuple):
     values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
 
 
-def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardised: bool = False) -> Decoded:
-    law, whitening = parameters.law, parameters.whitening
+def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardized: bool = False) -> Decoded:
+    law, whitening = parameters.switching, parameters.whitening
     n_members, n_regimes = parameters.coef.shape[:2]
-    from_u = torch.cat([whitening.gain, parameters.input_mean.expand(n_members, n_regimes, -1, -1)], 3)
+    from_u = torch.cat([whitening.gain, parameters.inputs.mean.expand(n_members, n_regimes, -1, -1)], 3)
     if outputs:
         to_y = parameters.coef @ from_u
         if parameters.intercept is not None:
@@ -85,7 +86,7 @@ def decode(parameters: Parameters, samples: Samples, outputs: bool = False, stan
     labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
     values = samples.z.new_empty(n_members, samples.n_rows, width)
     done = 0
-    for span in spans(parameters, samples, standardised):
+    for span in spans(parameters, samples, standardized):
         here = slice(done, done + span.rows.n_rows)
         resp = law.infer(span.log_emission, span.rows).resp
         ordinary = span.of_inliers(resp)
@@ -99,12 +100,9 @@ def decode(parameters: Parameters, samples: Samples, outputs: bool = False, stan
             else:
                 means = from_u @ Residuals(whitening, rows).u
             mean = means.mul_(ordinary[:, :, None, run]).sum(1)
-            if parameters.background is not None:
-                # No regime explains a gross error, so its cells stand as measured.
-                measured = rows.z[:, :-1]
-                if rows.missing is not None:
-                    measured = torch.where(rows.missing, parameters.background.center[..., None], measured)
-                mean += (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True) * measured[:, :width]
+            if span.inlier is not None:
+                gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
+                mean += gross * parameters.outliers.true_values(rows)[:, :width]
             values[:, here][:, run] = mean.mT
         done = here.stop
     return Decoded(labels, values)

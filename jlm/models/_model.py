@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.special import logit
 
 from jlm._checks import (
     Floats,
@@ -17,37 +16,31 @@ from jlm._checks import (
     check_data,
     check_labels,
     check_n_regimes,
+    check_probabilities,
     check_weights,
     frozen,
     sequence_starts,
 )
 from jlm._tensors import CPU, check_device, to_numpy, to_tensor
-from jlm.models import _inference
-from jlm.models._laws import Chain
-from jlm.models._parameters import Background, Parameters
-from jlm.models._parts import GaussianInputs, Immutable, Noise, Outliers
-from jlm.models._samples import Samples
-from jlm.models._switching import (
-    IndependentSwitching,
-    InputSwitching,
-    MarkovSwitching,
-    Switching,
-    check_probabilities,
-    switching_of,
-)
+from jlm.data import Samples
+from jlm.models._family import ModelFamily
+from jlm.models._inference import decode, log_emissions, log_evidence, responsibilities
+from jlm.models._laws import OutlierLaw
+from jlm.models._options import Dimensions, Trait, check_combination
+from jlm.models._outliers import Outliers, OutliersPart
+from jlm.models._parameters import Parameters
+from jlm.models._part import Immutable, PublicPart
+from jlm.models._regimes import RegimesPart, apply_regimes
+from jlm.models.inputs import GaussianInputs, Inputs
+from jlm.models.noise import Noise
+from jlm.models.switching import IndependentSwitching, Switching
 
-GATE_WITH_REGIME_INPUTS = (
-    "A gate picks the regime from x, so the distribution of x cannot also depend on the regime. "
-    'With a gate, use input_model="shared" and the same input noise in every regime.'
-)
-GATE_WITH_GAPS = (
-    "A gate needs every input, and X contains NaN. Drop the rows with missing inputs, or use another "
-    "switching law; missing outputs are fine."
-)
-CHAIN_WITH_WEIGHTS = (
-    "sample_weight has no meaning under Markov switching, where repeating a row would change the sequence. "
-    "Repeat whole sequences and pass lengths instead."
-)
+_KINDS = {
+    "noise": (Noise, "a jlm.Noise"),
+    "input_model": (Inputs, "a distribution of inputs, such as jlm.GaussianInputs"),
+    "switching": (Switching, "a switching law, such as jlm.IndependentSwitching"),
+    "outliers": (Outliers | None, "a jlm.Outliers or None"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +74,7 @@ class JumpLinearModel(Immutable):
     coef: Floats
     noise: Noise
     intercept: Floats | None = field(default=None, kw_only=True)
-    input_model: GaussianInputs = field(default=None, kw_only=True)  # type: ignore[assignment]
+    input_model: Inputs = field(default=None, kw_only=True)  # type: ignore[assignment]
     switching: Switching = field(default=None, kw_only=True)  # type: ignore[assignment]
     outliers: Outliers | None = field(default=None, kw_only=True)
 
@@ -94,29 +87,17 @@ class JumpLinearModel(Immutable):
             self._set(input_model=GaussianInputs(np.zeros(n_inputs), np.eye(n_inputs)))
         if self.switching is None:
             self._set(switching=IndependentSwitching(np.full(n_regimes, 1 / n_regimes)))
-        kinds = {
-            "noise": Noise,
-            "input_model": GaussianInputs,
-            "switching": Switching,
-            "outliers": Outliers | None,
-        }
-        for name, kind in kinds.items():
-            if not isinstance(getattr(self, name), kind):  # type: ignore[arg-type]
-                raise TypeError(f"{name} must be a {kind}, got {type(getattr(self, name)).__name__}.")
+        for name, (kind, wanted) in _KINDS.items():
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(f"{name} must be {wanted}, got {type(getattr(self, name)).__name__}.")
         input_noise_differs = np.ptp(self._noise_table()[:, :n_inputs], axis=0).any()
-        fits = {
-            "intercept": self.intercept is None or self.intercept.shape == (n_regimes, n_outputs),
-            "input_model": self.input_model.mean.shape in ((n_inputs,), (n_regimes, n_inputs)),
-            "switching": self.switching.n_regimes == n_regimes
-            and len(getattr(self.switching, "center", range(n_inputs))) == n_inputs,
-            "outliers": self.outliers is None or len(self.outliers.center) == n_inputs + n_outputs,
-        }
+        fits = {"intercept": self.intercept is None or self.intercept.shape == (n_regimes, n_outputs)}
+        fits |= {name: part._fits(self._dims) for name, part in self._parts.items()}
         for name in (name for name, fit in fits.items() if not fit):
             raise ValueError(
                 f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and {n_inputs} inputs."
             )
-        if isinstance(self.switching, InputSwitching) and (self.input_model.per_regime or input_noise_differs):
-            raise ValueError(GATE_WITH_REGIME_INPUTS)
+        check_combination(self._family.parts, {Trait.REGIME_INPUTS: input_noise_differs})
 
     @property
     def n_regimes(self) -> int:
@@ -145,31 +126,25 @@ class JumpLinearModel(Immutable):
             inputs = self._check_width("inputs", as_columns("inputs", inputs), self.n_inputs)
             if n_samples not in (None, len(inputs)):
                 raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
-            if labels is None and self.input_model.per_regime:
+            if labels is None and Trait.REGIME_INPUTS in self._family.inputs.traits():
                 raise ValueError("With one input distribution per regime, given inputs need their labels too.")
             n_samples = len(inputs)
         n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
-        uniform, gate = rng.random(n_rows), self.switching
+        uniform, first = rng.random(n_rows), sequence_starts(lengths if labels is None else None, n_rows)
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
-        elif not isinstance(gate, InputSwitching):
-            labels = gate._sample(uniform, sequence_starts(lengths, n_rows))
+        elif not self._family.switching.conditions_on_inputs:
+            labels = self.switching._sample(uniform, first)
         if inputs is None:
-            mean, root = self.input_model._stacked()
-            draws = rng.standard_normal((n_rows, self.n_inputs))
-            inputs = apply_regimes(root, mean, draws, labels if len(mean) > 1 else np.zeros(n_rows, int))
-        noise, deviation = (
-            rng.standard_normal((n_rows, sum(self.coef.shape[1:]))),
-            np.sqrt(self._noise_table()),
-        )
+            inputs = self.input_model._sample(np.zeros(n_rows, dtype=int) if labels is None else labels, rng)
+        noise, deviation = rng.standard_normal((n_rows, sum(self.coef.shape[1:]))), np.sqrt(self._noise_table())
         if labels is None:
-            labels = gate._sample(uniform, inputs + deviation[0, : self.n_inputs] * noise[:, : self.n_inputs])
+            measured = inputs + deviation[0, : self.n_inputs] * noise[:, : self.n_inputs]
+            labels = self.switching._sample(uniform, first, measured)
         z = np.hstack([inputs, apply_regimes(self.coef, self.intercept, inputs, labels)])
         z += noise * (deviation[labels] if len(deviation) > 1 else deviation)
         if self.outliers is not None:
-            gross = rng.random(n_rows) < self.outliers.fraction
-            z[gross] = self.outliers.center + self.outliers.scale * rng.standard_cauchy(z[gross].shape)
-            labels = np.where(gross, -1, labels)
+            labels = self.outliers._contaminate(z, labels, rng)
         return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), inputs, labels, self)
 
     def log_likelihood(
@@ -186,47 +161,61 @@ class JumpLinearModel(Immutable):
         total = 0.0
         for sign, outputs in ((1, check_data(X, Y, allow_nan=True)[1]), (-1, None))[: 1 + bool(conditional)]:
             parameters, samples = self._bind(X, outputs, lengths, device, sample_weight)
-            total += sign * _finite(samples.total(_inference.log_evidence(parameters, samples))).item()
+            total += sign * _finite(samples.total(log_evidence(parameters, samples))).item()
         return total
 
     def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given all rows. What a row lacks of 1 belongs to the outliers."""
-        return _finite(_inference.responsibilities(*self._bind(X, Y, lengths, device))[0].T)
+        return _finite(responsibilities(*self._bind(X, Y, lengths, device))[0].T)
 
     def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, device: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
         """
-        if not isinstance(self.switching, MarkovSwitching):
-            raise ValueError("Only Markov switching links a row to the past. Use responsibilities instead.")
         parameters, samples = self._bind(X, Y, lengths, device)
-        chain = parameters.law
-        assert isinstance(chain, Chain)
-        (span,) = _inference.spans(parameters, samples)
         if previous is not None:
-            previous = check_probabilities("previous", previous, 1, "(K,)")
+            previous = to_tensor(check_probabilities("previous", previous, 1, "(K,)"), samples.z.device)
             if lengths is not None or len(previous) != self.n_regimes:
                 raise ValueError(f"previous holds {self.n_regimes} probabilities, and continues one sequence.")
-            ahead = to_tensor(previous @ self.switching.transition, samples.z.device)
-            chain = replace(chain, log_initial=ahead.log()[None])
-        return _finite(chain.filter(span.log_emission, samples)[0].T)
+        log_emission = log_emissions(parameters, samples)
+        return _finite(parameters.switching.filter(log_emission, samples, previous)[0].T)
 
     def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        decoded = _inference.decode(*self._bind(X, Y, lengths, device))
+        decoded = decode(*self._bind(X, Y, lengths, device))
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
     def denoise(self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, device: Any = None) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
-        values = _finite(_inference.decode(*self._bind(X, Y, lengths, device), return_outputs).values[0])
+        values = _finite(decode(*self._bind(X, Y, lengths, device), return_outputs).values[0])
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
 
     def predict(self, X: Any, *, lengths: Any = None, device: Any = None) -> Floats:
         """E[y | X] as (N, Ny), for rows that are no gross errors."""
         ordinary = replace(self, outliers=None)
         return ordinary.denoise(X, None, return_outputs=True, lengths=lengths, device=device)[1]
+
+    @property
+    def _dims(self) -> Dimensions:
+        return Dimensions(self.n_regimes, self.n_inputs, self.n_outputs)
+
+    @property
+    def _parts(self) -> dict[str, PublicPart]:
+        return {name: part for name in _KINDS if (part := getattr(self, name)) is not None}
+
+    @property
+    def _family(self) -> ModelFamily:
+        """The family that would estimate this model, with the noise known up to its level."""
+        dims = self._dims
+        return ModelFamily(
+            RegimesPart(dims, self.intercept is not None),
+            self.noise._part(dims),
+            self.input_model._part(dims),
+            self.switching._part(dims),
+            OutliersPart(dims) if self.outliers is None else self.outliers._part(dims),
+        )
 
     def _noise_table(self) -> Floats:
         return self.noise._table(self.n_inputs, self.n_outputs, self.n_regimes)
@@ -242,12 +231,9 @@ class JumpLinearModel(Immutable):
         device, X = check_device(device), as_columns("X", X, allow_nan=True)
         X, Y = check_data(X, np.full((len(X), self.n_outputs), np.nan) if Y is None else Y, allow_nan=True)
         X, Y = self._check_width("X", X, self.n_inputs), self._check_width("Y", Y, self.n_outputs)
-        if isinstance(self.switching, InputSwitching) and np.isnan(X).any():
-            raise ValueError(GATE_WITH_GAPS)
-        if weight is not None:
-            if isinstance(self.switching, MarkovSwitching):
-                raise ValueError(CHAIN_WITH_WEIGHTS)
-            weight = check_weights(weight, len(X))
+        traits = {Trait.MISSING_INPUTS: np.isnan(X).any(), Trait.ROW_WEIGHTS: weight is not None}
+        check_combination(self._family.parts, traits)
+        weight = None if weight is None else check_weights(weight, len(X))
         parameters = self._parameters(device)
         if not parameters.whitening.log_peak.isfinite().all():
             raise ValueError(
@@ -257,7 +243,7 @@ class JumpLinearModel(Immutable):
         # A missing cell may hold any value. One near the data keeps its digits when the offset is large.
         samples = Samples.from_arrays(X[None], Y[None], sequence_starts(lengths, len(X)), weight, None, device)
         if samples.missing is not None:
-            mean = self.input_model._stacked()[0][:1]
+            mean = np.atleast_2d(self.input_model.mean)[:1]
             typical = np.hstack([mean, apply_regimes(self.coef, self.intercept, mean, np.zeros(1, int))])
             samples.z[:, :-1] += samples.missing * to_tensor(typical, device)[..., None]
         return parameters, samples
@@ -266,39 +252,25 @@ class JumpLinearModel(Immutable):
         def batch(array: Any) -> torch.Tensor:
             return to_tensor(array, device)[None]
 
-        mean, root = self.input_model._stacked()
-        gross = self.outliers
         return Parameters(
             batch(self.coef),
             None if self.intercept is None else batch(self.intercept[..., None]),
             batch(self._noise_table()),
-            batch(mean[..., None]),
-            batch(root),
+            self.input_model._law(device),
             self.switching._law(device),
-            None
-            if gross is None
-            else Background(batch([logit(gross.fraction)]), batch(gross.center), batch(gross.scale)),
+            OutlierLaw() if self.outliers is None else self.outliers._law(device),
         )
 
     @classmethod
     def _from_parameters(cls, parameters: Parameters, member: int) -> Self:
-        """One member of a batch. Variances that are equal across channels come back as scalars."""
-        coef, variance = to_numpy(parameters.coef[member]), to_numpy(parameters.noise_var[member])
-        sides = np.split(variance[0] if len(variance) == 1 else variance, [coef.shape[2]], axis=-1)
-        noise = Noise(*(s.mean() if s.ndim == 1 and np.ptp(s) <= 1e-12 * s.max() else s for s in sides))
-        mean, root = to_numpy(parameters.input_mean[member])[..., 0], to_numpy(parameters.input_root[member])
-        shared = 0 if len(mean) == 1 else slice(None)
-        outliers = None
-        if parameters.background is not None:
-            odds, center, scale = (tensor[member] for tensor in parameters.background)
-            outliers = Outliers(odds.sigmoid().item(), to_numpy(center), to_numpy(scale))
+        """One member of a batch."""
         return cls(
-            coef,
-            noise,
+            to_numpy(parameters.coef[member]),
+            Noise._from_parameters(parameters, member),
             intercept=None if parameters.intercept is None else to_numpy(parameters.intercept[member, ..., 0]),
-            input_model=GaussianInputs(mean[shared], (root @ root.mT)[shared]),
-            switching=switching_of(parameters.law, member),
-            outliers=outliers,
+            input_model=parameters.inputs.public(member),
+            switching=parameters.switching.public(member),
+            outliers=parameters.outliers.public(member),
         )
 
 
@@ -308,15 +280,6 @@ def check_model(model: Any) -> JumpLinearModel:
             f"Pass a JumpLinearModel, such as scenario.model(snr_db) or est.model_, not {type(model).__name__}."
         )
     return model
-
-
-def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels: Ints) -> Floats:
-    """Θ_k d_n + b_k for each row, as (N, Ny)."""
-    outputs = np.zeros((len(inputs), coef.shape[1]))
-    for k, matrix in enumerate(coef):
-        rows = labels == k
-        outputs[rows] = inputs[rows] @ matrix.T + (0.0 if intercept is None else intercept[k])
-    return outputs
 
 
 def _finite(result: torch.Tensor) -> Floats:

@@ -1,40 +1,20 @@
 """The parameters of a batch of M models, as tensors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from scipy.special import chdtri
 from torch import Tensor
-from torch.nn.functional import logsigmoid, pad
+from torch.nn.functional import pad
 
 from jlm._tensors import cholesky, diagonal, eye, invert_lower, join, slices, times
-from jlm.models._laws import Gate, Law
-from jlm.models._samples import Samples
+from jlm.data import Samples, StandardizedData
+from jlm.models._laws import InputLaw, OutlierLaw, SwitchingLaw
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
-
-
-class Background(NamedTuple):
-    """Gross errors: independent Cauchy columns."""
-
-    logit: Tensor  # (M, 1) log-odds that a row is one
-    center: Tensor  # (M or 1, P)
-    scale: Tensor  # (M or 1, P)
-
-    def log_shares(self) -> tuple[Tensor, Tensor]:
-        """Log-probabilities (M, 1, 1) of an ordinary row and of a gross error."""
-        return logsigmoid(-self.logit)[..., None], logsigmoid(self.logit)[..., None]
-
-    def log_density(self, rows: Samples) -> Tensor:
-        """(M or 1, 1, n)."""
-        scale = self.scale[..., None]
-        cells = -((rows.z[:, :-1] - self.center[..., None]) / scale).square().log1p() - (math.pi * scale).log()
-        if rows.missing is not None:
-            cells = cells.masked_fill(rows.missing, 0.0)
-        return cells.sum(1, keepdim=True)
 
 
 class Whitening(NamedTuple):
@@ -55,24 +35,23 @@ class Parameters:
     coef: Tensor  # (M, K, Ny, Nd)
     intercept: Tensor | None  # (M, K, Ny, 1)
     noise_var: Tensor  # (M, K or 1, P), inputs first
-    input_mean: Tensor  # (M, K or 1, Nd, 1)
-    input_root: Tensor  # (M, K or 1, Nd, Nd), Σ_d = root @ rootᵀ
-    law: Law
-    background: Background | None = None
+    inputs: InputLaw
+    switching: SwitchingLaw
+    outliers: OutlierLaw
 
     @cached_property
     def whitening(self) -> Whitening:
         n_members, n_regimes, n_outputs, n_inputs = self.coef.shape
         noise = torch.diag_embed(self.noise_var)
         input_noise, output_noise = noise[..., :n_inputs, :n_inputs], noise[..., n_inputs:, n_inputs:]
-        input_cov = times(self.input_root, self.input_root.mT)
+        input_cov = times(self.inputs.root, self.inputs.root.mT)
         x_white = invert_lower(cholesky(input_cov + input_noise))
         x_gain = times(input_cov, x_white.mT)
         cov_given_x = times(x_gain, x_white, input_noise)
 
         # Affine maps of [z; 1] are rows of length P + 1.
         pick = eye(n_inputs + n_outputs + 1, self.coef)
-        one, mean = pick[-1:], pad(self.input_mean, (n_inputs + n_outputs, 0))
+        one, mean = pick[-1:], pad(self.inputs.mean, (n_inputs + n_outputs, 0))
         u_x = times(x_white, pick[:n_inputs] - mean)
         residual = pick[n_inputs:-1] - times(self.coef, mean + times(x_gain, u_x))
         if self.intercept is not None:
@@ -106,17 +85,17 @@ class Parameters:
         x_shift, x_stretch = shift[:, :, :n_inputs], stretch[:, :, :n_inputs]
         y_shift, y_stretch = shift[:, :, n_inputs:], stretch[:, :, n_inputs:]
         coef = self.coef * y_stretch / x_stretch.mT
-        law, background = self.law, self.background
-        if isinstance(law, Gate):
-            law = replace(law, basis=law.basis.rescaled(center[0, :n_inputs], scale[0, :n_inputs]))
-        if background is not None:
-            background = Background(background.logit, center + scale * background.center, scale * background.scale)
         return type(self)(
             coef,
             None if self.intercept is None else y_shift + y_stretch * self.intercept - coef @ x_shift,
             self.noise_var * scale[:, None].square(),
-            x_shift + x_stretch * self.input_mean,
-            x_stretch * self.input_root,
-            law,
-            background,
+            self.inputs.rescaled(center, scale),
+            self.switching.rescaled(center, scale),
+            self.outliers.rescaled(center, scale),
         )
+
+    def in_user_units(self, data: StandardizedData) -> Self:
+        return self.rescaled(data.center, data.scale)
+
+    def in_standard_units(self, data: StandardizedData) -> Self:
+        return self.rescaled(-data.center / data.scale, 1 / data.scale)

@@ -7,19 +7,13 @@ from numbers import Real
 
 import numpy as np
 
-from jlm._checks import (
-    Floats,
-    Ints,
-    Seed,
-    as_columns,
-    as_generator,
-    check_labels,
-    check_nonnegative,
-    frozen,
-)
-from jlm.models._model import Data, JumpLinearModel, apply_regimes
-from jlm.models._parts import GaussianInputs, Immutable, Noise
-from jlm.models._switching import IndependentSwitching, Switching
+from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_labels, check_nonnegative, frozen
+from jlm.models._model import Data, JumpLinearModel
+from jlm.models._part import Immutable
+from jlm.models._regimes import apply_regimes
+from jlm.models.inputs import GaussianInputs
+from jlm.models.noise import Noise
+from jlm.models.switching import IndependentSwitching, Switching
 
 
 @dataclass(frozen=True, eq=False)

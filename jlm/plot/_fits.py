@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import check_data
 from jlm._tensors import to_numpy
-from jlm.estimators import JumpEstimator
-from jlm.estimators._summary import column_names
-from jlm.initializers._problem import prepare
-from jlm.initializers._scs import check_shape, row_space
+from jlm.data import standardize
+from jlm.estimators import JumpEstimator, column_names
+from jlm.initializers import check_shape, row_space
 from jlm.plot._common import as_label, axes_or_new
 
 _MAX_POINTS = 20_000  # more would only overplot
@@ -138,15 +137,15 @@ def affinity(est: JumpEstimator, X: Any, Y: Any, *, ax: Axes | None = None) -> A
     x, y = check_data(X, Y)
     if len(x) != len(est.labels_):
         raise ValueError(f"The fit has {len(est.labels_)} rows and X has {len(x)}. Pass the data that were fitted.")
-    problem = prepare(
+    data = standardize(
         x[None],
         y[None],
         intercept=est.model_.intercept is not None,
         noise_ratio=getattr(est, "noise_ratio", 1.0),
     )
-    check_shape(problem, est.n_regimes_)
+    check_shape(data, est.n_regimes_)
     rows = _some(len(x), _MAX_AFFINITY_ROWS)
-    basis = to_numpy(row_space(problem)[1][0, : est.n_regimes_ * problem.n_terms] @ problem.samples.z[0][:, rows])
+    basis = to_numpy(row_space(data)[1][0, : est.n_regimes_ * data.n_terms] @ data.samples.z[0][:, rows])
     basis = basis[:, np.lexsort((np.square(basis).sum(0), est.labels_[rows]))]
     weights, ax = np.abs(basis.T @ basis), axes_or_new(ax)
     ax.figure.colorbar(ax.imshow(weights, "Greys", vmax=np.quantile(weights, 0.99)), ax=ax, label="affinity")

@@ -1,19 +1,24 @@
 """Plots of a Monte Carlo study."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jlm._checks import check_option
 from jlm._text import Table
-from jlm.comparison import Comparison
 from jlm.plot._common import as_label, axes_or_new
 
 _MARKERS = "osD^v<>P"
 _BAND = 2.0  # standard errors
 _AXES = {"snr_db": "SNR (dB)", "n_samples": "samples, N", "scenario": "scenario"}
+
+
+class Study(Protocol):
+    """What `jlm.compare` returns."""
+
+    def summary(self, by: str = "overall", *, label_blind: bool = False) -> Table: ...
 
 
 def _where(table: Table, **wanted: Any) -> Table:
@@ -78,7 +83,7 @@ def _draw(table: Table, x: str, y: str, label: str, bounds: dict[str, str], log:
     return ax
 
 
-def _part(result: Comparison, regime: int | None, entry: tuple[int, int] | None, blind: bool) -> tuple[Table, str]:
+def _part(result: Study, regime: int | None, entry: tuple[int, int] | None, blind: bool) -> tuple[Table, str]:
     if entry is not None:
         table = _where(result.summary("entry", label_blind=blind), regime=regime or 0, output=entry[0], input=entry[1])
         return table, f"Θ[{regime or 0}, {entry[0]}, {entry[1]}]"
@@ -88,7 +93,7 @@ def _part(result: Comparison, regime: int | None, entry: tuple[int, int] | None,
 
 
 def mse(
-    result: Comparison,
+    result: Study,
     *,
     regime: int | None = None,
     entry: tuple[int, int] | None = None,
@@ -113,7 +118,7 @@ def mse(
 
 
 def bias(
-    result: Comparison,
+    result: Study,
     *,
     regime: int | None = None,
     entry: tuple[int, int] | None = None,
@@ -127,20 +132,20 @@ def bias(
     return ax
 
 
-def misclassification(result: Comparison, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
+def misclassification(result: Study, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
     """The share of rows mislabelled, beside that of the best classifier that knows the model."""
     bounds = {"best_misclassification": "best classifier"}
     return _draw(result.summary(label_blind=True), x, "misclassification", "share mislabelled", bounds, True, ax)
 
 
-def detection(result: Comparison, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
+def detection(result: Study, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
     """How often each estimator chose the right number of regimes."""
     ax = _draw(_where(result.summary("n_regimes"), is_true=True), x, "share", "share with the right K", {}, False, ax)
     ax.set_ylim(-0.03, 1.03)
     return ax
 
 
-def chosen_n_regimes(result: Comparison, estimator: str, *, ax: Axes | None = None) -> Axes:
+def chosen_n_regimes(result: Study, estimator: str, *, ax: Axes | None = None) -> Axes:
     """The distribution of the K that one estimator chose, as a stacked bar for each scenario and SNR."""
     ax, table = axes_or_new(ax), _where(result.summary("n_regimes"), estimator=estimator)
     varies = {name: len(set(table[name])) > 1 for name in ("scenario", "snr_db")}

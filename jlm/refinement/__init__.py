@@ -1,5 +1,22 @@
 """Maximum likelihood in PyTorch: Θ and D given labels, and EM when the labels are unknown."""
 
+from jlm.refinement._em import EM, maximize
+from jlm.refinement._hard import HardLabels
 from jlm.refinement._joint import JointFit, joint_ml
+from jlm.refinement._optima import FirstLabels, Optima, Optimizer, Stop, StoppingRule, tie_margin
+from jlm.refinement._steps import e_step
 
-__all__ = ["JointFit", "joint_ml"]
+__all__ = [
+    "EM",
+    "FirstLabels",
+    "HardLabels",
+    "JointFit",
+    "Optima",
+    "Optimizer",
+    "Stop",
+    "StoppingRule",
+    "e_step",
+    "joint_ml",
+    "maximize",
+    "tie_margin",
+]

@@ -1,94 +1,31 @@
 """The one EM loop: a batch of runs, accelerated, whose objectives never fall."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from enum import IntEnum
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import CHUNK, join, slices, to_numpy, to_tensor
-from jlm.initializers._problem import Problem
-from jlm.models._densities import row_cost
+from jlm.data import StandardizedData
+from jlm.initializers import vector_from_labels
+from jlm.models import ModelFamily, Trait, row_cost
 from jlm.refinement._acceleration import Secants
-from jlm.refinement._structure import Structure
+from jlm.refinement._optima import FirstLabels, Optima, Stop, StoppingRule, are_sound, histories
+from jlm.refinement._steps import Pass, em_step
 
-# After this many passes, only so many unfinished runs of a data set go on.
-_HEATS = {10: 6, 25: 2, 60: 1}
+_PRUNING_SCHEDULE = {10: 6, 25: 2, 60: 1}  # after this many passes, only so many unfinished runs of a data set go on
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
-_CENSUS, _NO_ROWS = 8, 1e-3  # after every so many passes, a run that has a regime with fewer rows ends
-_FAR = 20.0  # a last change this far below the tolerance excuses one before it that was its square above
+_EMPTY_CHECK_INTERVAL = 8  # passes
+_EMPTY = 1e-3  # rows: a run that has a regime with fewer ends
+_FAST_APPROACH = 20.0
 _GOING = -1
 
 
-class Stop(IntEnum):
-    CONVERGED = 0
-    MAX_ITER = 1
-    OUTRUN = 2  # by other starts
-    EMPTIED = 3  # a regime lost all its rows, and its parameters mean nothing
-    FAILED = 4  # the start had no finite likelihood
-
-
-@dataclass(frozen=True)
-class Budget:
-    max_iter: int
-    tol: float  # on the change of the objective in a pass, per row
-    bar: tqdm | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Runs:
-    """M runs of EM. Their parameters stay on the device; their bookkeeping is NumPy."""
-
-    vector: Tensor  # (M, n)
-    counts: Tensor  # (M, K) rows in each regime
-    owner: Ints  # the data set of each run
-    objective: Floats  # in standard units; -inf for a failed run
-    stop: Ints
-    sound: np.ndarray
-    start: np.ndarray  # the name of the start
-    history: np.ndarray  # for each run, the objective at its start and after each pass
-
-    def __getitem__(self, index: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    def __add__(self, other: Self) -> Self:
-        pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
-        joined: Any = (torch.cat(pair) if isinstance(pair[0], Tensor) else np.concatenate(pair) for pair in pairs)
-        return type(self)(*joined)
-
-    def winners(self, margin: Floats) -> Ints:
-        """The best sound run of each data set. Of runs within its (B,) `margin`, the first converged one."""
-        standing = np.where(self.sound, self.stop == Stop.OUTRUN, 2)
-        order = np.lexsort((-self.objective, standing, self.owner))
-        _, first, group = np.unique(self.owner[order], return_index=True, return_inverse=True)
-        leader = np.empty_like(order)
-        leader[order] = order[first][group]
-        tied = (standing == standing[leader]) & (self.objective >= self.objective[leader] - margin[self.owner])
-        return np.lexsort((self.stop, ~tied, self.owner))[first]
-
-    def of(self, owner: int | Ints) -> Self:
-        """The same runs, under other numbers for their data sets."""
-        return replace(self, owner=np.broadcast_to(owner, self.owner.shape).copy())
-
-    def best(self, margin: Floats) -> Self:
-        return self[self.winners(margin)]
-
-
-class _Point(NamedTuple):
-    vector: Tensor
-    objective: Tensor  # (M,)
-    counts: Tensor
-    following: Tensor  # where the next plain step leads
-    grain: Tensor  # (M,) the rounding error of a row's log-density
-
-
-_State = TypeVar("_State", _Point, Secants)
+_State = TypeVar("_State", Pass, Secants)
 
 
 def _where(taken: Tensor, new: _State, old: _State) -> _State:
@@ -102,19 +39,19 @@ class _Climb:
     After a refused leap comes a plain step, and a plain step that is refused too is halved.
     """
 
-    def __init__(self, structure: Structure, problem: Problem, vector: Tensor, owner: Ints) -> None:
-        self._structure, self._problem, self.owner = structure, problem, owner
-        self._evaluate = _Evaluator(structure, problem, owner)
+    def __init__(self, family: ModelFamily, data: StandardizedData, vector: Tensor, set_index: Ints) -> None:
+        self._family, self._data, self.set_index = family, data, set_index
+        self._evaluate = _Evaluator(family, data, set_index)
         self.point, self._secants = self._evaluate(vector), Secants.empty(vector)
         self._plain = np.ones(len(vector), dtype=bool)
         self.changes = np.full((len(vector), 2), np.inf)  # what the last two passes offered, in size
 
     def keep(self, index: Ints) -> None:
-        self.owner, self._plain, self.changes = self.owner[index], self._plain[index], self.changes[index]
+        self.set_index, self._plain, self.changes = self.set_index[index], self._plain[index], self.changes[index]
         chosen = to_tensor(index, self.point.vector.device)
-        self.point = _Point(*(field[chosen] for field in self.point))
+        self.point = Pass(*(field[chosen] for field in self.point))
         self._secants = Secants(*(field[chosen] for field in self._secants))
-        self._evaluate = _Evaluator(self._structure, self._problem, self.owner)
+        self._evaluate = _Evaluator(self._family, self._data, self.set_index)
 
     def advance(self) -> None:
         point, target = self.point, self.point.following
@@ -133,34 +70,38 @@ class _Climb:
         self.changes = np.column_stack([self.changes[:, 1], np.abs(to_numpy(change))])
 
     def settled(self, tol: float, n_rows: Floats) -> np.ndarray:
-        """The last two changes are within `tol` a row, or one ended a fast approach far below that."""
-        tolerance = np.maximum(tol, to_numpy(self.point.grain)) * n_rows[self.owner]
+        """With ε = tol · N and the last two changes Δ₁, Δ₂: both ≤ ε, or Δ₂ ≤ ε / 20 and Δ₁ ≤ 400 ε."""
+        tolerance = np.maximum(tol, to_numpy(self.point.rounding_error)) * n_rows[self.set_index]
         earlier, last = self.changes.T
-        return (self.changes.max(1) <= tolerance) | ((last * _FAR <= tolerance) & (earlier <= _FAR**2 * tolerance))
+        fast = (last * _FAST_APPROACH <= tolerance) & (earlier <= _FAST_APPROACH**2 * tolerance)
+        return (self.changes.max(1) <= tolerance) | fast
 
     def emptied(self) -> np.ndarray:
-        return to_numpy((self.point.counts < _NO_ROWS * self._problem.row_unit[0]).any(1))
+        return to_numpy((self._family.counts(self.point.moments) < _EMPTY * self._data.row_unit[0]).any(1))
 
-    def outrun(self, n_going_on: int, finished: np.ndarray) -> np.ndarray:
-        sound = self._structure.is_sound(self.point.vector, self.point.counts, self._problem, self.owner)
-        order = np.lexsort((-to_numpy(self.point.objective), ~sound, finished, self.owner))
+    def behind(self, n_going_on: int, finished: np.ndarray) -> np.ndarray:
+        counts = self._family.counts(self.point.moments)
+        sound = are_sound(self._family, self._data, self.point.vector, counts, self.set_index)
+        order = np.lexsort((-to_numpy(self.point.objective), ~sound, finished, self.set_index))
         place = np.empty_like(order)
-        place[order] = np.arange(len(order)) - np.searchsorted(self.owner[order], self.owner[order])
+        place[order] = np.arange(len(order)) - np.searchsorted(self.set_index[order], self.set_index[order])
         return place >= n_going_on
 
 
-def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints, start: Any, budget: Budget) -> Runs:
-    """Climb from each of the (M, n) vectors on its own data set. Runs on the same data set race."""
-    n_runs, n_rows = len(vector), to_numpy(problem.samples.total_weight)
-    climb = _Climb(structure, problem, vector, owner)
-    vector, counts = vector.clone(), climb.point.counts.clone()
+def maximize(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, set_index: Ints, start: Any, stopping: StoppingRule
+) -> Optima:
+    """Climb from each of the (M, n) vectors on its own data set. Optima on the same data set race."""
+    n_runs, n_rows = len(vector), to_numpy(data.samples.total_weight)
+    climb = _Climb(family, data, vector, set_index)
+    vector, moments = vector.clone(), climb.point.moments.clone()
     active, trace = np.arange(n_runs), [to_numpy(climb.point.objective).copy()]
     stop, n_iter = np.where(np.isfinite(trace[0]), _GOING, Stop.FAILED), np.zeros(n_runs, dtype=np.int64)
 
-    for iteration in range(1, budget.max_iter + 2):
+    for iteration in range(1, stopping.max_iter + 2):
         if (leaving := stop[active] != _GOING).any():
             gone, place = to_tensor(active[leaving], vector.device), to_tensor(leaving, vector.device)
-            vector[gone], counts[gone] = climb.point.vector[place], climb.point.counts[place]
+            vector[gone], moments[gone] = climb.point.vector[place], climb.point.moments[place]
             n_iter[active[leaving]], active = iteration - 1, active[~leaving]
             if not len(active):
                 break
@@ -169,46 +110,73 @@ def maximize(structure: Structure, problem: Problem, vector: Tensor, owner: Ints
         trace.append(trace[-1].copy())
         trace[-1][active] = to_numpy(climb.point.objective)
 
-        settled = climb.settled(budget.tol, n_rows)
-        if iteration == budget.max_iter:
+        settled = climb.settled(stopping.tol, n_rows)
+        if iteration == stopping.max_iter:
             stop[active] = Stop.MAX_ITER
-        elif iteration in _HEATS and len(active) > _HEATS[iteration]:
-            stop[active[climb.outrun(_HEATS[iteration], settled)]] = Stop.OUTRUN
-        if iteration % _CENSUS == 0:
+        elif iteration in _PRUNING_SCHEDULE and len(active) > _PRUNING_SCHEDULE[iteration]:
+            stop[active[climb.behind(_PRUNING_SCHEDULE[iteration], settled)]] = Stop.PRUNED
+        if iteration % _EMPTY_CHECK_INTERVAL == 0:
             stop[active[climb.emptied()]] = Stop.EMPTIED
         stop[active[settled]] = Stop.CONVERGED
-        if budget.bar is not None:
-            budget.bar.update()
+        if stopping.bar is not None:
+            stopping.bar.update()
 
-    sound = structure.is_sound(vector, counts, problem, owner) & (stop != Stop.FAILED)
+    counts = family.counts(moments)
+    sound = are_sound(family, data, vector, counts, set_index) & (stop != Stop.FAILED)
     names = np.broadcast_to(np.asarray(start, dtype=object), n_runs)
-    return Runs(vector, counts, owner, trace[-1], stop, sound, names, histories(np.array(trace).T, n_iter))
-
-
-def histories(table: Floats, n_iter: Ints) -> np.ndarray:
-    """Each run's row of an (M, passes) table, up to its last pass."""
-    rows = np.empty(len(table), dtype=object)
-    for run, length in enumerate(n_iter):
-        rows[run] = table[run, : length + 1]
-    return rows
+    return Optima(
+        vector, counts, set_index, trace[-1], stop, sound, names, histories(np.array(trace).T, n_iter), moments
+    )
 
 
 class _Evaluator:
     """One pass for a fixed set of runs, a cache-sized group at a time."""
 
-    def __init__(self, structure: Structure, problem: Problem, owner: Ints) -> None:
-        samples, states = problem.samples, structure.n_regimes if structure.markov else 1
+    def __init__(self, family: ModelFamily, data: StandardizedData, set_index: Ints) -> None:
+        samples, states = data.samples, family.switching.states_per_regime
         products = samples.is_narrow and samples.missing is None
-        cost = samples.n_rows * states * row_cost(structure.n_regimes, samples, products)
-        groups, owners = list(slices(len(owner), cost, 2 * CHUNK)), to_tensor(owner, problem.scale.device)
-        self._structure, self._groups = structure, groups
-        self._data: Callable[[int], Problem] = lambda group: problem.sets(owners[groups[group]])
-        if len(owner) * problem.samples.z[0].numel() <= _KEPT_CELLS:
+        cost = samples.n_rows * states * row_cost(family.n_regimes, samples, products)
+        groups, owners = list(slices(len(set_index), cost, 2 * CHUNK)), to_tensor(set_index, data.scale.device)
+        self._family, self._groups = family, groups
+        self._data: Callable[[int], StandardizedData] = lambda group: data.sets(owners[groups[group]])
+        if len(set_index) * data.samples.z[0].numel() <= _KEPT_CELLS:
             self._data = cache(self._data)
 
-    def __call__(self, vector: Tensor) -> _Point:
-        results = [self._structure.step(vector[members], self._data(g)) for g, members in enumerate(self._groups)]
-        objective, counts, following, grain = (join(list(column)) for column in zip(*results, strict=True))
+    def __call__(self, vector: Tensor) -> Pass:
+        passes = [em_step(self._family, self._data(g), vector[members]) for g, members in enumerate(self._groups)]
+        found = Pass(vector, *(join(list(column)) for column in list(zip(*passes, strict=True))[1:]))
         # A point from which no step can be taken is no place to go to.
-        objective = (objective + 0 * following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return _Point(vector, objective, counts, following, grain)
+        objective = (found.objective + 0 * found.following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return found._replace(objective=objective)
+
+
+class EM:
+    """Maximum likelihood of the mixture, as an `Optimizer`."""
+
+    takes_vectors: ClassVar[bool] = True
+
+    def traits(self) -> Iterable[Trait]:
+        return ()
+
+    def refusals(self) -> Mapping[Trait, str]:
+        return {}
+
+    def from_labels(
+        self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule
+    ) -> Optima:
+        vectors, set_index, names = [], [], []
+        for group in starts:
+            vectors.append(vector_from_labels(family, group.data, group.labels))
+            set_index.append(group.sets.repeat(len(group.names)))
+            names += group.names * len(group.sets)
+        return maximize(family, data, join(vectors), np.concatenate(set_index), names, stopping)
+
+    def resume(
+        self,
+        family: ModelFamily,
+        data: StandardizedData,
+        optima: Optima,
+        found_on: StandardizedData,
+        stopping: StoppingRule,
+    ) -> Optima:
+        return maximize(family, data, optima.vector, optima.set_index, optima.start, stopping)

@@ -12,8 +12,8 @@ from torch import Tensor
 from jlm._checks import Floats, check_data, check_flag, check_labels, check_nonnegative
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm._tensors import check_device, cholesky, diagonal, eye, invert_lower, to_numpy, to_tensor
-from jlm.initializers._least_squares import fit_subspaces
-from jlm.initializers._problem import Problem, prepare
+from jlm.data import StandardizedData, standardize
+from jlm.initializers import fit_subspaces
 from jlm.models import Noise
 
 _MAX_STEPS = 500
@@ -72,12 +72,12 @@ def _gauss_newton(at: _Profile) -> tuple[Tensor, Tensor]:
     return (cov @ gradient.flatten()).view_as(gradient), cov.view_as(information).diagonal(0, 0, 2).movedim(2, 0)
 
 
-def _fit_regime(problem: Problem, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
-    z, n_inputs = problem.samples.z[0].T, problem.n_inputs
-    start = fit_subspaces(problem, (z.T @ z)[None, None])
+def _fit_regime(data: StandardizedData, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
+    z, n_inputs = data.samples.z[0].T, data.n_inputs
+    start = fit_subspaces(data, (z.T @ z)[None, None])
     maps = start.maps[0, 0]
-    data = (z[:, [*range(n_inputs), -1][: problem.n_terms]], z[:, n_inputs:-1], variance)
-    at, last = _profile(maps, *data), torch.inf
+    columns = (z[:, [*range(n_inputs), -1][: data.n_terms]], z[:, n_inputs:-1], variance)
+    at, last = _profile(maps, *columns), torch.inf
     for _ in range(_MAX_STEPS):
         step, cov = _gauss_newton(at)
         size = float(step.abs().max() / (1 + maps.abs().max()))
@@ -86,7 +86,7 @@ def _fit_regime(problem: Problem, variance: Tensor) -> tuple[Tensor, _Profile, T
         if not size > _STEP_TOLERANCE or (tiny and size >= last):
             return maps, at, cov, True
         for _ in range(_HALVINGS):
-            if (offer := _profile(maps + step, *data)).cost < at.cost or tiny:
+            if (offer := _profile(maps + step, *columns)).cost < at.cost or tiny:
                 break
             step = step / 2
         else:
@@ -144,11 +144,11 @@ def joint_ml(
         rows = labels == k
         own = variances[rows] if len(variances) > 1 else variances
         try:
-            problem = prepare(X[None, rows], Y[None, rows], intercept=intercept, noise_var=own.mean(0), device=device)
+            data = standardize(X[None, rows], Y[None, rows], intercept=intercept, noise_var=own.mean(0), device=device)
         except ValueError as error:
             raise ValueError(f"In regime {k}: {error}") from None
-        center, scale = problem.center[0], problem.scale[0]
-        fitted, at, cov, settled = _fit_regime(problem, to_tensor(own, device) / scale.square())
+        center, scale = data.center[0], data.scale[0]
+        fitted, at, cov, settled = _fit_regime(data, to_tensor(own, device) / scale.square())
         if not cov.isfinite().all():
             raise ValueError(
                 f"Regime {k} has no maximum-likelihood Θ: its residuals have no variance in some direction, or "

@@ -11,12 +11,10 @@ from sklearn.base import clone
 from jlm._checks import Floats
 from jlm._tensors import to_numpy
 from jlm._text import Table
-from jlm.estimators import JumpRegression
-from jlm.estimators._options import budget_of
-from jlm.estimators._uncertainty import model_vector
-from jlm.initializers._scs import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
-from jlm.refinement._bootstrap import likelihood_ratios, replicate, simulator
-from jlm.refinement._parts import NOISE_FLOOR
+from jlm.estimators import JumpRegression, model_vector, stopping_rule
+from jlm.initializers import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
+from jlm.models import NOISE_FLOOR
+from jlm.uncertainty import likelihood_ratios, replicate, simulator
 
 _TEST_TOL = 1e-6  # per row: a likelihood ratio needs far fewer digits than an estimate
 _RANK_MARGIN = 3.0  # standard errors of a noise eigenvalue
@@ -90,7 +88,10 @@ def cross_validation(case: Case) -> Verdict:
     n_rows, orders, first = len(case.X), list(case.fitted), next(iter(case.fitted.values()))
     if case.n_folds > n_rows:
         raise ValueError(f"n_folds={case.n_folds} is more than the {n_rows} rows. Use fewer folds.")
-    template, in_time = clone(first).set_params(tol=max(first.tol, _TEST_TOL)), first.switching == "markov"
+    template, in_time = (
+        clone(first).set_params(tol=max(first.tol, _TEST_TOL)),
+        first.model_._family.switching.sequential,
+    )
     # Folds of equal size, so that they can be one batch. The few rows left over always train.
     fold = np.arange(n_rows) // (n_rows // case.n_folds)
     fold = fold if in_time else case.rng.permutation(fold)
@@ -108,7 +109,7 @@ def cross_validation(case: Case) -> Verdict:
         train, span = np.array([np.flatnonzero(fold != held) for held in batch]), range(orders[0], orders[-1] + 1)
         fits = template._solve_orders(case.X[train], case.Y[train], span, case.rng.spawn(len(batch)), **given(train[0]))
         for place, held in enumerate(batch):
-            rows, models = np.flatnonzero(fold == held), (fits[k][place][0].model(fits[k][place][1]) for k in orders)
+            rows, models = np.flatnonzero(fold == held), (fits[k][place].model() for k in orders)
             scores[:, held] = [model.log_likelihood(case.X[rows], case.Y[rows], **given(rows)) for model in models]
     total = scores.sum(1)
     best = np.where(case.table["eligible"], total, -np.inf).argmax()
@@ -118,18 +119,16 @@ def cross_validation(case: Case) -> Verdict:
 
 
 def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
-    structure, problem, vector = model_vector(null, case.X, case.Y, **case.given)
-    simulate, budget = simulator(structure, problem, vector), replace(budget_of(null), tol=_TEST_TOL)
-    if structure.gate is not None:
-        # Any statistic gives a valid test. Tuning a gate for every replicate would only make it slow.
-        regimes, noise, inputs, _, gross = structure.split(vector)
-        structure = replace(structure, gate=None)
-        vector = structure.join([regimes, noise, inputs, torch.zeros_like(regimes[:, :, 0, 0]), gross])
-    (observed,), _ = likelihood_ratios(structure, problem, vector, budget, [case.rng])
+    family, data, vector = model_vector(null, case.X, case.Y, **case.given)
+    simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
+    if (pilot := family.pilot()).switching is not family.switching:
+        # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
+        family, vector = pilot, family.with_blocks(vector, switching=vector.new_zeros(1, *pilot.switching.shape))
+    (observed,), _ = likelihood_ratios(family, data, vector, stopping, [case.rng])
     ratios = replicate(
-        problem,
+        data,
         case.n_bootstrap,
-        lambda rngs: likelihood_ratios(structure, simulate(rngs), vector, budget, rngs),
+        lambda rngs: likelihood_ratios(family, simulate(rngs), vector, stopping, rngs),
         case.rng,
         null.verbose,
     )
@@ -163,11 +162,11 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     est = list(case.fitted.values())[bic(case).choice]
     if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
-    structure, problem, vector = model_vector(est, case.X, case.Y, **case.given)
-    ceiling = max_regimes(structure.n_inputs, structure.n_outputs, structure.intercept)
+    family, data, vector = model_vector(est, case.X, case.Y, **case.given)
+    ceiling = max_regimes(data.n_inputs, data.n_outputs, data.intercept)
     if not (visible := [k for k in case.fitted if k <= ceiling]):
         raise ValueError(f"Subspace evidence cannot see past K={ceiling} here (A4). Use a likelihood criterion.")
-    return structure, problem, vector, visible, ceiling
+    return family, data, vector, visible, ceiling
 
 
 def _within_sight(case: Case, choice: int, name: str, values: list[float], ceiling: int) -> Verdict:
@@ -186,16 +185,16 @@ def subspace(case: Case) -> Verdict:
 
     The floor is the noise of the best model by BIC, since Z alone does not show it when one value is left.
     """
-    structure, problem, vector, visible, ceiling = _geometry(case)
-    n_rows, n_columns = float(problem.samples.total_weight), problem.samples.n_columns
+    family, data, vector, visible, ceiling = _geometry(case)
+    n_rows, n_columns = float(data.samples.total_weight), data.samples.n_columns
     # Per-channel noise changes the metric too. Exact inputs carry none, and stay ahead of the noise.
-    variance = structure.parameters(vector, problem).noise_var.amax(1).clamp(min=0.0)
+    variance = family.parameters(vector, data).noise_var.amax(1).clamp(min=0.0)
     variance = torch.where(variance > 0, variance, NOISE_FLOOR**0.5 * variance.amax())
-    singular = to_numpy(row_space(replace(problem, noise_shape=variance))[0][0])
+    singular = to_numpy(row_space(replace(data, noise_shape=variance))[0][0])
     energy = np.append(
         np.where(singular > RANK_TOLERANCE * singular[0], singular**2 / n_rows, 0.0), np.zeros(n_columns)
     )
-    ratios = [energy[k * problem.n_terms - problem.intercept] for k in visible]
+    ratios = [energy[k * data.n_terms - data.intercept] for k in visible]
     edge = (1 + np.sqrt(n_columns / n_rows)) ** 2 + _RANK_MARGIN * np.sqrt(2 / n_rows)
     choice = next((index for index, ratio in enumerate(ratios) if ratio <= edge), len(ratios) - 1)
     return _within_sight(case, choice, "over_noise_floor", ratios, ceiling)
@@ -203,10 +202,10 @@ def subspace(case: Case) -> Verdict:
 
 def eigengap(case: Case) -> Verdict:
     """The largest K for which the K-th eigenvalue of SCS's Laplacian is under half of the next."""
-    _, problem, _, visible, ceiling = _geometry(case)
+    _, data, _, visible, ceiling = _geometry(case)
     gaps = []
     for k in visible:
-        found = spectral_clustering(problem, k, [case.rng], max_iter=1)
+        found = spectral_clustering(data, k, [case.rng], max_iter=1)
         gaps.append(
             1.0 if k == 1 else float(found.full_rank * (1 - found.eigenvalues[0, -2] / found.eigenvalues[0, -1]))
         )

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from jlm._checks import (
     Floats,
+    Generators,
     Seed,
     as_generator,
     check_count,
@@ -19,11 +20,8 @@ from jlm._checks import (
     check_option,
 )
 from jlm._text import Table
-from jlm.estimators import JumpEstimator, JumpRegression
-from jlm.estimators._base import Fit
-from jlm.estimators._fitting import evidence_table
-from jlm.estimators._review import warn
-from jlm.initializers._kmeans import Generators
+from jlm._warnings import warn
+from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table
 from jlm.selection._criteria import CRITERIA, Case, custom
 
 Criterion = str | Callable[[JumpRegression, Any, Any], float]
@@ -100,14 +98,14 @@ class RegimeSelector(JumpEstimator):
         x, y = check_data(X, Y, self._allows_nan)
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
         with torch.inference_mode():
-            ((selection, (solution, _), caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
+            ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
             if not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators):
                 caveat = f"The best K is the largest candidate, {selection.n_regimes}. There may be more: try larger K."
             warn([caveat] if caveat else [])
-            selection.best_estimator._review(solution)
-            return selection, solution.attributes(0) | {"selection_": selection.table}
+            selection.best_estimator._review(fit.result)
+            return selection, fit.attributes() | {"selection_": selection.table}
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[Fit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         return [fit for _, fit, _ in self._selections(X, Y, rngs, {"sample_weight": None, "lengths": None})]
 
     def _selections(
@@ -117,7 +115,7 @@ class RegimeSelector(JumpEstimator):
         rngs: Generators,
         given: dict[str, Any],
         as_passed: tuple[Any, Any] | None = None,
-    ) -> Iterator[tuple[Selection, Fit, str]]:
+    ) -> Iterator[tuple[Selection, SingleFit, str]]:
         """For each data set: its selection, the chosen fit, and what its user should be warned of."""
         if callable(self.criterion):
             name, judge = getattr(self.criterion, "__name__", "custom"), custom(self.criterion)
@@ -136,8 +134,8 @@ class RegimeSelector(JumpEstimator):
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {
-                k: clone(self._template).set_params(n_regimes=k)._adopt(solution.attributes(member), *passed, given)
-                for k, (solution, member) in own.items()
+                k: clone(self._template).set_params(n_regimes=k)._adopt(fit.attributes(), *passed, given)
+                for k, fit in own.items()
             }
             table = evidence_table(own)
             verdict = judge(Case(x, y, given, fitted, table, rng, *settings, passed))

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jlm
 from jlm.datasets import random_system, siso_jump
-from jlm.estimators._options import seeded_copy
+from jlm.estimators import seeded_copy
 
 LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)

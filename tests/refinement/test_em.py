@@ -156,7 +156,7 @@ def test_a_regime_collapsed_onto_repeated_rows_does_not_win():
 def test_the_wide_path_agrees_with_the_narrow_one(monkeypatch):
     data = random_system(3, 2, 4, 300, random_state=0).sample(15, 1)
     narrow = jlm.JumpRegression(3, init="scs", random_state=0).fit(data.X, data.Y)
-    monkeypatch.setattr("jlm.models._samples._MAX_PRODUCT_COLUMNS", 0)
+    monkeypatch.setattr("jlm.data._samples._MAX_PRODUCT_COLUMNS", 0)
     wide = jlm.JumpRegression(3, init="scs", random_state=0).fit(data.X, data.Y)
     assert_allclose(wide.history_, narrow.history_, rtol=1e-10)
     assert_allclose(wide.coef_, narrow.coef_, atol=1e-8)

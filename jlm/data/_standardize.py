@@ -1,0 +1,147 @@
+"""Bringing data to standard units, and refusing those from which no Θ can be had."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm.data._samples import Samples
+from jlm.data._standardized import StandardizedData, complete_rows, restricted
+
+_ROUNDING = 1e-14  # a column whose deviation is this fraction of its size is constant
+_COLLINEAR = 1e-12  # the smallest eigenvalue allowed in the inputs' correlation matrix
+_SCALE_RANGE = 1e100  # squares of values beyond this, or its inverse, leave too little of float64's range
+_GROSS_CELL = 4.0  # robust deviations from the median beyond which a row takes no part in the starts
+_BACKGROUND_WIDTH = 2.0  # robust deviations; wide, so that every regime is denser wherever it lives
+_NORMAL_IQR = 1.349
+
+
+def standardize(
+    X: Floats,
+    Y: Floats,
+    *,
+    intercept: bool,
+    noise_ratio: float = 1.0,
+    noise_var: Floats | None = None,
+    per_channel: bool = False,
+    trim: float = 0.0,
+    first: np.ndarray | None = None,
+    weight: Floats | None = None,
+    labels: Ints | None = None,
+    device: torch.device = CPU,
+) -> StandardizedData:
+    """Standardise X (B, N, Nd) and Y (B, N, Ny), and refuse inputs from which no Θ can be had.
+
+    `noise_var` (P,) holds known variances. Otherwise the noise is isotropic in the user's units, with
+    `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units. With a share of rows to
+    `trim`, the units are medians and robust deviations.
+    """
+    samples = Samples.from_arrays(X, Y, first, weight, labels, device)
+    z, n_inputs = samples.z[:, :-1], samples.n_inputs
+    middle, spread = _mean_and_deviation(samples)
+    _check_columns(middle, spread, n_inputs)
+    start_weight, near_constant = complete_rows(samples), None
+    if trim:
+        middle, robust_spread = _median_and_deviation(samples)
+        distance = (z - middle[..., None]).abs_().mul_(samples.weighted(_observed(samples).expand_as(z)) > 0)
+        # A column such as a rare indicator has no spread between its quartiles, and its other values are no errors.
+        spread = torch.where(robust_spread > 0, robust_spread, distance.amax(2))
+        near_constant = flat if (flat := robust_spread[:, :n_inputs] == 0).any() else None
+        tame = (distance <= _GROSS_CELL * spread[..., None]).all(1)
+        start_weight = restricted(start_weight, tame, n_inputs)
+
+    center = middle if intercept else torch.zeros_like(middle)
+    scale = spread if intercept else spread.hypot(middle)
+    scale = torch.where(scale > _ROUNDING * middle.abs(), scale, middle.abs())
+    # An output that is all zeros has no size of its own.
+    scale = torch.where(scale > 0, scale, scale.amax(1, keepdim=True))
+    if samples.missing is not None:
+        z += samples.missing * middle[..., None]
+    if intercept:
+        z -= center[..., None]
+    z /= scale[..., None]
+    middle = (middle - center) / scale
+    _check_collinearity(samples.x, middle[:, :n_inputs], start_weight)
+
+    background = None
+    if trim:
+        width = torch.where(spread > 0, spread / scale, 1.0)
+        background = torch.stack([middle, _BACKGROUND_WIDTH * width], 1)
+    if noise_var is not None:
+        shape = to_tensor(noise_var, device) / scale.square()
+    else:
+        shape = torch.ones_like(scale) if per_channel else (scale.amax(1, keepdim=True) / scale).square()
+        shape[:, :n_inputs] *= float(noise_ratio > 0) if per_channel else noise_ratio
+        # A level of 1 then means residuals about as large as the data.
+        shape /= shape[:, :n_inputs].amin(1, keepdim=True).maximum(shape[:, n_inputs:].amin(1, keepdim=True))
+    unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
+    return StandardizedData(
+        samples.with_products(), intercept, center, scale, shape, unit, background, start_weight, trim, near_constant
+    )
+
+
+def _observed(samples: Samples) -> Tensor:
+    everything = torch.ones((), dtype=torch.bool, device=samples.z.device)
+    return everything if samples.missing is None else ~samples.missing
+
+
+def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
+    z = samples.z[:, :-1]
+    runs = list(slices(samples.n_rows, samples.n_sets * samples.n_columns))
+    if samples.missing is None and samples.weight is None:
+        mean = z.mean(2, keepdim=True)
+        squares = sum((z[..., run] - mean).square_().sum(2) for run in runs)
+        return mean[..., 0], (squares / samples.n_rows).sqrt()  # type: ignore[union-attr]
+    weight = samples.weighted(_observed(samples).expand_as(z).double())
+    total = weight.sum(2, keepdim=True)
+    if (total == 0).any():
+        column = column_name(int((total == 0).nonzero()[0, 1]), samples.n_inputs)
+        raise ValueError(f"{column} has no value in any row that counts. Remove that column.")
+    mean = (z * weight).sum(2, keepdim=True) / total
+    return mean[..., 0], ((z - mean).square_().mul_(weight).sum(2) / total[..., 0]).sqrt()
+
+
+def _median_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
+    z = samples.z[:, :-1]
+    weight = to_numpy(samples.weighted(_observed(samples).expand_as(z).double()))
+    quartiles = np.quantile(to_numpy(z), [0.25, 0.5, 0.75], axis=2, weights=weight, method="inverted_cdf")
+    low, median, high = to_tensor(quartiles, z.device)
+    return median, (high - low) / _NORMAL_IQR
+
+
+def column_name(index: int, n_inputs: int) -> str:
+    return f"Column {index} of X" if index < n_inputs else f"Column {index - n_inputs} of Y"
+
+
+def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int) -> None:
+    size = deviation.maximum(mean.abs())
+    extreme = ~(size < _SCALE_RANGE) | ((size > 0) & (size < 1 / _SCALE_RANGE))
+    if extreme.any():
+        column = column_name(int(extreme.nonzero()[0, 1]), n_inputs)
+        raise ValueError(f"{column} is too large or too small to square. Rescale it into 1e-100..1e100.")
+    constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs]
+    if constant.any():
+        raise ValueError(
+            f"Column {int(constant.nonzero()[0, 1])} of X is constant, so it says nothing about Θ. "
+            "Remove it; fit_intercept=True gives each regime an offset."
+        )
+
+
+def _check_collinearity(x: Tensor, middle: Tensor, weight: Tensor | None) -> None:
+    if x.shape[1] == 1:
+        return
+    if weight is not None:
+        middle = (x @ weight[..., None])[..., 0] / weight.sum(1, keepdim=True)
+    scatter = x.new_zeros(len(x), x.shape[1], x.shape[1])
+    for run in slices(x.shape[2], x.shape[0] * x.shape[1]):
+        centred = x[..., run] - middle[..., None]
+        scatter += (centred if weight is None else centred * weight[:, None, run]) @ centred.mT
+    deviation = diagonal(scatter).sqrt()[..., None]
+    values, vectors = eigh(scatter / deviation / deviation.mT)
+    if (dependent := values[:, 0] < _COLLINEAR).any():
+        columns = (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0].tolist()
+        raise ValueError(
+            f"Columns {columns} of X are collinear (one is a linear function of the others), so their "
+            "coefficients cannot be told apart. Remove one of them."
+        )

@@ -1,0 +1,117 @@
+"""A batch of data sets in standard units, and the way back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import to_numpy, to_tensor
+from jlm.data._samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class StandardizedData:
+    """B data sets in standard units: raw = center + scale · z."""
+
+    samples: Samples
+    intercept: bool
+    center: Tensor  # (B, P); zero without intercepts, where the origin matters
+    scale: Tensor  # (B, P)
+    noise_shape: Tensor  # (B, P) the noise variances, up to a level that the fit may estimate
+    row_unit: Tensor  # (B, 1) the weight that counts as one row: 1, or the mean weight if that is smaller
+    background: Tensor | None  # (B, 2, P) centre and scale of the gross errors, when they are modelled
+    start_weight: Tensor | None  # (B, N) how far the starts may rely on each row
+    trim: float = 0.0  # the share of the rows that the starts leave out, since they may be gross errors
+    near_constant_inputs: Tensor | None = None  # (B, Nd) with a background: those that hold one value in most rows
+
+    @property
+    def n_inputs(self) -> int:
+        return self.samples.n_inputs
+
+    @property
+    def n_outputs(self) -> int:
+        return self.samples.n_columns - self.n_inputs
+
+    @property
+    def n_terms(self) -> int:
+        """Coefficients for one output in one regime: the rows that a regime fits exactly."""
+        return self.n_inputs + self.intercept
+
+    @property
+    def full_start_weight(self) -> Tensor:
+        """`start_weight`, or ones."""
+        return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
+
+    def _map_constants(self, function: Callable[[Tensor], Tensor], **others: Any) -> Self:
+        names = ("center", "scale", "noise_shape", "row_unit", "background", "near_constant_inputs")
+        mapped: Any = {name: function(value) for name in names if (value := getattr(self, name)) is not None}
+        return replace(self, **mapped, **others)
+
+    def sets(self, index: Tensor | slice) -> Self:
+        if self.samples.n_sets == 1:
+            return self
+        weight = None if self.start_weight is None else self.start_weight[index]
+        return self._map_constants(lambda value: value[index], samples=self.samples.sets(index), start_weight=weight)
+
+    def rows(self, index: Tensor | slice) -> Self:
+        weight = None if self.start_weight is None else self.start_weight[:, index]
+        return replace(self, samples=self.samples.rows(index), start_weight=weight)
+
+    def with_extreme_rows(self) -> Self:
+        """With the rows that lie far from the median open to the starts too."""
+        return replace(self, start_weight=complete_rows(self.samples))
+
+    def constants(self, set_index: Ints) -> Self:
+        """The data sets `set_index`, for work that needs their units but not their rows."""
+        return self if self.samples.n_sets == 1 else self.rows(slice(1)).sets(to_tensor(set_index, self.scale.device))
+
+    def spread_rows(self, size: int) -> Ints:
+        """Up to `size` of the rows that carry weight, spread evenly and in step with no period of the data."""
+        weight = self.samples.weight
+        counted = None if weight is None else np.flatnonzero(to_numpy(weight[0]))
+        n_rows = self.samples.n_rows if counted is None else len(counted)
+        if n_rows <= size:
+            return np.arange(n_rows) if counted is None else counted
+        # One row from each of `size` equal stretches, at a place given by the multiples of the golden ratio.
+        edges = np.arange(size + 1) * n_rows // size
+        rows = edges[:-1] + (np.arange(size) * (5**0.5 - 1) / 2 % 1 * np.diff(edges)).astype(int)
+        return rows if counted is None else counted[rows]
+
+    def with_samples(self, samples: Samples) -> Self:
+        """Replicates of this one data set, in its units."""
+        return self._map_constants(
+            lambda value: value.expand(samples.n_sets, *value.shape[1:]),
+            samples=samples.with_products(),
+            start_weight=samples.weight,
+        )
+
+    def restore_inputs(self, inputs: Tensor) -> Tensor:
+        """(B, N, Nd) inputs to the user's units, in place."""
+        inputs.mul_(self.scale[:, None, : self.n_inputs])
+        return inputs.add_(self.center[:, None, : self.n_inputs]) if self.intercept else inputs
+
+    def log_jacobian(self) -> Floats:
+        """(B,) what a log-likelihood in standard units exceeds the one in the user's units by."""
+        samples = self.samples
+        cells = samples.total_weight[:, None]
+        if samples.missing is not None:
+            cells = samples.weighted((~samples.missing).double()).sum(2)
+        return to_numpy((cells * self.scale.log()).sum(1))
+
+
+def restricted(weight: Tensor | None, keep: Tensor, n_inputs: int) -> Tensor:
+    """Zero the weight of the other rows, unless too few would be left to start from."""
+    kept = keep.double() if weight is None else weight * keep
+    enough = (kept > 0).sum(1, keepdim=True) >= min(20 * (n_inputs + 1), keep.shape[1] // 2 + 1)
+    return torch.where(enough, kept, 1.0 if weight is None else weight)
+
+
+def complete_rows(samples: Samples) -> Tensor | None:
+    """The (B, N) weights of the rows without gaps."""
+    if samples.missing is None:
+        return samples.weight
+    return restricted(samples.weight, ~samples.missing.any(1), samples.n_inputs)

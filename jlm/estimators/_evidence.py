@@ -1,0 +1,43 @@
+"""The evidence for each number of regimes, and the choice by BIC."""
+
+import numpy as np
+
+from jlm._text import Table
+from jlm.estimators._results import SingleFit
+
+
+def evidence_table(fits: dict[int, SingleFit]) -> Table:
+    """One data set's candidates. Those with a collapsed regime are not `eligible`, and get no weight."""
+    columns = []
+    for result, member in fits.values():
+        one = slice(member, member + 1)
+        data = result.data.sets(one)
+        prior = float(result.family.log_prior(result.family.parameters(result.vector[one], data)))
+        objective, reason = (result.details[name][member] for name in ("history_", "stop_reason_"))
+        columns.append((objective[-1] - prior, result.n_parameters, reason == "converged", reason != "collapsed"))
+    log_likelihood, n_parameters, converged, eligible = map(np.array, zip(*columns, strict=True))
+    if not eligible.any():
+        raise ValueError(f"No sound fit was found for any K in {list(fits)}. Add rows, or try fewer regimes.")
+    bic = n_parameters * np.log(float(data.samples.total_weight)) - 2 * log_likelihood
+    weight = np.exp(np.where(eligible, (bic[eligible].min() - bic) / 2, -np.inf))
+    return Table(
+        {
+            "n_regimes": np.array(list(fits)),
+            "log_likelihood": log_likelihood,
+            "n_parameters": n_parameters,
+            "bic": bic,
+            "approx_posterior": weight / weight.sum(),
+            "converged": converged,
+            "eligible": eligible,
+        }
+    )
+
+
+def pick_by_bic(orders: dict[int, list[SingleFit]]) -> list[SingleFit]:
+    picks = []
+    for candidates in zip(*orders.values(), strict=True):
+        table = evidence_table(dict(zip(orders, candidates, strict=True)))
+        result, member = candidates[int(table["approx_posterior"].argmax())]
+        result.details.setdefault("selection_", [None] * len(result.vector))[member] = table
+        picks.append(SingleFit(result, member))
+    return picks

@@ -1,0 +1,120 @@
+"""From the engine's optima to what an estimator stores: ordered regimes, labels and true inputs."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Ints
+from jlm._tensors import to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.initializers import Subspaces
+from jlm.models import JumpLinearModel, ModelFamily, Parameters, decode
+from jlm.refinement import Optima, Stop
+from jlm.search import FamilyFit
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """The fits of B data sets in one family, in standard units."""
+
+    family: ModelFamily
+    data: StandardizedData
+    vector: Tensor  # (B, n)
+    labels: Tensor  # (B, N)
+    inputs: Tensor  # (B, N, Nd), in the user's units
+    details: dict[str, Any] = field(default_factory=dict)  # further attributes, B values each
+    optima: Optima | None = None  # of an iterative fit
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """In the user's units."""
+        return self.family.parameters(self.vector, self.data).in_user_units(self.data)
+
+    @cached_property
+    def n_parameters(self) -> float:
+        return self.family.n_parameters(self.vector[:1], self.data.sets(slice(1)))
+
+    @cached_property
+    def estimates(self) -> dict[str, Any]:
+        """The attributes that are cheap for a whole batch, B values each."""
+        coef, intercept = self.parameters.coef, self.parameters.intercept
+        if not self.vector.isfinite().all():
+            raise ValueError(
+                f"No finite fit of {self.family.n_regimes} regimes was found. The data are degenerate for "
+                "this model: look for repeated rows and exact columns, or fit fewer regimes."
+            )
+        return {
+            "coef_": to_numpy(coef),
+            "intercept_": np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0]),
+            "labels_": to_numpy(self.labels),
+            "inputs_": to_numpy(self.inputs),
+            **self.details,
+        }
+
+
+class SingleFit(NamedTuple):
+    """One data set's place in a result."""
+
+    result: FitResult
+    member: int
+
+    def model(self) -> JumpLinearModel:
+        return JumpLinearModel._from_parameters(self.result.parameters, self.member)
+
+    def estimates(self) -> dict[str, Any]:
+        return {name: values[self.member] for name, values in self.result.estimates.items()}
+
+    def attributes(self) -> dict[str, Any]:
+        found = self.estimates()
+        return found | {
+            "switch_times_": switch_times(found["labels_"]),
+            "model_": self.model(),
+            "n_regimes_": self.result.family.n_regimes,
+            "n_parameters_": self.result.n_parameters,
+        }
+
+
+def switch_times(labels: Ints) -> Ints:
+    return np.flatnonzero(labels[1:] != labels[:-1]) + 1
+
+
+def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
+    """(B, K) regimes by ascending Θ[0, 0], ties broken by the further entries and then by the intercept."""
+    sides = family.regimes.maps(family.block(vector, "regimes"))
+    keys = to_numpy(torch.cat([side.flatten(2) for side in sides if side is not None], 2))
+    # Rounded in standard units, so that entries which are equal in truth do not order by their rounding error.
+    return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
+
+
+def _result(fit: FamilyFit) -> FitResult:
+    family, _, data, optima = fit
+    if data.samples.labels is None:
+        optima = optima.reordered(family, canonical_order(family, optima.vector))
+    parameters, offset = family.parameters(optima.vector, data), data.log_jacobian()
+    if optima.labels is None:
+        labels, inputs = decode(parameters, data.samples, standardized=True)
+    else:  # Hard labels: the inputs are projections, and the objective is of the residuals alone.
+        subspaces = Subspaces(parameters.coef, parameters.intercept, data.noise_shape)
+        labels, inputs, offset = optima.labels, subspaces.project(data, optima.labels), 0 * offset
+    reasons = np.where(optima.sound, np.where(optima.stop == Stop.CONVERGED, "converged", "max_iter"), "collapsed")
+    details = {
+        "converged_": (reasons == "converged").tolist(),
+        "stop_reason_": reasons.tolist(),
+        "start_": optima.start,
+        "n_iter_": [len(history) - 1 for history in optima.history],
+        "history_": [history - shift for history, shift in zip(optima.history, offset, strict=True)],
+    }
+    return FitResult(family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima)
+
+
+def single_fits(fits: list[FamilyFit]) -> list[SingleFit]:
+    """One for each data set, in order."""
+    found: dict[int, SingleFit] = {}
+    for fit in fits:
+        result = _result(fit)
+        found.update((place, SingleFit(result, member)) for member, place in enumerate(fit.sets.tolist()))
+    return [found[place] for place in range(len(found))]

@@ -1,0 +1,172 @@
+"""A model family: its parts, laid end to end in one vector of unconstrained parameters."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import check_option
+from jlm._tensors import to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.models._options import Dimensions, ModelOptions
+from jlm.models._outliers import CauchyPart, OutliersPart
+from jlm.models._parameters import Parameters
+from jlm.models._part import COLLAPSED, Part
+from jlm.models._regimes import RegimesPart
+from jlm.models.inputs import INPUT_MODELS, InputsPart
+from jlm.models.noise import NOISE_MODELS, KnownNoisePart, Noise, NoisePart
+from jlm.models.switching import SWITCHING_LAWS, SwitchingPart
+
+_NARROW = 1 / 16  # of the typical variance: believed only on `_NARROW_SUPPORT` times the usual rows
+_NARROW_SUPPORT = 5
+_PART_NAMES = ("regimes", "noise", "inputs", "switching", "outliers")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFamily:
+    """An (M, n) `vector` holds M of its models. `data` holds one data set for each, or one for all."""
+
+    regimes: RegimesPart
+    noise: NoisePart
+    inputs: InputsPart
+    switching: SwitchingPart
+    outliers: OutliersPart
+
+    @classmethod
+    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        """The one place where the names of options become parts."""
+        known = isinstance(options.noise, Noise)
+        kinds: tuple[Any, ...] = (
+            RegimesPart,
+            KnownNoisePart
+            if known
+            else NOISE_MODELS[check_option("noise", options.noise, NOISE_MODELS, "a jlm.Noise")],
+            INPUT_MODELS[check_option("input_model", options.input_model, INPUT_MODELS)],
+            SWITCHING_LAWS[check_option("switching", options.switching, SWITCHING_LAWS)],
+            CauchyPart if options.outliers else OutliersPart,
+        )
+        return cls(*(kind.from_options(dims, options) for kind in kinds)).with_parts()
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.regimes, self.noise, self.inputs, self.switching, self.outliers
+
+    @property
+    def dims(self) -> Dimensions:
+        return self.regimes.dims
+
+    @property
+    def n_regimes(self) -> int:
+        return self.dims.n_regimes
+
+    def _of(self, parts: Iterable[Any]) -> Self:
+        return type(self)(*parts)
+
+    def with_parts(self, **parts: Any) -> Self:
+        family = replace(self, **parts)
+        return replace(family, noise=family.noise.with_common_input_noise(family.switching.conditions_on_inputs))
+
+    def with_regimes(self, n_regimes: int) -> Self:
+        return self._of(part.with_regimes(n_regimes) for part in self.parts)
+
+    def for_data(self, data: StandardizedData) -> Self:
+        return self._of(part.for_data(data) for part in self.parts)
+
+    def matching(self, parameters: Parameters) -> Self:
+        return self._of(part.matching(parameters) for part in self.parts)
+
+    def pilot(self) -> Self:
+        """The family in which the search runs."""
+        return self.with_parts(switching=self.switching.pilot())
+
+    @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [part.shape for part in self.parts]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self._shapes]
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """Each part's block, as a view."""
+        pieces = vector.split_with_sizes(self.sizes, 1)
+        return [piece.view(vector.shape[0], *shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
+
+    def block(self, vector: Tensor, name: str) -> Tensor:
+        return self.split(vector)[_PART_NAMES.index(name)]
+
+    @staticmethod
+    def join(blocks: Iterable[Tensor]) -> Tensor:
+        return torch.cat([block.flatten(1) for block in blocks], 1)
+
+    def with_blocks(self, vector: Tensor, **blocks: Tensor) -> Tensor:
+        """`vector` with some blocks replaced. It is of another family if their shapes differ."""
+        return self.join(blocks.get(name, own) for name, own in zip(_PART_NAMES, self.split(vector), strict=True))
+
+    def parameters(self, vector: Tensor, data: StandardizedData) -> Parameters:
+        regimes, noise, inputs, switching, outliers = self.split(vector)
+        return Parameters(
+            *self.regimes.maps(regimes),
+            self.noise.variances(noise, data.noise_shape),
+            self.inputs.law(inputs),
+            self.switching.law(switching),
+            self.outliers.law(outliers, data),
+        )
+
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        """The inverse of `parameters`."""
+        return self.join(part.encode(parameters, data) for part in self.parts)
+
+    def regroup(self, vector: Tensor, source: Tensor) -> Tensor:
+        """Vectors of `with_regimes(K')`, whose regime j copies regime source[m, j].
+
+        Copies share their regime's weight, and a regime that is left out leaves its rows to the others.
+        """
+        parts = self.parts if source.shape[1] == self.n_regimes else self.with_regimes(source.shape[1]).parts
+        return self.join(part.regroup(block, source) for part, block in zip(parts, self.split(vector), strict=True))
+
+    def counts(self, moments: Tensor) -> Tensor:
+        """(M, K) the rows in each regime, from the moments of an E-step."""
+        return moments[..., -1, -1]
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        """(M,) the objective less the log-likelihood."""
+        return sum(part.log_prior(parameters) for part in self.parts)
+
+    def free(self) -> np.ndarray:
+        """Which entries of the vector are parameters in their own right."""
+        return np.concatenate([part.free().ravel() for part in self.parts])
+
+    def interior(self, vector: Tensor) -> Tensor:
+        """The free entries of one vector that do not sit on a boundary, where no derivative vanishes."""
+        masks = (part.interior(to_numpy(block[0])) for part, block in zip(self.parts, self.split(vector), strict=True))
+        return to_tensor(np.concatenate([mask.ravel() for mask in masks]), vector.device)
+
+    def n_parameters(self, vector: Tensor, data: StandardizedData) -> float:
+        """Of one model."""
+        parameters = self.parameters(vector, data)
+        return sum(part.n_parameters(parameters, data) for part in self.parts)
+
+    def sound_regimes(self, vector: Tensor, counts: Tensor, data: StandardizedData) -> Tensor:
+        """(M, K) the regime rests on more of the (M, K) rows than it could fit exactly, and has not collapsed.
+
+        A regime with variances of its own can raise the likelihood without end by shrinking onto a few rows.
+        """
+        parameters, support = self.parameters(vector, data), counts / data.row_unit
+        variances = [own for part in self.parts if (own := part.regime_variances(parameters)) is not None]
+        needed = data.n_terms + 0.5 + len(variances) * (self.n_regimes > 1)
+        sound = support >= needed
+        for part in self.parts:
+            if (collapsed := part.collapsed(parameters, data)) is not None:
+                sound &= ~collapsed
+        for variance in variances:
+            typical = (variance.log() * counts[..., None]).sum(1, keepdim=True) / counts.sum(1)[:, None, None]
+            narrow = (variance < _NARROW * typical.exp()).any(2)
+            collapsed = (variance < COLLAPSED * variance.amax(1, keepdim=True)).any(2)
+            sound &= ~collapsed & (~narrow | (support >= _NARROW_SUPPORT * needed))
+        return sound

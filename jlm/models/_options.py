@@ -1,0 +1,65 @@
+"""What a user can ask of a model, and how parts refuse what they cannot serve."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple, Protocol
+
+
+class Dimensions(NamedTuple):
+    n_regimes: int
+    n_inputs: int
+    n_outputs: int
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The options of `JumpRegression` that describe the model. Each part reads those that concern it."""
+
+    fit_intercept: bool = False
+    noise_ratio: float = 1.0
+    noise: Any = "shared"  # a name, or a known Noise
+    input_model: str = "shared"
+    switching: str = "independent"
+    gate: str = "kernel"
+    outliers: bool = False
+    weight_prior: float = 0.0
+
+
+class Trait(Enum):
+    """Something about a fit or its data that not every part can serve."""
+
+    HARD_LABELS = auto()
+    MISSING_CELLS = auto()  # gaps are allowed
+    MISSING_INPUTS = auto()  # X has some
+    REGIME_INPUTS = auto()  # each regime has its own distribution of x
+    ROW_WEIGHTS = auto()
+    WEIGHT_PRIOR = auto()
+
+
+class Combinable(Protocol):
+    def traits(self) -> Iterable[Trait]:
+        """What it brings."""
+        ...
+
+    def refusals(self) -> Mapping[Trait, str]:
+        """What it cannot serve, each with the reason and the remedy."""
+        ...
+
+
+def check_combination(members: Iterable[Combinable], traits: Mapping[Trait, Any]) -> None:
+    """The one place where a combination is refused. `traits` says which of them the data have."""
+    members = list(members)
+    present = {trait for trait, holds in traits.items() if holds}.union(*(member.traits() for member in members))
+    for member in members if present else ():
+        for trait, reason in member.refusals().items():
+            if trait in present:
+                raise ValueError(reason)
+
+
+def needs_em(option: str) -> str:
+    """The reason for refusing hard labels."""
+    return (
+        f'{option} needs the mixture\'s likelihood, and method="hard" maximises the joint likelihood of Θ, D '
+        'and the labels instead. Use method="em".'
+    )

@@ -1,0 +1,143 @@
+"""The two faces of a part of the model: the object that users hold, and the block of parameters that is fitted."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Ints
+from jlm.data import StandardizedData
+from jlm.models._options import Dimensions, ModelOptions, Trait
+from jlm.models._parameters import Parameters
+from jlm.models._statistics import LabelStatistics, Statistics
+
+LOG_NEVER = math.log(1e-6)  # a probability below this was on its way to zero when EM stopped
+COLLAPSED = 1e-8  # a variance this far below its peers has collapsed, however many rows it holds
+
+
+class Immutable:
+    """Base of frozen dataclasses that hold arrays: equal by value, and still read-only after pickling."""
+
+    __dataclass_fields__: Any
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _values(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Immutable) or type(other) is not type(self):
+            return NotImplemented
+        return all(map(np.array_equal, self._values().values(), other._values().values()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self._set(**state)
+
+
+@dataclass(frozen=True, eq=False)
+class Part(ABC):
+    """One block of a model's unconstrained parameters: an (M, *shape) tensor for M models, in standard units."""
+
+    name: ClassVar[str]  # the value of the option that chooses it
+    dims: Dimensions
+
+    @classmethod
+    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        return cls(dims)
+
+    def traits(self) -> Iterable[Trait]:
+        return ()
+
+    def refusals(self) -> Mapping[Trait, str]:
+        return {}
+
+    def with_regimes(self, n_regimes: int) -> Self:
+        return replace(self, dims=self.dims._replace(n_regimes=n_regimes))
+
+    def for_data(self, data: StandardizedData) -> Self:
+        """This part, adapted to what the data are like."""
+        return self
+
+    def matching(self, parameters: Parameters) -> Self:
+        """This part, with whatever an earlier fit chose for it."""
+        return self
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    def free(self) -> np.ndarray:
+        """Which entries of the block are parameters in their own right."""
+        return np.ones(self.shape, dtype=bool)
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        """The free entries that, at one model's `block`, lie inside their range."""
+        return self.free()
+
+    def n_parameters(self, parameters: Parameters, data: StandardizedData) -> float:
+        """For one model."""
+        return int(self.free().sum())
+
+    @abstractmethod
+    def initial(self, labelled: LabelStatistics) -> Tensor:
+        """The block from which EM starts."""
+
+    @abstractmethod
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        """The block that gives these models."""
+
+    @abstractmethod
+    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        """A block that lies uphill, and equals `block` exactly where the objective is stationary."""
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        """(M,) what the part adds to the log-likelihood to give the objective."""
+        return 0.0
+
+    def regroup(self, block: Tensor, source: Tensor) -> Tensor:
+        """This part's block for models whose regime j copies regime source[m, j] of those in `block`.
+
+        By default a block's first axis is the regime, or has length one.
+        """
+        if block.shape[1] == 1:
+            return block.expand(-1, self.shape[0], *block.shape[2:])
+        block = block[torch.arange(len(block), device=block.device)[:, None], source]
+        return block[:, : self.shape[0]]
+
+    def regime_variances(self, parameters: Parameters) -> Tensor | None:
+        """(M, K, ...) variances that each regime has to itself, and could shrink onto a few rows."""
+        return None
+
+    def collapsed(self, parameters: Parameters, data: StandardizedData) -> Tensor | None:
+        """(M, K or 1) regimes that are degenerate in some other way."""
+        return None
+
+    def cautions(self, parameters: Parameters) -> Iterator[str]:
+        """What the user of one fitted model should be warned of."""
+        return iter(())
+
+
+class PublicPart(Immutable, ABC):
+    """A part as users build and read it."""
+
+    @abstractmethod
+    def _part(self, dims: Dimensions) -> Part:
+        """The part that would estimate it."""
+
+    @abstractmethod
+    def _fits(self, dims: Dimensions) -> bool:
+        """Whether its shapes suit a model of these dimensions."""
+
+    def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
+        """Its paragraph in the summary of a fit to these columns, if it has one."""
+        return []

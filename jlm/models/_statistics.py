@@ -1,0 +1,54 @@
+"""What the parts estimate themselves from: an E-step, or first labels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from jlm._tensors import times
+from jlm.data import StandardizedData
+from jlm.models._parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The result of an E-step."""
+
+    parameters: Parameters
+    data: StandardizedData
+    moments: Tensor  # (M, K, P + 1, P + 1) Σ resp · E[[u; 1] [u; 1]ᵀ] over ordinary rows
+    switching: Any = None  # whatever the switching part accumulates for its M-step
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """(M, K, 1, 1) rows in each regime."""
+        return self.moments[..., -1:, -1:]
+
+    @cached_property
+    def to_inputs(self) -> Tensor:
+        """(M, K, Nd + 1, P + 1) takes [u; 1] to [E[d | z] - mean; 1]."""
+        padded = pad(self.parameters.whitening.gain, (0, 1, 0, 1))
+        padded[..., -1, -1] = 1.0
+        return padded
+
+    @cached_property
+    def input_moments(self) -> Tensor:
+        """(M, K, Nd + 1, Nd + 1) Σ resp · E[t tᵀ] for t = [d - mean; 1]."""
+        whitening = self.parameters.whitening
+        from_y = whitening.gain[..., whitening.gain.shape[2] :]
+        unexplained = self.counts * (whitening.cov_given_x - times(from_y, from_y.mT))
+        return self.to_inputs @ self.moments @ self.to_inputs.mT + pad(unexplained, (0, 1, 0, 1))
+
+
+class LabelStatistics(NamedTuple):
+    """Total least squares on M = B·S sets of first labels, S for each data set."""
+
+    data: StandardizedData
+    labels: Tensor  # (M, N)
+    counts: Tensor  # (M, K) rows in each regime
+    maps: Tensor  # (M, K, Ny, Nd (+ 1)) [Θ | b]
+    residual_sums: Tensor  # (M, K) of squared distances, in the metric of the noise
+    degrees_of_freedom: Tensor  # (M, K) of those sums
+    input_moments: Tensor  # (M, K, Nd + 1, Nd + 1) Σ t tᵀ for t = [projected input; 1]

@@ -1,0 +1,19 @@
+"""How the regime of each row comes about."""
+
+from jlm.models.switching._base import Switching, SwitchingPart, draw, log_shares
+from jlm.models.switching._gate import GatePart, InputSwitching
+from jlm.models.switching._independent import IndependentPart, IndependentSwitching
+from jlm.models.switching._markov import MarkovPart, MarkovSwitching
+
+SWITCHING_LAWS: dict[str, type[SwitchingPart]] = {part.name: part for part in (IndependentPart, MarkovPart, GatePart)}
+
+__all__ = [
+    "SWITCHING_LAWS",
+    "IndependentSwitching",
+    "InputSwitching",
+    "MarkovSwitching",
+    "Switching",
+    "SwitchingPart",
+    "draw",
+    "log_shares",
+]

@@ -1,0 +1,98 @@
+"""Independent switching: a finite mixture."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints, check_probabilities
+from jlm._tensors import TINY, to_numpy, to_tensor
+from jlm.data import Samples, StandardizedData
+from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
+from jlm.models._options import Dimensions, Trait
+from jlm.models._parameters import Parameters
+from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models.switching._base import Switching, SwitchingPart, draw, log_shares
+
+_LEAST_FIRST_WEIGHT = 1e-3  # of the largest
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentSwitching(Switching):
+    """Each row draws its regime afresh, with probabilities `weights` (K,)."""
+
+    weights: Floats
+
+    def __post_init__(self) -> None:
+        self._set(weights=check_probabilities("weights", self.weights, 1, "(K,)"))
+
+    @property
+    def n_regimes(self) -> int:
+        return len(self.weights)
+
+    def _part(self, dims: Dimensions) -> "IndependentPart":
+        return IndependentPart(dims)
+
+    def _law(self, device: torch.device) -> "IndependentLaw":
+        return IndependentLaw(to_tensor(self.weights, device).log()[None])
+
+    def _sample(self, uniform: Floats, first: np.ndarray, X: Floats | None = None) -> Ints:
+        return draw(self.weights, uniform)
+
+    def _shares(self) -> Floats:
+        return self.weights
+
+    def _transition_matrix(self) -> Floats:
+        return np.tile(self.weights, (self.n_regimes, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentLaw(PointwiseLaw):
+    log_shares: Tensor  # (M, K)
+
+    def public(self, member: int) -> IndependentSwitching:
+        return IndependentSwitching(to_numpy(self.probabilities()[member]))
+
+    def log_weights(self, rows: Samples) -> Tensor:
+        return self.log_shares[..., None]
+
+    def probabilities(self) -> Tensor:
+        return self.log_shares.exp()
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentPart(SwitchingPart):
+    """Logits of the weights, under a Dirichlet prior that adds `weight_prior` rows to each regime."""
+
+    name = "independent"
+
+    def refusals(self) -> Mapping[Trait, str]:
+        return {}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.dims.n_regimes,)
+
+    def law(self, block: Tensor) -> IndependentLaw:
+        return IndependentLaw(block.log_softmax(1))
+
+    def initial(self, labelled: LabelStatistics) -> Tensor:
+        counts = labelled.counts
+        return counts.clamp(min=_LEAST_FIRST_WEIGHT * counts.amax(1, keepdim=True)).log().log_softmax(1)
+
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        return parameters.switching.of_kind(IndependentLaw).log_shares
+
+    def accumulate(self, law: SwitchingLaw, posterior: Posterior, rows: Samples, n_rows: int) -> Tensor:
+        return rows.weighted(posterior.resp).sum(2)
+
+    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        return (statistics.switching + (self.weight_prior + TINY)).log().log_softmax(1)
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        return self.weight_prior and self.weight_prior * parameters.switching.of_kind(IndependentLaw).log_shares.sum(1)
+
+    def regroup(self, block: Tensor, source: Tensor) -> Tensor:
+        return (block.gather(1, source) + log_shares(source)).log_softmax(1)

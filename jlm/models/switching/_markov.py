@@ -1,0 +1,248 @@
+"""Markov switching: the regimes persist in time."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from jlm._checks import Floats, Generators, Ints, check_probabilities
+from jlm._tensors import CHUNK, CPU, TINY, eye, join, log_sum, one_hot, slices, to_numpy, to_tensor
+from jlm._text import align
+from jlm.data import Samples, StandardizedData
+from jlm.models._laws import Posterior, SwitchingLaw
+from jlm.models._options import Dimensions, Trait
+from jlm.models._parameters import Parameters
+from jlm.models._part import LOG_NEVER
+from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models.switching._base import Switching, SwitchingPart, draw, log_shares
+from jlm.models.switching._scan import Combine, follow, maximum, messages, whole
+
+# A transition never falls below about 1e-10, so the chain keeps one stationary distribution.
+_MIN_LOG_TRANSITION = -23.0
+_FIRST_PERSISTENCE = 0.5
+_VOTE_REACH = 7  # rows on each side that vote on a smoothed label
+_SUBSAMPLE_STRETCHES = 16
+
+
+def stationary(transition: Tensor) -> Tensor:
+    """The (M, K) stationary distributions of (M, K, K) chains."""
+    system = eye(transition.shape[-1], transition) - transition.mT + 1.0
+    solution = torch.linalg.solve_ex(system, torch.ones_like(transition[..., :1])).result
+    return solution[..., 0].clamp(min=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovSwitching(Switching):
+    """A chain with `transition[i, j]` = P(k_n = j | k_{n-1} = i).
+
+    Each sequence starts from `initial` (K,), or from the stationary distribution if that is None.
+    """
+
+    transition: Floats
+    initial: Floats | None = None
+
+    def __post_init__(self) -> None:
+        transition = check_probabilities("transition", self.transition, 2, "(K, K)")
+        initial = None if self.initial is None else check_probabilities("initial", self.initial, 1, "(K,)")
+        if {transition.shape[1], len(transition if initial is None else initial)} != {len(transition)}:
+            raise ValueError(f"transition must be (K, K) and initial (K,), got {transition.shape} for the first.")
+        self._set(transition=transition, initial=initial)
+        if initial is None:
+            self._check_one_closed_class()
+
+    def _check_one_closed_class(self) -> None:
+        n_classes, member = connected_components(self.transition > 0, connection="strong")
+        source, target = (member[index] for index in np.nonzero(self.transition))
+        if n_classes - len(set(source[source != target])) > 1:
+            raise ValueError(
+                "This chain has no unique stationary distribution, because some regimes can never reach "
+                "each other. Pass initial= and use its transition matrix alone."
+            )
+
+    @property
+    def n_regimes(self) -> int:
+        return len(self.transition)
+
+    @property
+    def weights(self) -> Floats:
+        """The stationary distribution."""
+        self._check_one_closed_class()
+        return to_numpy(stationary(to_tensor(self.transition)))
+
+    def _start(self) -> Floats:
+        return self.weights if self.initial is None else self.initial
+
+    def _part(self, dims: Dimensions) -> "MarkovPart":
+        return MarkovPart(dims)
+
+    def _law(self, device: torch.device) -> "MarkovLaw":
+        return MarkovLaw(*(to_tensor(table, device).log()[None] for table in (self.transition, self._start())))
+
+    def _sample(self, uniform: Floats, first: np.ndarray, X: Floats | None = None) -> Ints:
+        # One draw fixes the next state for every possible present state; the path follows those maps.
+        maps = np.stack([draw(row, uniform) for row in self.transition])
+        maps[:, first] = draw(self._start(), uniform[first])
+        return to_numpy(follow(to_tensor(maps)[None], torch.zeros(1, 1, dtype=torch.int64, device=CPU)))[0]
+
+    def _shares(self) -> Floats:
+        return self.weights
+
+    def _transition_matrix(self) -> Floats:
+        return self.transition
+
+    def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
+        rows = [[f"from {i}", *(f"{p:.4f}" for p in row)] for i, row in enumerate(self.transition)]
+        return ["Transitions", align([["", *(f"to {j}" for j in range(self.n_regimes))], *rows], "  ")]
+
+
+class _Run(NamedTuple):
+    joint: Tensor  # (M, K, K, n) log p(k_{n-1}, k_n, z_n | earlier rows), less `level`
+    level: Tensor  # (M, n)
+    after: Tensor | None  # (M, K, n) log p(later rows | k_n), up to a constant
+    first: Tensor  # (n,)
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovLaw(SwitchingLaw):
+    """A Markov chain, worked wholly in logarithms so that nothing underflows."""
+
+    log_transition: Tensor  # (M, K, K)
+    log_initial: Tensor  # (M, K)
+    sequential = True
+
+    def public(self, member: int) -> MarkovSwitching:
+        return MarkovSwitching(to_numpy(self.probabilities()[member]))
+
+    def probabilities(self) -> Tensor:
+        return self.log_transition.exp()
+
+    def _steps(self, log_emission: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+        """(M, K, K, n) scores less each row's best emission, and that (M, n) level."""
+        level = log_emission.detach().amax(1)
+        # A row that opens a sequence forgets the state before it, so many sequences are one chain.
+        moves = torch.where(first, self.log_initial[:, None, :, None], self.log_transition[..., None])
+        return moves + (log_emission - level[:, None])[:, None], level
+
+    def _runs(self, log_emission: Tensor, rows: Samples, combine: Combine, backward: bool) -> Iterator[_Run]:
+        """Scan in cache-sized runs, after a scan of the runs themselves has found what enters each."""
+        n_members, n_regimes, n_rows = log_emission.shape
+        runs = [
+            (log_emission[..., run], rows.first[run]) for run in slices(n_rows, n_members * n_regimes**2, 4 * CHUNK)
+        ]
+        heads = log_emission.new_zeros(n_members, n_regimes, 1)
+        tails = heads if backward else None
+        if len(runs) > 1:
+            wholes = torch.cat([whole(self._steps(*run)[0], combine) for run in runs], 3)
+            heads, tails = messages(wholes, heads, tails, combine)
+        for index, (emission, first) in enumerate(runs):
+            (steps, level), here = self._steps(emission, first), slice(index, index + 1)
+            before, after = messages(steps, heads[..., here], None if tails is None else tails[..., here], combine)
+            yield _Run(before.log_softmax(1).unsqueeze(2) + steps, level, after, first)
+
+    def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        return join([r.joint.logsumexp((1, 2)) + r.level for r in self._runs(log_emission, rows, log_sum, False)], 1)
+
+    def filter(self, log_emission: Tensor, rows: Samples, previous: Tensor | None) -> Tensor:
+        chain = self if previous is None else replace(self, log_initial=(previous @ self.probabilities()).log())
+        return join([r.joint.logsumexp(1).softmax(1) for r in chain._runs(log_emission, rows, log_sum, False)], 2)
+
+    def infer(self, log_emission: Tensor, rows: Samples) -> Posterior:
+        log_evidence, resp, transitions = [], [], torch.zeros_like(self.log_transition)
+        for joint, level, after, first in self._runs(log_emission, rows, log_sum, True):
+            assert after is not None
+            log_evidence.append(Posterior.of_joint(joint.flatten(1, 2)).log_evidence.add_(level))
+            pairs = joint.add_(after[:, None]).flatten(1, 2).softmax(1).view_as(joint)
+            resp.append(pairs.sum(1))
+            transitions += pairs @ (~first).double()
+        return Posterior(join(log_evidence, 1), join(resp, 2), transitions)
+
+    def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        """The Viterbi path."""
+        best = [run.joint.max(1) for run in self._runs(log_emission, rows, maximum, False)]
+        pointers, last = join([run.indices for run in best], 2), best[-1].values[..., -1:].max(1).indices
+        return torch.cat([follow(pointers.flip(-1), last).flip(-1)[:, 1:], last], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovPart(SwitchingPart):
+    """Logits of the transitions of a chain that starts from its stationary distribution."""
+
+    name = "markov"
+    favoured_start = "windows"
+    sequential = True
+
+    def refusals(self) -> Mapping[Trait, str]:
+        return {
+            **super().refusals(),
+            Trait.ROW_WEIGHTS: "sample_weight has no meaning under Markov switching, where repeating a row would "
+            "change the sequence. Repeat whole sequences and pass lengths instead.",
+        }
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dims.n_regimes, self.dims.n_regimes
+
+    @property
+    def states_per_regime(self) -> int:
+        return self.dims.n_regimes
+
+    def interior(self, block: np.ndarray) -> np.ndarray:
+        # Each row is measured against its likeliest move, since any other may be one that never happens.
+        return (block - block.max(1, keepdims=True) > LOG_NEVER) & (np.arange(len(block)) != block.argmax(1)[:, None])
+
+    def law(self, block: Tensor) -> MarkovLaw:
+        log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)
+        return MarkovLaw(log_transition, stationary(log_transition.exp()).clamp(min=TINY).log())
+
+    def initial(self, labelled: LabelStatistics) -> Tensor:
+        members = one_hot(labelled.labels, self.dims.n_regimes)
+        moves = members[..., :-1] @ members[..., 1:].mT + 1.0
+        # First labels are noisy, and noise hides persistence.
+        return torch.lerp(moves / moves.sum(2, keepdim=True), eye(self.shape[0], moves), _FIRST_PERSISTENCE).log()
+
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        return parameters.switching.of_kind(MarkovLaw).log_transition
+
+    def accumulate(self, law: SwitchingLaw, posterior: Posterior, rows: Samples, n_rows: int) -> Tensor:
+        """(M, K + 1, K) expected moves, above the expected openings."""
+        assert posterior.transitions is not None
+        return torch.cat([posterior.transitions, (posterior.resp @ rows.first.double())[:, None]], 1)
+
+    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        chain = statistics.parameters.switching.of_kind(MarkovLaw)
+        moves, openings = statistics.switching[:, :-1], statistics.switching[:, -1:]
+        transition, start = chain.log_transition.exp(), chain.log_initial.exp()[:, None]
+        # The openings pull on the transitions through dπ = π dA (I - A + 1π)⁻¹. A constant may be added to a
+        # row's gradient, and the one chosen keeps the extra counts positive.
+        system = eye(self.shape[0], moves) - transition + start
+        pull = torch.linalg.solve_ex(system, (openings / start).mT).result.mT
+        moves = moves + start.mT * transition * (pull - pull.amin(2, keepdim=True))
+        return (moves + (self.weight_prior + TINY)).log().log_softmax(2).clamp(min=_MIN_LOG_TRANSITION)
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        chain = parameters.switching.of_kind(MarkovLaw)
+        return self.weight_prior and self.weight_prior * chain.log_transition.sum((1, 2))
+
+    def regroup(self, block: Tensor, source: Tensor) -> Tensor:
+        member = torch.arange(len(block), device=block.device)[:, None, None]
+        return (block[member, source[:, :, None], source[:, None]] + log_shares(source)[:, None]).log_softmax(2)
+
+    def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
+        """A majority vote over time, since EM from flickering labels can settle on a chain that flickers."""
+        members = one_hot(labels, self.dims.n_regimes).flatten(1, 2)
+        votes = avg_pool1d(members, 2 * _VOTE_REACH + 1, stride=1, padding=_VOTE_REACH)
+        return {"smoothed": votes.unflatten(1, (-1, self.dims.n_regimes)).max(2).indices}
+
+    def subsample(self, data: StandardizedData, size: int) -> Ints:
+        """Unbroken stretches."""
+        length = size // _SUBSAMPLE_STRETCHES
+        openings = np.linspace(0, data.samples.n_rows - length, _SUBSAMPLE_STRETCHES).astype(int)
+        return (openings[:, None] + np.arange(length)).ravel()
+
+    def bootstrap_weights(self, samples: Samples, rngs: Generators) -> None:
+        return None

@@ -1,0 +1,77 @@
+"""The search for the best optimum: which starts to run, on which rows, and when to stop looking."""
+
+import numpy as np
+
+from jlm._checks import Generators, Ints
+from jlm._tensors import to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.models import ModelFamily
+from jlm.refinement import Optima, Stop, maximize, tie_margin
+from jlm.search._first_labels import count_starts, given_start, other_starts, scs_start, uses_scs
+from jlm.search._moves import swaps
+from jlm.search._options import SearchOptions
+from jlm.search._subsample import race_rows, rare_regime_subsamples
+
+
+def improved(best: Optima, rivals: Optima, data: StandardizedData) -> tuple[Optima, Ints]:
+    """The winners of one run for each data set and its rivals, and the data sets that gained."""
+    winners = (best + rivals).best(tie_margin(data))
+    gained = (winners.objective > best.objective + tie_margin(data)) | (winners.sound & ~best.sound)
+    return winners, np.flatnonzero(gained)
+
+
+def _race(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
+    """SCS first; where that leaves doubt, the other starts; and then splits and merges while they help."""
+    optimizer, stopping, margin = options.optimizer, options.stopping, tie_margin(data)
+    doubtful, best, n_starts = np.arange(data.samples.n_sets), None, count_starts(family, data, options)
+    if uses_scs(family, data, options):
+        start, clear = scs_start(family, data, options, rngs)
+        best, n_starts = optimizer.from_labels(family, data, [start], stopping).best(margin), n_starts - 1
+        if options.n_init is None and not data.trim:
+            doubtful = np.flatnonzero(~(clear & best.sound & (best.stop == Stop.CONVERGED)))
+        if options.init == "scs" or not n_starts or not len(doubtful):
+            return best
+    rivals = optimizer.from_labels(
+        family, data, other_starts(family, data, options, n_starts, doubtful, rngs), stopping
+    )
+    best = (rivals if best is None else best + rivals).best(margin)
+    if optimizer.takes_vectors and options.init == "auto" and options.n_init is None and family.n_regimes > 1:
+        for _ in range(2 * family.n_regimes):
+            moves = swaps(family, data, best[doubtful], rngs)
+            best, doubtful = improved(best, maximize(family, data, *moves, "split-merge", stopping), data)
+            if not len(doubtful):
+                break
+    return best
+
+
+def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
+    optimizer, stopping = options.optimizer, options.stopping
+    if given := given_start(family, data, options):
+        return optimizer.from_labels(family, data, [given], stopping)
+    subsample = race_rows(family, data)
+    if subsample is data:
+        return _race(family, data, options, rngs)
+    raced = _race(family, subsample, options.for_racing(), rngs)
+    best = optimizer.resume(family, data, raced, subsample, stopping)
+    for index, wider in rare_regime_subsamples(family, data, raced):
+        again = _race(family, wider, options.for_racing(), [rngs[index]]).of(index)
+        best = improved(best, optimizer.resume(family, data, again, wider, stopping), data)[0]
+    return best
+
+
+def search(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
+    """The best run for each data set, in order."""
+    best = _search_once(family, data, options, rngs)
+    if data.trim:
+        # The rows kept from the starts for lying far from the median may be a regime, so look with them too.
+        whole = data.with_extreme_rows()
+        sets = np.flatnonzero(to_numpy((whole.full_start_weight != data.full_start_weight).any(1)))
+        if len(sets):
+            index = to_tensor(sets, data.scale.device)
+            rivals = _search_once(family, whole.sets(index), options.sets(index), [rngs[b] for b in sets.tolist()])
+            best = improved(best, rivals.of(sets), data)[0]
+    # A run that was dropped from a race wins if all those that went on have collapsed.
+    if (pruned := best.stop == Stop.PRUNED).any():
+        resumed = options.optimizer.resume(family, data, best[pruned], data, options.stopping)
+        best = (best[~pruned] + resumed).best(tie_margin(data))
+    return best

@@ -1,0 +1,129 @@
+"""Observed information and scores of the mixture, by automatic differentiation."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats
+from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
+from jlm._tensors import CHUNK, diagonal, eigh, slices, to_numpy
+from jlm.data import StandardizedData
+from jlm.models import ModelFamily, log_evidence
+
+# An eigenvalue of the information, scaled to unit diagonal, below which the likelihood counts as flat. It lies
+# above the curvature that stopping EM short of the exact optimum leaves along a ridge.
+_FLAT = 1e-6
+_LOADING = 1e-3  # a quantity that leans on flat directions by more than this is not identified
+
+
+def _copies(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
+    free = family.interior(vector)
+    directions = torch.diag(vector.new_ones(len(free)))[free]
+    cost = data.samples.n_rows * family.n_regimes * (data.samples.n_columns + family.n_regimes)
+    for group in slices(len(directions), cost, 8 * CHUNK):
+        yield group, vector.expand(len(directions[group]), -1).clone().requires_grad_(), directions[group]
+
+
+def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[StandardizedData]:
+    if family.switching.sequential:
+        return iter([data])
+    return map(data.rows, slices(data.samples.n_rows, family.n_regimes * data.samples.n_columns))
+
+
+@torch.enable_grad()
+def information(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, *, hessian: bool = True, scores: bool = False
+) -> list[Tensor]:
+    """Those that are asked for of: minus the objective's Hessian, and the sum of the rows' scores' outer products.
+
+    Both are over the interior parameters. Member j of a batch of copies differentiates along parameter j, which
+    gives row j of the Hessian and, through a probe on each row's log-evidence, every row's score for j.
+    """
+    free = family.interior(vector)
+    size = int(free.sum())
+    check_limit("The number of parameters", size, MAX_INFORMATION_PARAMETERS, 'Use method="bootstrap".')
+    curvature, outer = vector.new_zeros(2, size, size)
+    for index, run in enumerate(_row_runs(family, data)):
+        samples, row_scores = run.samples, []
+        for group, copies, directions in _copies(family, run, vector):
+            parameters = family.parameters(copies, run)
+            probe = vector.new_ones(len(copies), samples.n_rows)
+            probe = (probe if samples.weight is None else probe * samples.weight).requires_grad_(scores)
+            objective = (probe * log_evidence(parameters, samples)).sum(1)
+            if index == 0:
+                objective = objective + family.log_prior(parameters)
+            (gradient,) = torch.autograd.grad(objective.sum(), copies, create_graph=True)
+            found = torch.autograd.grad((gradient * directions).sum(), [copies] * hessian + [probe] * scores)
+            if hessian:
+                curvature[group] -= found[0][:, free]
+            if scores:
+                row_scores.append(found[-1])
+        if scores:
+            table = torch.cat(row_scores)
+            outer += (table if samples.weight is None else table * samples.weight) @ table.T
+    return [(curvature + curvature.T) / 2] * hessian + [outer] * scores
+
+
+def reported(family: ModelFamily, data: StandardizedData, vector: Tensor) -> dict[str, Tensor]:
+    """The quantities that get a standard error, in the user's units, for (M, n) vectors. Θ comes first."""
+    parameters = family.parameters(vector, data).in_user_units(data)
+    intercept = parameters.intercept
+    found = {
+        "coef": parameters.coef,
+        "intercept": 0 * parameters.coef[..., 0] if intercept is None else intercept[..., 0],
+        "input_var": parameters.noise_var[..., : data.n_inputs],
+        "output_var": parameters.noise_var[..., data.n_inputs :],
+    }
+    probabilities = parameters.switching.probabilities()
+    return found if probabilities is None else found | {"switching": probabilities}
+
+
+def flatten(quantities: dict[str, Tensor]) -> Tensor:
+    return torch.cat([value.flatten(1) for value in quantities.values()], 1)
+
+
+class Covariance(NamedTuple):
+    """Of the `reported` quantities, flattened."""
+
+    cov: Tensor
+    unidentified: Tensor
+    shapes: dict[str, torch.Size]
+
+    def deviations(self) -> dict[str, Floats]:
+        """By name, and inf where unidentified."""
+        deviation = diagonal(self.cov).clamp(min=0.0).sqrt().masked_fill(self.unidentified, torch.inf)
+        pieces = deviation.split([shape.numel() for shape in self.shapes.values()])
+        return {name: to_numpy(piece.view(self.shapes[name])) for name, piece in zip(self.shapes, pieces, strict=True)}
+
+
+def sample_covariance(family: ModelFamily, data: StandardizedData, vectors: Tensor) -> Covariance:
+    quantities = reported(family, data, vectors)
+    cov = flatten(quantities).T.cov()
+    return Covariance(cov, ~diagonal(cov).isfinite(), {name: value.shape[1:] for name, value in quantities.items()})
+
+
+@torch.enable_grad()
+def estimate_covariance(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, curvature: Tensor, meat: Tensor | None = None
+) -> Covariance:
+    """The delta method on the inverse of `curvature`, or on the sandwich of it around `meat`.
+
+    Directions in which the likelihood is flat, or curves the wrong way, are left out of the inverse, and the
+    quantities that lean on them are marked.
+    """
+    quantities = reported(family, data, vector)
+    copies = vector.expand(flatten(quantities).shape[1], -1).clone().requires_grad_()
+    (jacobian,) = torch.autograd.grad(flatten(reported(family, data, copies)).trace(), copies)
+    jacobian, unit = jacobian[:, family.interior(vector)], diagonal(curvature).abs().sqrt()
+    unit = torch.where(unit > 0, unit, 1.0)
+    values, vectors = eigh(curvature / unit / unit[:, None])
+    flat, loadings = ~(values > _FLAT), (jacobian / unit) @ vectors
+    unidentified = ~(loadings[:, flat].norm(dim=1) <= _LOADING * loadings.norm(dim=1))
+    solved = loadings[:, ~flat] / values[~flat] @ vectors[:, ~flat].T / unit
+    if not family.noise.identifies_coef:  # Only the inputs' mean could tell, and it runs to a boundary instead.
+        unidentified |= (jacobian[:, : family.sizes[0]] != 0).any(1)
+    cov = solved @ (jacobian.T if meat is None else meat @ solved.T)
+    return Covariance(cov, unidentified, {name: value.shape[1:] for name, value in quantities.items()})

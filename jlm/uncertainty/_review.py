@@ -1,0 +1,127 @@
+"""Checks on a finished fit of one data set. Each yields what its user should be warned of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from jlm._tensors import diagonal, divide, ridged, to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.models import ModelFamily, Statistics
+from jlm.refinement import Optima, StoppingRule, e_step, maximize
+
+_WHOLE_ROWS, _SOME_ROWS = 20_000, 2_048  # of more rows than the first, only so many are looked at
+_OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
+_OFFSET_LEVEL = 1e-6
+_ROUNDING_SHARE = 1e-4
+_GROSS_LEVEL = 1e-15  # about eight deviations
+_LIGHT = 0.1  # a mean weight below this was hardly meant as a count
+_FEW_ROWS = 5  # times the rows that a regime fits exactly
+_FEW_SHARE = 0.2  # of an equal share of the rows
+# Rows times squared separation, over √N. Two regimes fitted to one true one stay well below this.
+_PLAINLY_APART = 25.0
+
+
+def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum: Optima | None) -> Iterator[str]:
+    """`maximum` is where EM converged, if it did. Its last E-step serves here, and some checks need it."""
+    n_rows, some = data.samples.n_rows, data
+    if n_rows > (_SOME_ROWS if maximum is None else _WHOLE_ROWS):
+        some = data.rows(to_tensor(data.spread_rows(_SOME_ROWS), vector.device))
+    if maximum is not None and maximum.moments is not None:
+        statistics = Statistics(family.parameters(vector, data), data, maximum.moments)
+    else:
+        statistics = e_step(family, some, vector)[1]
+    if not data.intercept and (_offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)):
+        yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
+    if not data.trim:
+        yield from _gross_errors(data, statistics)
+    for part in family.parts:
+        yield from part.cautions(statistics.parameters)
+    if (total := float(data.samples.total_weight)) < _LIGHT * n_rows and data.row_unit < _LIGHT:
+        yield (
+            f"The weights sum to {total:.3g}, and standard errors and the choice of K take that as the number of rows. "
+            "Scale them to count rows."
+        )
+    elif maximum is not None and family.n_regimes > 1 and some is data and data.samples.labels is None:
+        yield from _redundant_regimes(family, vector, maximum.objective[0], statistics)
+
+
+def _offset_in_residuals(statistics: Statistics) -> bool:
+    """Regress each regime's residuals on its inputs and a constant."""
+    moments, n_inputs = statistics.moments[0], statistics.data.n_inputs
+    terms = [*range(n_inputs), -1]
+    cross, counts = moments[:, n_inputs:-1, terms], moments[:, -1, -1]
+    explained = (divide(cross, ridged(moments[:, terms][..., terms])) * cross).sum((1, 2))
+    # Exact data leave only rounding, far below the noise floor, and its pattern means nothing.
+    share = explained / diagonal(moments)[:, n_inputs:-1].sum(1).maximum(counts * _ROUNDING_SHARE)
+    significant = share * counts * statistics.data.n_outputs > chdtri(cross[0].numel(), _OFFSET_LEVEL)
+    return bool((significant & (share > _OFFSET_SHARE / statistics.data.n_outputs)).any())
+
+
+def _offset_hidden_by_steep_regimes(statistics: Statistics, some: StandardizedData) -> bool:
+    """Nearly vertical regimes can absorb a large offset, by calling the inputs noise.
+
+    Then one regression of all rows gains much from an intercept, and the regimes do not much better than it.
+    """
+    samples, n_inputs = some.samples, some.n_inputs
+    counts = statistics.counts[0] * (samples.total_weight / statistics.data.samples.total_weight)
+    if samples.missing is not None or samples.n_rows < 10 * n_inputs:
+        return False
+    scatter = to_numpy(samples.scatter(samples.weighted(samples.z[:, -1:]))[0, 0])
+    energy = scatter.diagonal()[n_inputs:-1]
+
+    def left_over(terms: list[int]) -> np.ndarray:
+        cross = scatter[terms, n_inputs:-1]
+        return energy - (np.linalg.lstsq(scatter[terms][:, terms], cross)[0] * cross).sum(0)
+
+    through_origin, offset = left_over([*range(n_inputs)]), left_over([*range(n_inputs), -1])
+    ours = to_numpy((counts * statistics.parameters.whitening.output_root[0].square()).sum((0, 2)))
+    return bool(
+        ((through_origin > 2 * offset) & (through_origin > _ROUNDING_SHARE * energy) & (ours > offset / 4)).any()
+    )
+
+
+def _gross_errors(data: StandardizedData, statistics: Statistics) -> Iterator[str]:
+    far = statistics.parameters.far_rows(data.samples, _GROSS_LEVEL)[0]
+    if far.any():
+        rows = far.nonzero()[:, 0].tolist()
+        yield (
+            f"{len(rows)} of the rows (the first is row {rows[0]}) lie over eight deviations from every regime, and "
+            "may pull the fit. Use JumpRegression with outliers=True, or with more regimes."
+        )
+
+
+def thin_regimes(data: StandardizedData, counts: Tensor) -> Iterator[str]:
+    """For the (K,) rows in each regime."""
+    support = to_numpy(counts / data.row_unit[0])
+    few = min(_FEW_ROWS * (data.n_terms + 1), _FEW_SHARE * support.mean())
+    for k in np.flatnonzero(support < few):
+        yield (
+            f"Regime {k} rests on only {support[k]:.1f} rows, which may be outliers or chance. "
+            "Try fewer regimes, or JumpRegression with outliers=True."
+        )
+
+
+def _redundant_regimes(family: ModelFamily, vector: Tensor, objective: float, statistics: Statistics) -> Iterator[str]:
+    """Merge the two closest regimes, if they are close at all, and see whether the likelihood minds."""
+    transform, counts = statistics.parameters.whitening.transform[0], statistics.counts[0, :, 0, 0]
+    to_z = torch.linalg.inv_ex(transform).inverse
+    # apart[i, j]: how far regime j's residuals of regime i's rows are from its own, summed over those rows.
+    change = (transform[None] @ to_z[:, None] - (transform @ to_z)[:, None])[:, :, :-1]
+    apart = ((change @ statistics.moments[0, :, None]) * change).sum((2, 3)).fill_diagonal_(torch.inf)
+    weaker, stronger = divmod(int(apart.nan_to_num(torch.inf).argmin()), family.n_regimes)
+    if apart[weaker, stronger] > _PLAINLY_APART * counts.sum().sqrt():
+        return
+    smaller, data = family.with_regimes(family.n_regimes - 1), statistics.data
+    kept = to_tensor([[k for k in range(family.n_regimes) if k != weaker]], vector.device)
+    merged = maximize(smaller, data, family.regroup(vector, kept), np.zeros(1, int), "merge", StoppingRule(8, 1e-6))
+    priors = family.log_prior(statistics.parameters) - smaller.log_prior(smaller.parameters(merged.vector, data))
+    gain = objective - merged.objective[0] - float(priors)
+    extra = family.n_parameters(vector, data) - smaller.n_parameters(merged.vector, data)
+    if 2 * gain < chdtri(max(extra, 1), 0.05):
+        yield (
+            f"The data do not tell regimes {min(weaker, stronger)} and {max(weaker, stronger)} apart: merging them "
+            f'costs {max(gain, 0):.2f} in log-likelihood. Fit fewer regimes, or use n_regimes="auto".'
+        )

@@ -1,0 +1,84 @@
+"""Standard errors and intervals of one fitted model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from jlm._checks import Floats
+from jlm._limits import MAX_INFORMATION_PARAMETERS
+from jlm._tensors import to_numpy, to_tensor
+from jlm._warnings import warn
+from jlm.data import StandardizedData
+from jlm.models import ModelFamily
+from jlm.refinement import StoppingRule
+from jlm.uncertainty._bootstrap import Replicates, refits
+from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
+from jlm.uncertainty._input_bias import without_input_bias
+
+
+@dataclass(frozen=True, eq=False)
+class StandardErrors:
+    """Deviations of the estimates. One that the data do not identify is inf, and named in `unidentified`."""
+
+    coef: Floats  # (K, Ny, Nd)
+    intercept: Floats  # (K, Ny), zeros if none were fitted
+    input_var: Floats  # (1 or K, Nd)
+    output_var: Floats  # (1 or K, Ny)
+    switching: Floats | None  # of the weights (K,) or the transitions (K, K); None for a gate
+    coef_cov: Floats  # (K·Ny·Nd, K·Ny·Nd), for `coef_.ravel()`
+    coef_bias: Floats  # from sharing the input distribution; zeros unless the regimes' inputs plainly differ
+    intercept_bias: Floats
+    method: str
+    unidentified: tuple[str, ...]
+
+    def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
+        ends = ndtri((1 + level) / 2) * np.array([-1.0, 1.0])
+        pairs = ((coef - self.coef_bias, self.coef), (intercept - self.intercept_bias, self.intercept))
+        coef, intercept = (center[..., None] + error[..., None] * ends for center, error in pairs)
+        return Intervals(coef, intercept, level)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Confidence intervals; the last axis holds the lower and the upper end."""
+
+    coef: Floats  # (K, Ny, Nd, 2)
+    intercept: Floats  # (K, Ny, 2)
+    level: float
+
+
+def standard_errors(
+    family: ModelFamily,
+    data: StandardizedData,
+    vector: Tensor,
+    method: str,
+    stopping: StoppingRule,
+    replicate: Callable[[Replicates], np.ndarray],
+) -> StandardErrors:
+    """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
+    fitted = family, data, vector
+    if method == "bootstrap":
+        found = sample_covariance(family, data, to_tensor(replicate(refits(*fitted, stopping)), vector.device))
+        if family.free().sum() <= MAX_INFORMATION_PARAMETERS:
+            # Replicates stay near their start along a flat direction, so only the curvature can reveal one.
+            found = found._replace(unidentified=estimate_covariance(*fitted, *information(*fitted)).unidentified)
+    else:
+        found = estimate_covariance(*fitted, *information(*fitted, scores=method == "sandwich"))
+    ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
+    bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
+    return _tabulated(found, bias, method)
+
+
+def _tabulated(found: Covariance, bias: dict[str, Floats], method: str) -> StandardErrors:
+    errors = found.deviations()
+    names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
+    if names:
+        shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
+        warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
+    size, switching = errors["coef"].size, errors.pop("switching", None)
+    cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
+    return StandardErrors(**errors, **bias, switching=switching, coef_cov=cov, method=method, unidentified=names)
