@@ -1,0 +1,330 @@
+"""What worked with release 0.1.0 must go on working. That release wrote fixtures/released; never write it again."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import pickle
+import pkgutil
+import re
+import shutil
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import BaseEstimator, clone
+
+import jlm
+from jlm.cli._arguments import parser
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jlm.FitWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning", "error:.* failed in .* trials"
+)
+
+RELEASED = Path(__file__).parent / "fixtures/released"
+
+
+def read(name):
+    return json.loads((RELEASED / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def assert_close(found, expected):
+    assert set(expected) <= set(found)
+    for name, value in expected.items():
+        value = np.asarray(value)
+        if value.dtype.kind == "f":
+            # An entry near zero is held to the scale of its array.
+            scale = np.abs(value[np.isfinite(value)]).max(initial=0)
+            assert_allclose(found[name], value, rtol=1e-6, atol=1e-7 * scale, err_msg=name)
+        else:
+            assert_array_equal(found[name], value, err_msg=name)
+
+
+# Two regimes that take turns, eight rows at a time, and that the sign of the first input tells apart.
+X, Y, LABELS = (np.array(read("rows")[name]) for name in ("X", "Y", "labels"))
+DAMAGED = Y.copy()
+DAMAGED[::16] += [9, -7]
+DAMAGED[5::9, 1] = np.nan
+
+
+# Pickles
+
+PICKLES = read("pickles")
+
+
+def unpickle(kind):
+    return pickle.loads((RELEASED / f"pickles/{kind}.pkl").read_bytes())
+
+
+def given_to(kind):
+    """What the fit of a pickled estimator took besides X and Y."""
+    return {
+        "clairvoyant": {"labels": LABELS},
+        "labelled": {"labels": np.where(np.arange(len(X)) % 5, -1, LABELS)},
+        "weighted": {"sample_weight": 1.0 + np.arange(len(X)) % 3},
+        "sequences": {"lengths": [20, len(X) - 20]},
+    }.get(kind, {})
+
+
+def rows_of(kind):
+    return X, {"damaged": DAMAGED, "algebraic": Y[:, 0]}.get(kind, Y)
+
+
+def numeric_columns(table):
+    return {name: table[name] for name in table if table[name].dtype.kind in "fib" and "time" not in name}
+
+
+def answers(item, kind=""):
+    """The numbers that an object gives through its public interface."""
+    x, y = rows_of(kind)
+    if kind == "unfitted":
+        return {"coef": clone(item).fit(x, y).coef_}
+    if kind == "pipeline":
+        return {"coef": item[-1].coef_, "predict": item.predict(x[:6])}
+    if isinstance(item, jlm.JumpEstimator | jlm.JumpLinearModel):
+        found = {
+            "coef": getattr(item, "model_", item).coef,
+            "predict": item.predict(x[:6]),
+            "log_likelihood": item.log_likelihood(x, y),
+            "regimes": item.predict_regimes(x, y),
+        }
+        if isinstance(item, jlm.JumpEstimator):
+            found |= {"intercept": item.intercept_, "n_parameters": item.n_parameters_, "bic": item.bic(x, y)}
+        if isinstance(item, jlm.JumpRegression) and item.method == "em":
+            found["stderr"] = item.standard_errors(x, y, **given_to(kind)).coef
+        return found
+    if isinstance(item, jlm.Scenario):
+        return {"coef": item.coef, "Y": item.sample(20, 0).Y[:6]}
+    if isinstance(item, jlm.Data):
+        return {"labels": item.labels, "log_likelihood": item.model.log_likelihood(item.X, item.Y)}
+    if isinstance(item, jlm.Selection):
+        return {"n_regimes": item.n_regimes, "coef": item.best_estimator.coef_} | numeric_columns(item.table)
+    if isinstance(item, jlm.Comparison):
+        return numeric_columns(item.summary()) | {"trial_mse": item.rows["mse"]}
+    if isinstance(item, jlm.Lagged):
+        return {"X": item.X[:6], "index": item.index, "response": item.impulse_response([[[1.0, 0.5, 0.2]]], 4)}
+    values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    return {name: value[:6] for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+@pytest.mark.parametrize("kind", PICKLES)
+def test_a_pickle_gives_what_it_gave_and_can_be_pickled_again(kind):
+    item = unpickle(kind)
+    assert type(item).__name__ == PICKLES[kind]["type"]
+    assert repr(item)
+    assert str(item)
+    assert_close(answers(item, kind), PICKLES[kind]["answers"])
+    assert_close(answers(pickle.loads(pickle.dumps(item)), kind), PICKLES[kind]["answers"])
+    if isinstance(item, jlm.JumpRegression) and kind != "unfitted":
+        assert "regime" in item.summary(*rows_of(kind), **given_to(kind)).lower()
+
+
+@pytest.mark.parametrize("kind", [kind for kind in PICKLES if PICKLES[kind]["estimator"]])
+def test_a_pickled_estimator_can_be_cloned_and_refitted(kind):
+    item = unpickle(kind)
+    assert isinstance(item, BaseEstimator)
+    for estimator in (clone(item), item):
+        estimator.fit(*rows_of(kind), **given_to(kind))
+        last = estimator[-1] if kind == "pipeline" else estimator
+        assert_close({"coef": last.coef_}, {"coef": PICKLES[kind]["answers"]["coef"]})
+
+
+@pytest.mark.parametrize("kind", [kind for kind in PICKLES if PICKLES[kind]["saves"]])
+def test_a_pickle_can_be_saved(kind, tmp_path):
+    jlm.save(unpickle(kind), tmp_path / "model.json")
+    assert_close(answers(jlm.load(tmp_path / "model.json"), kind), PICKLES[kind]["answers"])
+
+
+def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
+    script = """if True:
+        import pathlib, pickle, sys
+        for path in sorted(pathlib.Path(sys.argv[1]).glob("*.pkl")):
+            for name in [name for name in sys.modules if name.partition(".")[0] == "jlm"]:
+                del sys.modules[name]
+            print(path.stem, type(pickle.loads(path.read_bytes())).__name__)
+            sys.pycache_prefix, sys.dont_write_bytecode = sys.argv[2], False  # So that the next import is quick.
+    """
+    command = [sys.executable, "-c", script, RELEASED / "pickles", tmp_path]
+    run = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
+    assert dict(map(str.split, run.stdout.splitlines())) == {kind: PICKLES[kind]["type"] for kind in PICKLES}
+
+
+# Names, signatures and flags
+
+INTERFACE = read("interface")
+# A default that may differ from the release's. Results under the old one are held below, by passing it.
+FREE_DEFAULTS = {("JumpRegression", "input_model")}
+
+
+def parameters(function):
+    """[name, kind, repr of the default or None] for each parameter."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def assert_accepts_the_same_calls(function, released):
+    current = {name: (place, kind, default) for place, (name, kind, default) in enumerate(parameters(function))}
+    for place, (name, kind, default) in enumerate(released):
+        where = f"{function.__qualname__}: {name}"
+        if kind.startswith("VAR_"):
+            assert kind in [entry[1] for entry in current.values()], where
+            continue
+        assert name in current, where
+        new_place, new_kind, new_default = current.pop(name)
+        assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), where
+        assert new_place == place or kind == "KEYWORD_ONLY", where
+        assert default in (None, new_default) or (function.__name__, name) in FREE_DEFAULTS, where
+        assert default is None or new_default is not None, where
+    required = [name for name, (_, kind, default) in current.items() if default is None and "VAR_" not in kind]
+    assert required == [], function.__qualname__
+
+
+@pytest.mark.parametrize("module", INTERFACE["modules"])
+def test_public_names_remain(module):
+    found = import_module(module)
+    for name in INTERFACE["modules"][module]:
+        assert name in found.__all__
+        assert getattr(found, name) is not None
+
+
+@pytest.mark.parametrize("name", INTERFACE["objects"])
+def test_released_calls_are_accepted(name):
+    item, released = pkgutil.resolve_name(name), INTERFACE["objects"][name]
+    if "parameters" in released:
+        assert_accepts_the_same_calls(item, released["parameters"])
+    for method, signature in released.get("methods", {}).items():
+        assert_accepts_the_same_calls(getattr(item, method), signature)
+    fields = [field.name for field in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
+    assert [field for field in released.get("fields", []) if field not in fields] == []
+    assert [name for name in released.get("properties", []) if name not in [*dir(item), *fields]] == []
+
+
+def flags(command, name="jlm"):
+    """For the command and each subcommand, what its flags and positional arguments accept."""
+    found = {name: {}}
+    for action in command._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for word, subcommand in action.choices.items():
+                found |= flags(subcommand, f"{name} {word}")
+            continue
+        for flag in action.option_strings or [f"positional {sum(key[0] != '-' for key in found[name])}"]:
+            found[name][flag] = {key: getattr(action, key) for key in ("nargs", "required", "default", "choices")}
+    return found
+
+
+@pytest.mark.parametrize("command", INTERFACE["commands"])
+def test_released_flags_are_accepted(command):
+    current = flags(parser())[command]
+    for flag, released in INTERFACE["commands"][command].items():
+        now = current.pop(flag)
+        assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
+        assert now["required"] <= released["required"], flag
+        assert now["choices"] is None or (released["choices"] and set(released["choices"]) <= set(now["choices"])), flag
+    assert [flag for flag, added in current.items() if added["required"]] == []
+
+
+# The manual
+
+_, *PARTS = re.split(r"^#### (\S+)\n", (RELEASED / "manual.txt").read_text(encoding="utf-8"), flags=re.MULTILINE)
+BLOCKS = list(zip(PARTS[::2], PARTS[1::2], strict=True))
+
+
+@pytest.mark.parametrize("page", dict(BLOCKS))
+def test_the_released_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    try:
+        for block in (block for source, block in BLOCKS if source == page):
+            exec(block, namespace)
+    finally:
+        plt.close("all")
+    assert "jlm" in namespace
+
+
+# A checkpoint
+
+
+def tent_study(checkpoint):
+    """The input decides the regime, so the rows depend on `input_model`, which the call leaves at its default."""
+    inputs = np.random.default_rng(0).uniform(0, 2, (120, 1))
+    tent = jlm.Scenario([[[1.0]], [[-1.0]]], inputs, (inputs[:, 0] > 1).astype(int), intercept=[[0.0], [2.0]])
+    estimators = {"EM": jlm.JumpRegression(2), "affine": jlm.JumpRegression(2, fit_intercept=True), "SCS": jlm.SCS(2)}
+    return jlm.compare(
+        estimators, tent, [20, 30], 4, random_state=0, batch_size=2, checkpoint=checkpoint, verbose=False
+    )
+
+
+def test_a_half_finished_study_resumes_to_the_released_rows(tmp_path):
+    path = shutil.copy(RELEASED / "checkpoint.jsonl", tmp_path)
+    blocks = [json.loads(line) for line in Path(path).read_text().splitlines()[1:]]
+    rows = tent_study(path).rows
+    assert_close(rows, read("checkpoint-rows"))
+    assert {row["time"] for block in blocks for row in block["rows"]} <= set(rows["time"])
+    assert_close(tent_study(path).rows, read("checkpoint-rows"))
+
+
+# Results
+
+
+def regression(n_regimes=2, **options):
+    return jlm.JumpRegression(n_regimes, **{"input_model": "shared", "tol": 1e-11, "random_state": 0} | options)
+
+
+def fit(kind="", **options):
+    return lambda: answers(regression(**options).fit(*rows_of(kind), **given_to(kind)), kind)
+
+
+def choice(criterion):
+    return lambda: answers(jlm.select_n_regimes(regression(), X, Y, [1, 2], criterion, n_folds=3, random_state=0))
+
+
+def study():
+    estimators = {
+        "EM": regression(),
+        "hard": regression(method="hard"),
+        "Markov": regression(switching="markov"),
+        "auto": regression("auto", max_regimes=2),
+        "SCS": jlm.SCS(2),
+    }
+    return answers(
+        jlm.compare(estimators, jlm.datasets.siso_jump(120, dwell=20, random_state=0), 35, 4, random_state=0)
+    )
+
+
+CASES = {
+    "shared": fit(),
+    "per_regime": fit(noise="per_regime", input_model="per_regime", fit_intercept=True),
+    "per_channel": fit(noise="per_channel"),
+    "known_noise": fit(noise=jlm.Noise(2e-3, [2e-3, 3e-3])),
+    "exact_inputs": fit(noise_ratio=0, fit_intercept=True),
+    "prior": fit("weighted", weight_prior=4),
+    "labelled": fit("labelled"),
+    "markov": fit("sequences", switching="markov"),
+    "kernel_gate": fit(switching="input"),
+    "linear_gate": fit(switching="input", gate="linear"),
+    "damaged": fit("damaged", outliers=True, missing="marginalize"),
+    "hard": fit(method="hard"),
+    "auto": fit(n_regimes="auto", max_regimes=3),
+    "auto_markov": fit(n_regimes="auto", max_regimes=3, switching="markov"),
+    "sandwich": lambda: answers(regression().fit(X, Y).standard_errors(X, Y, "sandwich")),
+    "intervals": lambda: answers(regression().fit(X, Y).confidence_intervals(X, Y, 0.9)),
+    "bic": choice("bic"),
+    "icl": choice("icl"),
+    "cv": choice("cv"),
+    "scs": lambda: answers(jlm.SCS(2, random_state=0).fit(X, Y)),
+    "joint_ml": lambda: answers(jlm.joint_ml(X, Y, LABELS, fit_intercept=True)),
+    "study": study,
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_results_are_those_of_the_release(case):
+    assert_close(CASES[case](), read("results")[case])
