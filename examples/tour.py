@@ -1,4 +1,4 @@
-"""The main job: refine SCS on the paper's Example 1, then find penguin species in real measurements.
+"""The main job: refine SCS on the paper's Example 1, fit a piecewise line, and find penguin species.
 
 python examples/tour.py [--quick] [--output FOLDER]
 """
@@ -22,6 +22,18 @@ summary = jlm.compare(estimators, scenario, snr_db=25, n_trials=n_trials, random
 print(f"Example 1 at 25 dB, {n_trials} trials: MSE of the slopes beside the clairvoyant bound (crb)\n")
 print(jlm.Table({name: summary[name] for name in ("estimator", "mse", "mse_se", "crb", "mse_over_crb")}))
 
+# A tent: the true input decides the regime, so the fit has to learn where each one lives.
+inputs = np.random.default_rng(0).uniform(0, 2, (400, 1))
+tent = jlm.Scenario([[[1]], [[-1]]], inputs, labels=inputs[:, 0] > 1, intercept=[[0], [2]])
+estimators = {
+    "hard labels": jlm.JumpRegression(2, fit_intercept=True, method="hard"),
+    "EM, one Gaussian for the inputs": jlm.JumpRegression(2, fit_intercept=True, input_model="shared"),
+    "EM, the default": jlm.JumpRegression(2, fit_intercept=True),
+}
+summary = jlm.compare(estimators, tent, snr_db=20, n_trials=n_trials // 5, random_state=0).summary()
+print(f"\nA tent at 20 dB, {n_trials // 5} trials\n")
+print(jlm.Table({name: summary[name] for name in ("estimator", "mse", "mse_se", "crb", "mse_over_crb")}))
+
 # Bill and flipper sizes against body mass. The species are hidden from the fit.
 penguins = np.genfromtxt(Path(__file__).parent / "data/penguins.csv", delimiter=",", names=True, dtype=None)
 sizes = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm"]
@@ -32,9 +44,12 @@ agreed = counts[linear_sum_assignment(counts, maximize=True)].sum()
 print(f"\nPenguins: the regimes agree with the species for {agreed} of {len(X)} birds ({agreed / len(X):.1%})\n")
 print(jlm.Table(species=np.unique(penguins["species"]), **{f"regime {k}": counts[:, k] for k in range(3)}))
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 4.2), layout="constrained")
 data = scenario.sample(snr_db=25, random_state=1)
 jlm.plot.regimes(jlm.JumpRegression(2).fit(data.X, data.Y), data.X, data.Y, ax=left).set(title="Example 1, 25 dB")
+data = tent.sample(snr_db=20, random_state=1)
+piecewise = jlm.JumpRegression(2, fit_intercept=True, random_state=0).fit(data.X, data.Y)
+jlm.plot.regimes(piecewise, data.X, data.Y, ax=middle).set(title="A tent, 20 dB")
 jlm.plot.regimes(fit, X, Y, ax=right).set(title="Penguins", xlabel="body mass (g)", ylabel="bill length (mm)")
 figure.savefig(output / "tour.png", dpi=130)
 print(f"\nSaved {output / 'tour.png'}")

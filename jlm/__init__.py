@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         InputSwitching,
         JumpLinearModel,
         MarkovSwitching,
+        MixtureInputs,
         Noise,
         Outliers,
         Scenario,
@@ -49,7 +50,7 @@ _HOMES = {
     "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
-    "Outliers Scenario",
+    "MixtureInputs Outliers Scenario",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection select_n_regimes",
 }
@@ -58,9 +59,9 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 __all__ = [
     "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "GaussianInputs", "Identifiability",
     "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel",
-    "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "Noise", "Outliers", "RegimeSelector", "Scenario",
-    "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb", "datasets", "joint_ml",
-    "lagged", "load", "plot", "save", "select_n_regimes",
+    "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise", "Outliers",
+    "RegimeSelector", "Scenario", "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb",
+    "datasets", "joint_ml", "lagged", "load", "plot", "save", "select_n_regimes",
 ]  # fmt: skip
 
 register_moved_modules()

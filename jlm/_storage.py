@@ -17,7 +17,7 @@ from jlm._text import PathLike, Table, replacing
 from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 
-_FORMAT, _VERSION = "jlm-model", 1
+_FORMAT, _VERSION = "jlm-model", 2
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -30,7 +30,7 @@ _CLASSES: dict[str, Any] = {
             models.JumpLinearModel,
             models.Scenario,
         ),
-        *(models.Noise, models.GaussianInputs, models.Outliers),
+        *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers),
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),
     )
 }
@@ -147,7 +147,7 @@ def load(path: PathLike) -> Any:
     if isinstance(version, int) and version > _VERSION:
         raise ValueError(f"{path} has format version {version}, newer than this jlm reads ({_VERSION}). Upgrade jlm.")
     try:
-        if version != _VERSION or type(model := _build(document["content"])) not in _CLASSES.values():
+        if version not in range(1, _VERSION + 1) or type(model := _build(document["content"])) not in _CLASSES.values():
             raise ValueError("it holds no model of a known version")
     except (AttributeError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         reason = f"missing or unknown {error}" if isinstance(error, KeyError) else str(error).rstrip(".")

@@ -61,3 +61,17 @@ def log_densities(model, X, Y):
                 law = multivariate_normal(mean[seen], (signal + noise)[np.ix_(seen, seen)])
                 table[rows, k] = law.logpdf(z[rows][:, seen])
     return table
+
+
+def random_mixture(seed, n_regimes, n_inputs, n_components=3):
+    """Its weights are the same in every regime if `n_regimes` is 0."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(n_components, n_inputs, n_inputs + 1)) / 2
+    weights = rng.uniform(0.1, 1, (n_regimes, n_components) if n_regimes else n_components)
+    return jlm.MixtureInputs(weights / weights.sum(), rng.normal(size=(n_components, n_inputs)), roots @ roots.mT)
+
+
+def tent(n_samples=400, seed=0):
+    """Slopes of -1 right of d = 1 and of 1 left of it."""
+    inputs = np.random.default_rng(seed).uniform(0, 2, (n_samples, 1))
+    return jlm.Scenario([[[-1]], [[1]]], inputs, inputs[:, 0] < 1, intercept=[[2], [0]])

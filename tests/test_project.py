@@ -40,7 +40,11 @@ def test_examples(script, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("script", "cases", "expected"),
-    [("accuracy", ["markov", "damage"], "cells missing"), ("speed", ["scs"], "dense affinity")],
+    [
+        ("accuracy", ["markov", "damage"], "cells missing"),
+        ("inputs", ["shapes", "generated"], "the worst is"),
+        ("speed", ["scs"], "dense affinity"),
+    ],
 )
 def test_benchmarks(script, cases, expected, monkeypatch, capsys):
     run_script(monkeypatch, ROOT / f"examples/benchmarks/{script}.py", *cases)

@@ -3,44 +3,15 @@
 python examples/benchmarks/accuracy.py [--quick] [CASE ...]
 """
 
-import argparse
 import warnings
 
 import numpy as np
-from joblib import Parallel, delayed
-from scipy.optimize import linear_sum_assignment
+from _trials import each_seed, main, some, squared_error, study
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
 
 LINES, BOARD = siso_jump(random_state=0), chessboard(random_state=0)
-quick = False
-
-
-def some(items):
-    return list(items)[:1] if quick else list(items)
-
-
-def trials(n):
-    return 4 if quick else n
-
-
-def study(estimators, scenario, snr_db, n_trials):
-    jobs = None if quick else -1
-    return jlm.compare(estimators, scenario, snr_db, trials(n_trials), n_jobs=jobs, random_state=0).summary()
-
-
-def each_seed(function, n_trials):
-    def quietly(seed):
-        with warnings.catch_warnings(action="ignore"):
-            return function(seed)
-
-    return np.array(Parallel(None if quick else -1)(delayed(quietly)(seed) for seed in range(trials(n_trials))))
-
-
-def squared_error(fit, scenario):
-    gaps = np.square(fit.coef_[:, None] - scenario.coef).sum((2, 3))
-    return gaps[linear_sum_assignment(gaps)].sum()
 
 
 def refinement():
@@ -57,7 +28,10 @@ def refinement():
     for name, scenario, snr_db in some(cases):
         found = study(estimators, scenario, snr_db, 1000)
         ratios = zip(estimators, found["mse_over_crb"], found["mse_se"] / found["crb"], strict=True)
-        blind = jlm.crb.label_blind(scenario.model(snr_db), scenario.n_samples).coef_var.mean() / found["crb"][0]
+        blind = (
+            jlm.crb.label_blind(scenario.model(snr_db, input_model="mixture"), scenario.n_samples).coef_var.mean()
+            / found["crb"][0]
+        )
         yield (
             f"{name}, {snr_db} dB: "
             + ", ".join(f"{e} {r:.2f} ± {s:.2f}" for e, r, s in ratios)
@@ -82,22 +56,30 @@ def starts():
 
 
 def breakdown():
-    """crb.breakdown_snr beside the SNR at which SCS's MSE is twice the bound over 500 trials"""
+    """crb.breakdown_snr beside the SNR at which SCS's MSE is twice the bound over 2,000 trials"""
     shapes = [(2, 1, 1), (2, 2, 2), (3, 1, 2), (2, 2, 3), (3, 2, 4), (2, 3, 3), (4, 1, 4), (2, 1, 2)]
     cases = {f"random {shape}": random_system(*shape, 600, random_state=100 + i) for i, shape in enumerate(shapes)}
     cases["a hard case, (3, 2, 4)"] = random_system(3, 2, 4, 600, random_state=3)
+    for i, (shape, gap) in enumerate([((2, 2, 2), 0.1), ((3, 1, 2), 0.1), ((3, 2, 4), 0.1), ((2, 2, 3), 0.01)]):
+        # Two regimes nearly agree on the first input, so A(Θ) is nearly singular.
+        scenario = random_system(*shape, 600, random_state=200 + i)
+        coef = scenario.coef.copy()
+        coef[1, :, 0] = (1 - gap) * coef[0, :, 0] + gap * coef[1, :, 0]
+        cases[f"{shape} with gap {gap}"] = jlm.Scenario(coef, scenario.inputs, scenario.labels)
     for name, scenario in some({"Example 1": LINES, "Example 2": BOARD, **cases}.items()):
-        predicted = jlm.crb.breakdown_snr(scenario)
+        with warnings.catch_warnings(record=True, action="always", category=jlm.FitWarning) as doubts:
+            predicted = jlm.crb.breakdown_snr(scenario)
 
         def margin(snr_db, scenario=scenario):
-            return np.log(study({"SCS": jlm.SCS(scenario.n_regimes)}, scenario, snr_db, 500)["mse_over_crb"][0] / 2)
+            return np.log(study({"SCS": jlm.SCS(scenario.n_regimes)}, scenario, snr_db, 2000)["mse_over_crb"][0] / 2)
 
         # Walk in steps of 1 dB to the crossing, and interpolate.
         here, at_here = predicted, margin(predicted)
         step = np.sign(at_here)
         while np.sign(at_next := margin(here + step)) == step:
             here, at_here = here + step, at_next
-        yield f"{name}: predicted {predicted:.1f} dB, measured {here + step * at_here / (at_here - at_next):.1f} dB"
+        measured = here + step * at_here / (at_here - at_next)
+        yield f"{name}: predicted {predicted:.1f} dB{' with a warning' * bool(doubts)}, measured {measured:.1f} dB"
 
 
 def order():
@@ -210,17 +192,5 @@ def damage():
     yield from (f"{name}: {error / clean:.2f}" for name, error in zip(names, damaged, strict=True))
 
 
-CASES = {
-    f.__name__: f for f in (refinement, starts, breakdown, order, random_order, level, coverage, markov, gate, damage)
-}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
-    parser.add_argument("--quick", action="store_true", help="four trials of each case's first line")
-    arguments = parser.parse_args()
-    quick = arguments.quick
-    for case in arguments.cases or CASES:
-        print(CASES[case].__doc__ + " (quick run)" * quick)
-        for line in CASES[case]():
-            print(f"  {line}", flush=True)
+    main(__doc__, [refinement, starts, breakdown, order, random_order, level, coverage, markov, gate, damage])

@@ -22,7 +22,7 @@ def _names(text: str) -> list[str]:
     return names
 
 
-def _regimes(text: str) -> int | str:
+def _count_or_auto(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'")
     return text if text == "auto" else int(text)
@@ -70,7 +70,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--regimes",
         dest="n_regimes",
-        type=_regimes,
+        type=_count_or_auto,
         metavar="N|auto",
         help="the number of regimes (default: 2)",
     )
@@ -83,7 +83,13 @@ def parser() -> argparse.ArgumentParser:
         help="input over output noise variance (default: 1; 0: exact inputs)",
     )
     add("--noise", type=_option, choices=["shared", "per_regime", "per_channel"])
-    add("--input-model", type=_option, choices=["shared", "per_regime"])
+    add(
+        "--input-model",
+        type=_option,
+        choices=["auto", "mixture", "shared", "per_regime"],
+        help="the distribution of the true inputs (default: auto)",
+    )
+    add("--n-input-components", type=_count_or_auto, metavar="N|auto", help="the Gaussians in a mixture of inputs")
     add("--switching", choices=["independent", "markov", "input"])
     add("--gate", choices=["kernel", "linear"], help="the form of the regions under --switching input")
     add("--outliers", action="store_true", help="send gross errors to a background, with regime -1")

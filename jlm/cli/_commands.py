@@ -25,7 +25,9 @@ _FLAGS = {
     "(JumpRegression with )?outliers=True": "--outliers",
     'n_regimes="?(auto)"?': r"--regimes \1",
     r'\b(noise|input_model|switching|method|missing|init)="(\w+)"': lambda m: f"--{m[1].replace('_', '-')} {m[2]}",
-    r"\b(max_iter|max_regimes|noise_ratio|weight_prior|n_init)\b": lambda m: f"--{m[1].replace('_', '-')}",
+    r"\b(max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components)\b": lambda m: (
+        f"--{m[1].replace('_', '-')}"
+    ),
 }
 
 

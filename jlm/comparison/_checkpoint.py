@@ -13,11 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from jlm._compat import FIRST_DEFAULTS, with_first_defaults
 from jlm._text import PathLike, replacing
+from jlm._warnings import warn
 from jlm.comparison._scoring import Row
 from jlm.comparison._trials import Block
+from jlm.estimators import JumpRegression
 
-_FORMAT, _VERSION = "jlm-checkpoint", 1
+_FORMAT, _VERSION = "jlm-checkpoint", 2
 _MAX_DEPTH = 12
 _MAX_HEADER = 2**20
 
@@ -60,6 +63,7 @@ def _describe(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "get_params"):
         # Defaults are left out, so that a parameter added in a later release does not change the description.
         defaults = {key: p.default for key, p in inspect.signature(type(value)).parameters.items()}
+        defaults |= FIRST_DEFAULTS if isinstance(value, JumpRegression) else {}
         settings = {k: v for k, v in value.get_params(deep=False).items() if inner(v) != inner(defaults.get(k, ...))}
         return [name, inner({key: item for key, item in settings.items() if key != "verbose"})]
     if is_dataclass(value):
@@ -73,22 +77,33 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(json.dumps(_describe(value)).encode()).hexdigest()
 
 
-class Checkpoint:
-    """`study` holds a fingerprint of each thing that decides the results. A `seed` of None takes the file's."""
+def _fingerprints(study: dict[str, Any]) -> dict[str, str]:
+    return {key: fingerprint(value) for key, value in study.items()}
 
-    def __init__(self, path: PathLike, study: dict[str, str], seed: int | None, fresh_seed: int) -> None:
+
+class Checkpoint:
+    """`study` holds each thing that decides the results. A `seed` of None takes the file's.
+
+    `estimators` are those to go on with: the study's, or for a file of version 1 what they meant then.
+    """
+
+    def __init__(self, path: PathLike, study: dict[str, Any], seed: int | None, fresh_seed: int) -> None:
         self._path, self.seed = Path(path), fresh_seed if seed is None else seed
+        self.estimators = study["estimators"]
         self.done: list[tuple[Block, list[Row]]] = []
         if self._path.exists() and self._path.stat().st_size:
             self._resume(study, seed)
             return
         with replacing(path) as file:
-            file.write(json.dumps({"format": _FORMAT, "version": _VERSION, "seed": self.seed, "study": study}) + "\n")
+            file.write(
+                json.dumps({"format": _FORMAT, "version": _VERSION, "seed": self.seed, "study": _fingerprints(study)})
+                + "\n"
+            )
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} {reason}. It is unchanged; choose another path, or delete it.")
 
-    def _resume(self, study: dict[str, str], seed: int | None) -> None:
+    def _resume(self, study: dict[str, Any], seed: int | None) -> None:
         with self._path.open("rb") as file:
             try:
                 header = json.loads(file.readline(_MAX_HEADER))
@@ -97,13 +112,24 @@ class Checkpoint:
                 kind = None
             if kind != _FORMAT:
                 raise self._refuse("was not written by jlm.compare")
-            if version != _VERSION:
+            if version not in range(1, _VERSION + 1):
                 raise self._refuse(f"has format version {version}, from a newer jlm")
-            differing = [key for key in study if theirs.get(key) != study[key]] + ["random_state"] * (
+            ours = _fingerprints(study)
+            if version == 1:
+                ours["estimators"] = fingerprint(with_first_defaults(study["estimators"], implied=False))
+                self.estimators = with_first_defaults(study["estimators"], implied=True)
+            differing = [key for key in ours if theirs.get(key) != ours[key]] + ["random_state"] * (
                 seed not in (None, self.seed)
             )
             if differing:
                 raise self._refuse(f"belongs to a different study (other {' and '.join(differing)})")
+            if fingerprint(self.estimators) != fingerprint(study["estimators"]):
+                warn(
+                    [
+                        f'The checkpoint {self._path} was begun when input_model="shared" was the default, '
+                        'so the study goes on with that. For results of input_model="auto", choose another path.'
+                    ]
+                )
             whole = file.tell()
             for number, line in enumerate(file, 2):
                 if not line.endswith(b"\n"):

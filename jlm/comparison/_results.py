@@ -1,7 +1,7 @@
 """The results of a study, as tables."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -104,15 +104,16 @@ class Comparison:
         return getattr(plot, metric)(self, ax=ax, **options)
 
     def _bound(self, kind: str, name: str, snr_db: float) -> Any:
-        """NaN where the bound does not apply, as `label_blind` does not to a chain."""
+        """NaN where the bound does not apply, as `label_blind` does not to a gate."""
         scenario = self.scenarios[name]
         if (kind, name, snr_db) not in self._bounds:
             model, design = scenario.model(snr_db), (scenario.inputs, scenario.labels)
+            shaped = partial(scenario.model, snr_db, input_model="mixture")
             compute = {
                 "crb": lambda: crb.clairvoyant(model, *design).coef_var,
                 "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).mean(),
-                "blind_crb": lambda: crb.label_blind(model, scenario.n_samples).coef_var,
-                "best_misclassification": lambda: crb.misclassification(model, *design),
+                "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples).coef_var,
+                "best_misclassification": lambda: crb.misclassification(shaped(), *design),
             }
             try:
                 self._bounds[kind, name, snr_db] = compute[kind]()

@@ -12,7 +12,7 @@ from jlm._checks import Seed, as_floats, as_generator, check_count
 from jlm._progress import progress_bar
 from jlm._text import PathLike
 from jlm._warnings import warn
-from jlm.comparison._checkpoint import Checkpoint, fingerprint
+from jlm.comparison._checkpoint import Checkpoint
 from jlm.comparison._results import Comparison
 from jlm.comparison._scoring import Row
 from jlm.comparison._trials import Block, run_block
@@ -104,9 +104,8 @@ def compare(
     log = None
     if checkpoint is not None:
         study = {"estimators": estimators, "scenarios": scenarios, "snr_db": levels, "n_trials": n_trials}
-        prints = {key: fingerprint(value) for key, value in study.items()}
-        log = Checkpoint(checkpoint, prints, None if random_state is None else seed, seed)
-        seed = log.seed
+        log = Checkpoint(checkpoint, study, None if random_state is None else seed, seed)
+        seed, estimators = log.seed, log.estimators
         for finished in log.done:
             record(*finished)
 

@@ -12,11 +12,13 @@ from jlm._checks import Floats, Seed, as_columns, as_generator, check_count, che
 from jlm._tensors import to_numpy
 from jlm.crb._clairvoyant import Bound
 from jlm.data import standardize
-from jlm.models import IndependentSwitching, JumpLinearModel, check_model
+from jlm.models import JumpLinearModel, check_model
 from jlm.uncertainty import estimate_covariance, information
 
+_NEGLIGIBLE = 1e-9  # of its regime's weight: such a component gets no quadrature points
 
-def normal_points(n_points: int, n_dimensions: int) -> Floats:
+
+def _normal_points(n_points: int, n_dimensions: int) -> Floats:
     """A fixed quadrature rule for the standard normal: at least `n_points` Sobol points, exact in two moments."""
     exponent = math.ceil(math.log2(max(n_points, 8 * n_dimensions)))
     points = ndtri(qmc.Sobol(n_dimensions, rng=0).random_base2(exponent).clip(2.0**-31))
@@ -24,38 +26,56 @@ def normal_points(n_points: int, n_dimensions: int) -> Floats:
     return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
 
 
-def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15) -> Bound:
-    """The Cramér-Rao bound of the mixture, for `n_samples` independent rows with unknown labels.
+def _quadrature(model: JumpLinearModel, n_points: int) -> tuple[Floats, Floats, Floats]:
+    """X, Y and weights that sum to 1: rows that stand for independent ones, `n_points` for each regime."""
+    (means, roots), variance = model.input_model._stacked(), model._noise_table()
+    joint = model.input_model._component_shares(model.n_regimes) * model.switching._transition_matrix()[0, :, None]
+    pairs = np.argwhere(joint > _NEGLIGIBLE * joint.sum(1, keepdims=True))
+    points = _normal_points(-(-n_points * model.n_regimes // len(pairs)), 2 * model.n_inputs + model.n_outputs)
+    rows = []
+    for k, g in pairs:
+        inputs = means[g] + points[:, : model.n_inputs] @ roots[g].T
+        outputs = inputs @ model.coef[k].T + (0.0 if model.intercept is None else model.intercept[k])
+        rows.append(np.hstack([inputs, outputs]) + points[:, model.n_inputs :] * np.sqrt(variance[k % len(variance)]))
+    X, Y = np.split(np.vstack(rows), [model.n_inputs], axis=1)
+    return X, Y, (joint[*pairs.T] / len(points)).repeat(len(points))
 
-    The weights, the Gaussian input distribution and the noise level are unknown too, as they are to
-    `JumpRegression`. The information is integrated over `n_points` quasi-random points for each regime.
+
+def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15) -> Bound:
+    """The Cramér-Rao bound for `n_samples` rows whose labels are unknown.
+
+    The weights or transitions, the input distribution and the noise level are unknown too, as they are to
+    `JumpRegression`. The information is integrated over `n_points` quasi-random points for each regime, or under
+    Markov switching averaged over one simulated sequence of as many rows.
+
+    For a scenario, pass `scenario.model(snr_db, input_model="mixture")`, which keeps the shape of its design.
     """
-    n_regimes, n_outputs, n_inputs = check_model(model).coef.shape
-    if not isinstance(model.switching, IndependentSwitching) or model.outliers is not None:
+    (n_regimes, n_outputs, n_inputs), family = check_model(model).coef.shape, model._family
+    if family.switching.conditions_on_inputs or model.outliers is not None:
         raise ValueError(
-            "label_blind covers independent switching without outliers; it does not apply to "
+            "label_blind covers independent and Markov switching without outliers; it does not apply to "
             f"{type(model.outliers or model.switching).__name__}. The clairvoyant bound still holds."
         )
-    variance, weights = model._noise_table(), model.switching.weights
+    variance, n_samples, n_points = (
+        model._noise_table(),
+        check_count("n_samples", n_samples),
+        check_count("n_points", n_points),
+    )
     if variance[:, n_inputs:].min() == 0:
         raise ValueError("label_blind needs a positive output_var. Without noise, use the clairvoyant bound.")
     if not np.allclose(variance / variance[:, -1:], variance[0] / variance[0, -1], atol=0):
         raise ValueError("label_blind needs the regimes' noise variances to be multiples of one another.")
-    points = normal_points(check_count("n_points", n_points), 2 * n_inputs + n_outputs)
-    means, roots = model.input_model._stacked()
-    rows = []
-    for k, coef in enumerate(model.coef):
-        inputs = means[k % len(means)] + points[:, :n_inputs] @ roots[k % len(roots)].T
-        outputs = inputs @ coef.T + (0.0 if model.intercept is None else model.intercept[k])
-        rows.append(np.hstack([inputs, outputs]) + points[:, n_inputs:] * np.sqrt(variance[k % len(variance)]))
-    X, Y = np.split(np.vstack(rows)[None], [n_inputs], axis=2)
-    weight = (weights * check_count("n_samples", n_samples) / len(points)).repeat(len(points))
-
-    family = model._family
-    singular = np.flatnonzero(weights == 0)
+    singular = np.flatnonzero(model.switching._shares() == 0)
     if not len(singular):
+        if family.switching.sequential:
+            # The scores of p(z_n | earlier rows) are uncorrelated, so their outer products add up to the information.
+            drawn = model.sample(n_points * n_regimes, 0)
+            X, Y, weight = drawn.X, drawn.Y, np.full(len(drawn.X), 1 / len(drawn.X))
+        else:
+            X, Y, weight = _quadrature(model, n_points)
         with torch.inference_mode(False):
-            data = standardize(X, Y, intercept=model.intercept is not None, noise_var=variance[0], weight=weight)
+            intercept = model.intercept is not None
+            data = standardize(X[None], Y[None], intercept=intercept, noise_var=variance[0], weight=weight * n_samples)
             vector = family.encode(model._parameters().in_standard_units(data), data)
             found = estimate_covariance(
                 family, data, vector, *information(family, data, vector, hessian=False, scores=True)

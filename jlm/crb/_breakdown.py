@@ -1,119 +1,125 @@
 """The SNR below which SCS leaves the clairvoyant bound."""
 
-from dataclasses import replace
-from functools import cache
-
 import numpy as np
 import torch
-from scipy.optimize import brentq, linear_sum_assignment
-from torch import Tensor
+from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats
-from jlm._tensors import to_numpy, to_tensor
-from jlm.crb._blind import normal_points
+from jlm._tensors import to_numpy
+from jlm._warnings import warn
 from jlm.crb._clairvoyant import clairvoyant
-from jlm.data import StandardizedData, standardize
-from jlm.initializers import check_identifiability, fit_subspaces, label_scatter, spectral_clustering
+from jlm.data import standardize
+from jlm.initializers import AUTO_DENSE_ROWS, check_identifiability, fit_subspaces, label_scatter, spectral_clustering
 from jlm.models import Scenario
 
-_POINTS = 2**16
-_PROBES = 24
-_HIGHEST, _LOWEST, _STEP, _RESOLUTION = 120, -21, 4, 0.2  # dB
+_LOWEST, _HIGHEST = -20.0, 120.0  # dB
+_NARROWEST, _WIDEST = 1.0, 4.0  # dB to each side of the crossing, over which a line is fitted to the trials
+_STRAIGHT = 0.4  # the relative change of the MSE within which a line describes it
+_FLAT = 1e-3  # a floor on its relative fall per dB, so that Newton's step has the right sign
+_NEWTON_STEPS = 8
+_TOLERANCE = 1.5  # dB; doubt beyond this calls for a warning
+_PRECISE, _ENOUGH_TRIALS = 0.15, 1_000  # the standard error in dB that ends the search, once rare errors had a chance
+_ROUNDS = 40
+_WORK = 4e6  # for one round, in the units of `_batch_size`: about a fifth of a second
 
 
-def _sandwich(coef: Floats, z: Floats, variance: Floats) -> float:
-    """The total variance of total least squares about its limit `coef`, for (R, N, P) points with fixed design."""
-    n_outputs, n_inputs = coef.shape
-    mixing = np.hstack([-coef, np.eye(n_outputs)])
-    precision = np.linalg.inv(mixing * variance @ mixing.T)
-    pull, gain = z @ mixing.T @ precision, coef * variance[:n_inputs]
-    inputs = z[..., :n_inputs] + pull @ gain
-    # The estimating equation is Σ pull ⊗ inputs = 0. The noise left in those inputs takes from its slope.
-    input_moments, pull_moments = (np.tensordot(a, a, ((0, 1), (0, 1))) / len(z) for a in (inputs, pull))
-    doubt = np.diag(variance[:n_inputs]) - gain.T @ precision @ gain
-    slope = np.kron(precision, input_moments) - np.kron(pull_moments, doubt)
-    scores = (pull[..., :, None] * inputs[..., None, :]).reshape(*z.shape[:2], -1)
-    return float(np.square((scores - scores.mean(0)) @ np.linalg.inv(slope)).sum() / len(z))
+def _batch_size(scenario: Scenario) -> int:
+    """Trials in a round. It comes from the cost of a fit and not from the clock, so that results repeat."""
+    n_rows, rank = scenario.n_samples, scenario.coef[:, 0].size
+    cost = n_rows * (16 + rank**2 + (n_rows / 8 if n_rows <= AUTO_DENSE_ROWS else 0))
+    return int(np.clip(_WORK / cost, 4, 128))
 
 
-class _Limit:
-    """SCS in the large-sample limit, on (R, N, P) quadrature points: R noisy copies of each row of the design."""
+@torch.inference_mode()
+def _error_ratios(scenario: Scenario, snr_db: Floats, rng: np.random.Generator) -> Floats:
+    """One trial at each of (B,) SNRs: unbiased estimates of SCS's MSE of Θ over the clairvoyant bound."""
+    truth, model, intercept = scenario.coef, scenario.model(0.0), scenario.intercept is not None
+    n_regimes, _, n_inputs = truth.shape
+    rngs, gain = rng.spawn(len(snr_db)), 10 ** (-snr_db / 20)
+    noise = rng.standard_normal((len(snr_db), *scenario._signal.shape)) * np.sqrt(model._noise_table())  # at 0 dB
+    X, Y = np.split(scenario._signal + gain[:, None, None] * noise, [n_inputs], axis=2)
 
-    def __init__(self, scenario: Scenario, snr_db: float, noise_points: Floats) -> None:
-        model = scenario.model(snr_db)
-        self._scenario, (self._variance,) = scenario, model._noise_table()
-        self._bound = clairvoyant(model, scenario.inputs, scenario.labels).coef_var.sum()
-        self._z = scenario._signal + noise_points * np.sqrt(self._variance)
-        X, Y = np.split(self._z.reshape(1, -1, self._z.shape[2]), [model.n_inputs], axis=2)
-        self._data = standardize(X, Y, intercept=model.intercept is not None, noise_ratio=scenario.noise_ratio)
-        self._coef, self._labels = self._fit(self._data)
+    data = standardize(X, Y, intercept=intercept, noise_ratio=scenario.noise_ratio)
+    labels = spectral_clustering(data, n_regimes, rngs, dense=scenario.n_samples <= AUTO_DENSE_ROWS).labels
+    coef = to_numpy(fit_subspaces(data, label_scatter(data, labels[:, None], n_regimes)).coef)
+    scale = to_numpy(data.scale)[:, None]
+    coef = coef * scale[..., n_inputs:, None] / scale[..., None, :n_inputs]
+    costs = np.square(coef[:, :, None] - truth).sum((3, 4))
+    excess = np.array([cost[linear_sum_assignment(cost)].sum() for cost in costs]) / gain**2
 
-    def _fit(self, data: StandardizedData, labels: Tensor | None = None) -> tuple[Floats, Tensor]:
-        """Θ and the (1, R·N) labels, numbered like the true regimes."""
-        truth, n_inputs, scale = self._scenario.coef, data.n_inputs, to_numpy(data.scale[0])
-        if labels is None:
-            labels = spectral_clustering(data, len(truth), [np.random.default_rng(0)]).labels
-        fitted = fit_subspaces(data, label_scatter(data, labels[:, None], len(truth)))
-        coef = to_numpy(fitted.coef[0]) * scale[n_inputs:, None] / scale[:n_inputs]
-        names = linear_sum_assignment(np.square(coef[:, None] - truth).sum((2, 3)))[1]
-        return coef[np.argsort(names)], to_tensor(names)[labels]
+    # A control variate: regressing y - Θx on the true inputs errs much as SCS does, and its MSE is the bound.
+    for k, theta in enumerate(truth):
+        inputs, rows = scenario.inputs[scenario.labels == k], noise[:, scenario.labels == k]
+        residuals = rows[..., n_inputs:] - rows[..., :n_inputs] @ theta.T
+        excess -= np.square(np.linalg.pinv(inputs - intercept * inputs.mean(0)) @ residuals).sum((1, 2))
+    return 1 + excess / clairvoyant(model, scenario.inputs, scenario.labels).coef_var.sum()
 
-    def excess(self) -> float:
-        """Squared bias and variance over the bound, were the boundaries between the labels fixed."""
-        error, z = np.square(self._coef - self._scenario.coef).sum(), self._z
-        for k, coef in enumerate(self._coef):
-            member = to_numpy(self._labels == k).reshape(*z.shape[:2], 1)
-            if member.sum() < len(z) * (self._data.n_terms + 1):
-                return np.inf
-            center = z[member[..., 0]].mean(0) if self._data.intercept else 0.0
-            error += _sandwich(coef, (z - center) * member, self._variance)
-        return error / self._bound
 
-    def feedback(self) -> float:
-        """The variance that the boundaries add, over the bound, because SCS draws them from the same noise.
+def _crossing(snr_db: Floats, margins: Floats) -> tuple[float, float, float]:
+    """Where the mean of (T,) `margins` falls through zero, its standard error, and the fit's half-width, in dB."""
+    # The best decreasing fit crosses zero at the t that maximises Σ margins[snr_db <= t]. That is global, but
+    # rough, so Newton's method on a local line takes it from there.
+    order = np.argsort(snr_db)
+    center, width = snr_db[order[margins[order].cumsum().argmax()]], _WIDEST
+    for _ in range(_NEWTON_STEPS):
+        offset = snr_db - center
+        # The line is in the noise variance, as squared bias over the bound is, and scaled to have its slope per dB.
+        design = np.column_stack([np.ones_like(offset), (1 - 10 ** (-offset / 10)) * 10 / np.log(10)])
+        root_weight = np.sqrt(np.maximum(0.0, 1 - (offset / width) ** 2))
+        to_line = np.linalg.pinv(design * root_weight[:, None]) * root_weight
+        line = to_line @ margins
+        fall = max(-line[1], _FLAT)
+        center = np.clip(center + np.clip(line[0] / fall, -width / 4, width / 4), _LOWEST, _HIGHEST)
+        width = np.clip(_STRAIGHT / fall, max(_NARROWEST, width / 2), _WIDEST)
+    error = np.linalg.norm(to_line[0] * (margins - design @ line)) / fall
+    return float(center), float(error), float(width)
 
-        It is the first-order response to reweighting the points, less the response with the labels held.
-        """
-        rng, n_copies, added = np.random.default_rng(0), len(self._z), 0.0
-        halves = np.tile(2.0 * (np.arange(n_copies) % 2)[:, None], self._z.shape[1])
-        for _ in range(_PROBES):
-            probed = replace(self._data, start_weight=to_tensor(rng.permuted(halves, axis=0).reshape(1, -1)))
-            free, held = (np.square(self._fit(probed, labels)[0] - self._coef).sum() for labels in (None, self._labels))
-            added += free - held
-        return (n_copies - 1) * added / _PROBES / self._bound
+
+def _doubt(snr_db: Floats, margins: Floats) -> str | None:
+    """Why the crossing of these trials cannot be trusted, if it cannot."""
+    center, error, _ = _crossing(snr_db, margins)
+    worst = np.where(snr_db > center - _WIDEST, margins, -np.inf).argmax()
+    shift = abs(center - _crossing(np.delete(snr_db, worst), np.delete(margins, worst))[0])
+    if max(2.5 * error, shift) <= _TOLERANCE:
+        return None
+    squares = np.sort(margins[snr_db > center - _WIDEST] ** 2)
+    if shift > _TOLERANCE or squares[-1 - len(squares) // 100 :].sum() > squares.sum() / 2:
+        cause = "rare, very large errors drive SCS's MSE, as when A(Θ) is nearly singular or a regime has few rows"
+    else:
+        cause = "SCS's MSE over the bound changes too slowly with the SNR"
+    return (
+        f"The breakdown SNR of {center:.1f} dB may be off by more than {_TOLERANCE} dB: {cause}, and "
+        f"{len(margins)} trials do not settle it. Measure the MSE around that SNR with jlm.compare and more trials."
+    )
 
 
 def breakdown_snr(scenario: Scenario, factor: float = 2.0) -> float:
     """The SNR in dB below which SCS's MSE of Θ is over `factor` times the clairvoyant bound.
 
-    Mislabelled rows bias total least squares, and that bias does not shrink with N. It and the first-order
-    variance about it come from quadrature over the noise; no trials are fitted. Returns -inf if SCS stays
-    within the factor down to -20 dB.
+    It simulates SCS, with its default affinity, from a fixed seed. A large-sample expansion would miss the few trials
+    that mislabel rows far from their regime, and those can carry most of the excess. Returns -inf if SCS stays within
+    the factor down to -20 dB. A `FitWarning` says when the result may be off by more than 1.5 dB, and why.
     """
     if not (found := check_identifiability(scenario)):
         raise ValueError(f"SCS cannot identify this scenario at any SNR. {' '.join(found.problems)}")
     if not factor > 1:
         raise ValueError(f"factor must be above 1, since no unbiased estimator beats the bound; got {factor!r}.")
-    n_rows, n_columns = scenario._signal.shape
-    n_copies = max(4, _POINTS // 2 // n_rows)
-    points = normal_points(n_copies * n_rows, n_columns)[: n_copies * n_rows]
-    # Each row takes a run of the sequence and its mirror image, so that its noise has no mean to pass for bias.
-    points = points.reshape(n_rows, n_copies, n_columns).swapaxes(0, 1)
-    points = np.concatenate([points, -points])
-
-    @cache
-    @torch.inference_mode()
-    def margin(snr_db: float, feedback: bool = True) -> float:
-        limit = _Limit(scenario, snr_db, points)
-        excess = limit.excess() + (max(0.0, limit.feedback()) if feedback else 0.0)
-        return float(np.log(min(excess, 1e9) / factor))
-
-    # The feedback is the costly part and only raises the threshold, so it is left out on the way down.
-    low = next((snr_db for snr_db in range(_HIGHEST, _LOWEST, -_STEP) if margin(snr_db, False) > 0), None)
-    if low is None:
+    # Spawned, so that no trial shares its noise with those of `compare`, which may be used to check the result.
+    rng, size = np.random.default_rng(0).spawn(1)[0], _batch_size(scenario)
+    snr_db = np.linspace(_LOWEST, _HIGHEST, max(size, 36))  # at most 4 dB apart
+    batches = np.array_split(snr_db, len(snr_db) // size)
+    ratios = np.concatenate([_error_ratios(scenario, levels, rng) for levels in batches])
+    center, error, width = _crossing(snr_db, ratios / factor - 1)
+    for _ in range(_ROUNDS):
+        levels = center + rng.uniform(-width, width, size)
+        snr_db, ratios = np.append(snr_db, levels), np.append(ratios, _error_ratios(scenario, levels, rng))
+        center, error, width = _crossing(snr_db, ratios / factor - 1)
+        if error < _PRECISE and len(ratios) >= _ENOUGH_TRIALS:
+            break
+    if center == _LOWEST:
         return -np.inf
-    while low < _HIGHEST and margin(low + _STEP) > 0:
-        low += _STEP
-    if low == _HIGHEST:
-        raise ValueError(f"SCS is off the bound even at {low} dB: A(Θ) is nearly singular (assumption A4).")
-    return float(brentq(margin, low, low + _STEP, xtol=_RESOLUTION))
+    if center == _HIGHEST:
+        raise ValueError(f"SCS is off the bound even at {center:.0f} dB: A(Θ) is nearly singular (assumption A4).")
+    if doubt := _doubt(snr_db, ratios / factor - 1):
+        warn([doubt])
+    return center

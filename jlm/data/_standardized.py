@@ -7,10 +7,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import to_numpy, to_tensor
+from jlm._tensors import TINY, to_numpy, to_tensor
 from jlm.data._samples import Samples
+
+_TIE_ROWS = 20_000  # rows enough to see ties in
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,7 @@ class StandardizedData:
     start_weight: Tensor | None  # (B, N) how far the starts may rely on each row
     trim: float = 0.0  # the share of the rows that the starts leave out, since they may be gross errors
     near_constant_inputs: Tensor | None = None  # (B, Nd) with a background: those that hold one value in most rows
+    input_resolution: Tensor | None = None  # (B, Nd) see `with_input_resolution`
 
     @property
     def n_inputs(self) -> int:
@@ -47,7 +51,7 @@ class StandardizedData:
         return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
 
     def _map_constants(self, function: Callable[[Tensor], Tensor], **others: Any) -> Self:
-        names = ("center", "scale", "noise_shape", "row_unit", "background", "near_constant_inputs")
+        names = ("center", "scale", "noise_shape", "row_unit", "background", "near_constant_inputs", "input_resolution")
         mapped: Any = {name: function(value) for name in names if (value := getattr(self, name)) is not None}
         return replace(self, **mapped, **others)
 
@@ -64,6 +68,28 @@ class StandardizedData:
     def with_extreme_rows(self) -> Self:
         """With the rows that lie far from the median open to the starts too."""
         return replace(self, start_weight=complete_rows(self.samples))
+
+    def with_input_resolution(self) -> Self:
+        """With the deviation below which detail in each input is only its ties: min(1, 2m) times the input's own.
+
+        m is the share of the rows at its commonest value. For a rounded input this is about the rounding step.
+        """
+        samples = self.samples.rows(to_tensor(self.spread_rows(_TIE_ROWS), self.scale.device))
+        seen = (
+            torch.ones_like(samples.x) if samples.missing is None else (~samples.missing[:, : self.n_inputs]).double()
+        )
+        x, order = samples.x.sort(2)
+        share = samples.weighted(seen).gather(2, order)
+        share /= share.sum(2, keepdim=True).clamp(min=TINY)
+        value = pad(x.diff() != 0, (1, 0)).cumsum(2)
+        commonest = torch.zeros_like(share).scatter_add_(2, value, share).amax(2)
+        deviation = (share * (x - (share * x).sum(2, keepdim=True)).square()).sum(2).sqrt()
+        if self.background is not None:  # Gross errors must not count, nor an indicator's rare values pass for them.
+            width = self.background[:, 1, : self.n_inputs]
+            deviation = deviation.minimum(width)
+            if self.near_constant_inputs is not None:
+                deviation = torch.where(self.near_constant_inputs, width, deviation)
+        return replace(self, input_resolution=(2 * commonest).clamp(max=1.0) * deviation)
 
     def constants(self, set_index: Ints) -> Self:
         """The data sets `set_index`, for work that needs their units but not their rows."""

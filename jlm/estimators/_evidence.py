@@ -9,12 +9,13 @@ from jlm.estimators._results import SingleFit
 def evidence_table(fits: dict[int, SingleFit]) -> Table:
     """One data set's candidates. Those with a collapsed regime are not `eligible`, and get no weight."""
     columns = []
-    for result, member in fits.values():
+    for fit in fits.values():
+        result, member = fit
         one = slice(member, member + 1)
         data = result.data.sets(one)
         prior = float(result.family.log_prior(result.family.parameters(result.vector[one], data)))
         objective, reason = (result.details[name][member] for name in ("history_", "stop_reason_"))
-        columns.append((objective[-1] - prior, result.n_parameters, reason == "converged", reason != "collapsed"))
+        columns.append((objective[-1] - prior, fit.n_parameters(), reason == "converged", reason != "collapsed"))
     log_likelihood, n_parameters, converged, eligible = map(np.array, zip(*columns, strict=True))
     if not eligible.any():
         raise ValueError(f"No sound fit was found for any K in {list(fits)}. Add rows, or try fewer regimes.")

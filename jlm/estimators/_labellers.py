@@ -24,6 +24,7 @@ from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import check_size
 from jlm.estimators._results import FitResult, SingleFit, canonical_order
 from jlm.initializers import (
+    AUTO_DENSE_ROWS,
     Subspaces,
     check_dense,
     fit_subspaces,
@@ -33,8 +34,6 @@ from jlm.initializers import (
 )
 from jlm.models import Dimensions, ModelFamily, ModelOptions
 from jlm.uncertainty import review, thin_regimes
-
-_AUTO_DENSE_ROWS = 2_000
 
 
 class _Labeller(JumpEstimator):
@@ -131,7 +130,7 @@ class SCS(_Labeller):
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         affinity = check_option("affinity", self.affinity, ("auto", "abs", "squared"))
         if affinity == "auto":
-            affinity = "abs" if X.shape[1] <= _AUTO_DENSE_ROWS else "squared"
+            affinity = "abs" if X.shape[1] <= AUTO_DENSE_ROWS else "squared"
         if affinity == "abs":
             check_dense(X.shape[1])
         family, data = self._prepare(X, Y, self.n_regimes)

@@ -18,7 +18,7 @@ from jlm._checks import (
     check_weights,
     sequence_starts,
 )
-from jlm._limits import MAX_MOMENTS, MAX_STARTS, check_limit
+from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor
 from jlm.data import StandardizedData, standardize
 from jlm.initializers import STARTS
@@ -40,6 +40,13 @@ def check_size(family: ModelFamily, n_rows: int) -> None:
         )
 
 
+def _count_or_auto(name: str, value: Any, limit: int, remedy: str) -> int | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    check_limit(name, check_count(f'{name}, if not "auto",', value), limit, remedy)
+    return int(value)
+
+
 def _optimizer(est: Any) -> Optimizer:
     return _OPTIMIZERS[check_option("method", est.method, _OPTIMIZERS)]
 
@@ -50,6 +57,9 @@ def _model_options(est: Any) -> ModelOptions:
         noise_ratio=check_nonnegative("noise_ratio", est.noise_ratio),
         noise=est.noise,
         input_model=est.input_model,
+        n_input_components=_count_or_auto(
+            "n_input_components", est.n_input_components, MAX_INPUT_COMPONENTS, "Use fewer."
+        ),
         switching=est.switching,
         gate=check_option("gate", est.gate, ("kernel", "linear")),
         outliers=check_flag("outliers", est.outliers),
@@ -95,7 +105,7 @@ def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFam
     est.model_._check_width("Y", Y, est.model_.n_outputs)
     family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given)
     parameters = est.model_._parameters(data.scale.device).in_standard_units(data)
-    family, data = family.matching(parameters), family.outliers.restore(data, parameters)
+    family, data = family.matching(parameters, data)
     return family, data, family.encode(parameters, data)
 
 
@@ -105,9 +115,7 @@ def stopping_rule(est: Any, bar: Any = None) -> StoppingRule:
 
 def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any) -> SearchOptions:
     """`n_regimes` is None in a search over K."""
-    automatic = isinstance(est.n_init, str) and est.n_init == "auto"
-    n_init = None if automatic else check_count('n_init, if not "auto",', est.n_init)
-    check_limit("n_init", n_init or 1, MAX_STARTS, "Use fewer starts, or several seeds.")
+    n_init = _count_or_auto("n_init", est.n_init, MAX_STARTS, "Use fewer starts, or several seeds.")
     if isinstance(est.init, str):
         name = check_option("init", est.init, ("auto", "scs", *STARTS), "an estimator or an array of labels")
         if name == "scs" and n_regimes is None:

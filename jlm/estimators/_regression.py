@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
+from jlm._compat import ADDED_PARAMETERS
 from jlm._progress import progress_bar
 from jlm._warnings import warn
 from jlm.estimators._evidence import pick_by_bic
@@ -31,7 +32,10 @@ class JumpRegression(UncertainEstimator):
     noise_ratio : σe² / σw²; 0 means exact inputs, an ordinary mixture of regressions.
     noise : "shared", "per_regime", "per_channel" (one variance for each column; `noise_ratio` then only says
         whether the inputs are exact), or a known `Noise`.
-    input_model : one Gaussian for the true inputs ("shared"), or one for each regime ("per_regime").
+    input_model : the distribution of the true inputs. "mixture" learns it, as Gaussian components whose weights
+        may depend on the regime. "shared" is one Gaussian, and "per_regime" one for each regime. "auto" takes a
+        mixture where the data need one, and otherwise, or where the inputs are exact, "shared".
+    n_input_components : the components of a mixture, or "auto" for the best AIC.
     switching : "independent", "markov", or "input" for a gate on x.
     gate : the gate's form: "kernel" for regions of any shape, "linear" for polyhedra.
     method : "em", or "hard" to alternate joint maximum likelihood and relabelling.
@@ -72,7 +76,8 @@ class JumpRegression(UncertainEstimator):
         fit_intercept: bool = False,
         noise_ratio: float = 1.0,
         noise: str | Noise = "shared",
-        input_model: str = "shared",
+        input_model: str = "auto",
+        n_input_components: int | str = "auto",
         switching: str = "independent",
         gate: str = "kernel",
         method: str = "em",
@@ -93,6 +98,7 @@ class JumpRegression(UncertainEstimator):
         self.noise_ratio = noise_ratio
         self.noise = noise
         self.input_model = input_model
+        self.n_input_components = n_input_components
         self.switching = switching
         self.gate = gate
         self.method = method
@@ -129,6 +135,9 @@ class JumpRegression(UncertainEstimator):
         """
         x, y, where = self._checked(X, Y, lengths)
         return self.model_.filter(x, y, previous=previous, **where)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(ADDED_PARAMETERS | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -35,10 +35,6 @@ class FitResult:
         return self.family.parameters(self.vector, self.data).in_user_units(self.data)
 
     @cached_property
-    def n_parameters(self) -> float:
-        return self.family.n_parameters(self.vector[:1], self.data.sets(slice(1)))
-
-    @cached_property
     def estimates(self) -> dict[str, Any]:
         """The attributes that are cheap for a whole batch, B values each."""
         coef, intercept = self.parameters.coef, self.parameters.intercept
@@ -65,6 +61,10 @@ class SingleFit(NamedTuple):
     def model(self) -> JumpLinearModel:
         return JumpLinearModel._from_parameters(self.result.parameters, self.member)
 
+    def n_parameters(self) -> float:
+        result, one = self.result, slice(self.member, self.member + 1)
+        return result.family.n_parameters(result.vector[one], result.data.sets(one))
+
     def estimates(self) -> dict[str, Any]:
         return {name: values[self.member] for name, values in self.result.estimates.items()}
 
@@ -74,7 +74,7 @@ class SingleFit(NamedTuple):
             "switch_times_": switch_times(found["labels_"]),
             "model_": self.model(),
             "n_regimes_": self.result.family.n_regimes,
-            "n_parameters_": self.result.n_parameters,
+            "n_parameters_": self.n_parameters(),
         }
 
 

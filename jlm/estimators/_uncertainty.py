@@ -59,7 +59,10 @@ class UncertainEstimator(JumpEstimator):
             return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap)
 
     def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
-        """Normal intervals for Θ and the intercepts, less their estimated bias. `options` go to `standard_errors`."""
+        """Normal intervals for Θ and the intercepts. `options` go to `standard_errors`.
+
+        They are centred on the estimates, less `coef_bias` if input_model="shared" was asked for.
+        """
         level = check_fraction("level", level)
         return self.standard_errors(X, Y, **options)._intervals(self.coef_, self.intercept_, level)
 

@@ -2,23 +2,37 @@
 
 from jlm.initializers._from_labels import vector_from_labels
 from jlm.initializers._identifiability import Identifiability, check_identifiability
+from jlm.initializers._kmeans import assign, lloyd, split_clusters
 from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter
-from jlm.initializers._scs import RANK_TOLERANCE, check_dense, check_shape, max_regimes, row_space, spectral_clustering
-from jlm.initializers._starts import STARTS, trimmed
+from jlm.initializers._scs import (
+    AUTO_DENSE_ROWS,
+    RANK_TOLERANCE,
+    check_dense,
+    check_shape,
+    max_regimes,
+    row_space,
+    spectral_clustering,
+)
+from jlm.initializers._starts import STARTS, polish, trimmed
 
 __all__ = [
+    "AUTO_DENSE_ROWS",
     "RANK_TOLERANCE",
     "STARTS",
     "Identifiability",
     "Subspaces",
+    "assign",
     "check_dense",
     "check_identifiability",
     "check_shape",
     "fit_subspaces",
     "label_scatter",
+    "lloyd",
     "max_regimes",
+    "polish",
     "row_space",
     "spectral_clustering",
+    "split_clusters",
     "trimmed",
     "vector_from_labels",
 ]

@@ -6,7 +6,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Generators
-from jlm._tensors import TINY, best_of, one_hot, to_tensor
+from jlm._tensors import TINY, best_of, eigh, one_hot, to_tensor
+
+_SPLIT_STEPS = 8
 
 
 def uniforms(rngs: Generators, shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -51,3 +53,25 @@ def lloyd(points: Tensor, weight: Tensor, centers: Tensor, max_iter: int) -> tup
         if torch.equal(centers, previous):
             break
     return centers, (mass * centers.square()).sum((2, 3))
+
+
+def split_clusters(points: Tensor, weight: Tensor, labels: Tensor, n_clusters: int, n_wanted: int) -> Tensor:
+    """(B, N) labels of more clusters of (B, q, N) points, by the algorithm of Linde, Buzo and Gray.
+
+    The widest clusters are cut across their principal axes, and Lloyd's iteration follows each round. Nothing is
+    drawn, so the result depends on neither a seed nor the order of the rows.
+    """
+    terms, sets = pad(points, (0, 0, 0, 1), value=1.0), torch.arange(len(points), device=points.device)[:, None]
+    while n_clusters < n_wanted:
+        members = one_hot(labels, n_clusters) * weight[:, None]
+        sums = torch.stack([(members * term[:, None]) @ terms.mT for term in terms.unbind(1)], 2)
+        mass = sums[..., -1, -1:].clamp(min=TINY)
+        centers = sums[..., -1, :-1] / mass
+        values, vectors = eigh(sums[..., :-1, :-1] - centers[..., None] * sums[..., -1:, :-1])
+        widest = values[..., -1].topk(min(n_clusters, n_wanted - n_clusters), 1).indices
+        step = (vectors[..., -1] * (values[..., -1:].clamp(min=0.0) / mass).sqrt())[sets, widest] / 2
+        halves = centers[sets, widest] + step
+        centers[sets, widest] -= step
+        centers = lloyd(points, weight, torch.cat([centers, halves], 1)[:, None], _SPLIT_STEPS)[0]
+        labels, n_clusters = assign(points, centers)[:, 0], centers.shape[2]
+    return labels

@@ -12,6 +12,7 @@ from jlm._tensors import CHUNK, TINY, eigh, join, slices
 from jlm.data import StandardizedData, pairwise_products
 from jlm.initializers._kmeans import assign, lloyd, seed_centers, uniforms
 
+AUTO_DENSE_ROWS = 2_000  # up to here SCS's default affinity is the paper's
 RANK_TOLERANCE = 1e-11  # singular values below this fraction of the largest are rounding
 _MAX_PRODUCT_RANK = 16  # beyond this the r(r+1)/2 products cost more than iterating with the operator
 _KRYLOV_DEPTH = 4

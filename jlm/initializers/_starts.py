@@ -18,10 +18,10 @@ _TRIMMING_STEPS = 4
 _DISTANCE_FLOOR = 1e-4
 
 
-def polish(data: StandardizedData, labels: Tensor, n_regimes: int, n_steps: int) -> Tensor:
+def polish(data: StandardizedData, labels: Tensor, n_regimes: int, n_steps: int, total: bool = False) -> Tensor:
     """K-subspaces: fit each regime and move each row to the nearest, leaving out the worst if they may be gross."""
     for _ in range(n_steps):
-        subspaces = fit_subspaces(data, label_scatter(data, labels, n_regimes), total=False)
+        subspaces = fit_subspaces(data, label_scatter(data, labels, n_regimes), total)
         labels = _relabel(data, subspaces, n_regimes)
     return labels
 

@@ -2,7 +2,7 @@
 
 from jlm.models._densities import row_cost
 from jlm.models._family import ModelFamily
-from jlm.models._inference import decode, log_emissions, log_evidence, spans
+from jlm.models._inference import decode, log_emissions, log_evidence, responsibilities, spans
 from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
 from jlm.models._model import Data, JumpLinearModel, check_model
 from jlm.models._options import Dimensions, ModelOptions, Trait, check_combination, needs_em
@@ -10,7 +10,7 @@ from jlm.models._outliers import Outliers
 from jlm.models._parameters import Parameters
 from jlm.models._scenario import Scenario
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.inputs import GaussianInputs, covariance_root
+from jlm.models.inputs import GaussianInputs, MixtureInputs, MixturePart, covariance_root
 from jlm.models.noise import NOISE_FLOOR, Noise
 from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching
 
@@ -24,6 +24,8 @@ __all__ = [
     "JumpLinearModel",
     "LabelStatistics",
     "MarkovSwitching",
+    "MixtureInputs",
+    "MixturePart",
     "ModelFamily",
     "ModelOptions",
     "Noise",
@@ -42,6 +44,7 @@ __all__ = [
     "log_emissions",
     "log_evidence",
     "needs_em",
+    "responsibilities",
     "row_cost",
     "spans",
 ]

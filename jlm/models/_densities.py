@@ -1,4 +1,6 @@
-"""Three ways to the same two things: each regime's log-density at each row, and weighted moments of u."""
+"""Three ways to the same two things: each Gaussian's log-density at each row, and weighted moments of u."""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -7,6 +9,7 @@ from torch.nn.functional import pad
 
 from jlm._tensors import diagonal, slices, times_rows, to_numpy, to_tensor
 from jlm.data import Samples
+from jlm.models._laws import Density
 from jlm.models._parameters import HALF_LOG_2PI, Whitening
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
@@ -84,21 +87,20 @@ def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tens
     return basis[index].movedim(2, 1), log_volume[index].movedim(2, 1)
 
 
-def row_cost(n_regimes: int, rows: Samples, products: bool) -> int:
+def row_cost(n_components: int, rows: Samples, products: bool) -> int:
     """Elements of working memory for one model and one row."""
     if products:
-        return n_regimes
+        return n_components
     gaps = 1 if rows.same_gaps else max(1, rows.n_columns // 4)
-    return n_regimes * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
+    return n_components * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
 
 
 class Piecewise:
     """A density over a whole sequence, computed a run at a time so that only (M, K, N) tables are kept."""
 
-    def __init__(self, kind: type[Products | Residuals], whitening: Whitening, rows: Samples) -> None:
-        n_members, n_regimes = whitening.transform.shape[:2]
-        self._runs = list(slices(rows.n_rows, n_members * row_cost(n_regimes, rows, kind is Products)))
-        self._density = lambda run: kind(whitening, rows.rows(run))
+    def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
+        self._runs = list(slices(rows.n_rows, cost))
+        self._density = lambda run: density(rows.rows(run))
         self.log_density = torch.cat([self._density(run).log_density for run in self._runs], 2)
 
     def moments(self, weights: Tensor) -> Tensor:

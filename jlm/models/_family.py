@@ -50,7 +50,8 @@ class ModelFamily:
             SWITCHING_LAWS[check_option("switching", options.switching, SWITCHING_LAWS)],
             CauchyPart if options.outliers else OutliersPart,
         )
-        return cls(*(kind.from_options(dims, options) for kind in kinds)).with_parts()
+        family = cls(*(kind.from_options(dims, options) for kind in kinds))
+        return family.with_switching(family.switching)
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -64,12 +65,21 @@ class ModelFamily:
     def n_regimes(self) -> int:
         return self.dims.n_regimes
 
+    @property
+    def n_components(self) -> int:
+        """C, the Gaussians in all regimes together."""
+        return self.n_regimes * self.inputs.n_components
+
     def _of(self, parts: Iterable[Any]) -> Self:
         return type(self)(*parts)
 
     def with_parts(self, **parts: Any) -> Self:
-        family = replace(self, **parts)
-        return replace(family, noise=family.noise.with_common_input_noise(family.switching.conditions_on_inputs))
+        return replace(self, **parts)
+
+    def with_switching(self, switching: SwitchingPart) -> Self:
+        """And with the noise as that law needs it."""
+        noise = self.noise.with_common_input_noise(switching.conditions_on_inputs)
+        return replace(self, noise=noise, switching=switching)
 
     def with_regimes(self, n_regimes: int) -> Self:
         return self._of(part.with_regimes(n_regimes) for part in self.parts)
@@ -77,12 +87,35 @@ class ModelFamily:
     def for_data(self, data: StandardizedData) -> Self:
         return self._of(part.for_data(data) for part in self.parts)
 
-    def matching(self, parameters: Parameters) -> Self:
-        return self._of(part.matching(parameters) for part in self.parts)
+    def matching(self, parameters: Parameters, data: StandardizedData) -> tuple[Self, StandardizedData]:
+        """The family and the data as they were when these models were fitted."""
+        family = self._of(part.matching(parameters) for part in self.parts)
+        for part in reversed(family.parts):  # The background first, since the inputs' constants depend on it.
+            data = part.restore(data, parameters)
+        return family, data
 
     def pilot(self) -> Self:
         """The family in which the search runs."""
-        return self.with_parts(switching=self.switching.pilot())
+        return self.with_switching(self.switching.pilot()).with_parts(inputs=self.inputs.pilot())
+
+    @cached_property
+    def is_two_stage(self) -> bool:
+        """The inputs and the switching law both say where each regime lives, and cannot be estimated together.
+
+        The other parts are then estimated under the law's pilot, and held while the law is fitted.
+        """
+        return self.switching.conditions_on_inputs and self.inputs.locates_regimes
+
+    def estimates(self, part: Part) -> bool:
+        return part is self.switching or not self.is_two_stage
+
+    def under_pilot_law(self, vector: Tensor) -> tuple[Self, Tensor]:
+        """The same models with the pilot's weights for their switching law: equal, unless the inputs hold some."""
+        pilot = self.switching.pilot()
+        if pilot is self.switching:
+            return self, vector
+        logits = self.inputs.log_regime_shares(self.block(vector, "inputs"))
+        return self.with_parts(switching=pilot), self.with_blocks(vector, switching=logits)
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -113,7 +146,7 @@ class ModelFamily:
         return Parameters(
             *self.regimes.maps(regimes),
             self.noise.variances(noise, data.noise_shape),
-            self.inputs.law(inputs),
+            self.inputs.law(inputs, data),
             self.switching.law(switching),
             self.outliers.law(outliers, data),
         )
@@ -132,7 +165,7 @@ class ModelFamily:
 
     def counts(self, moments: Tensor) -> Tensor:
         """(M, K) the rows in each regime, from the moments of an E-step."""
-        return moments[..., -1, -1]
+        return moments[..., -1, -1].unflatten(1, (self.n_regimes, -1)).sum(2)
 
     def log_prior(self, parameters: Parameters) -> Tensor | float:
         """(M,) the objective less the log-likelihood."""
@@ -150,7 +183,8 @@ class ModelFamily:
     def n_parameters(self, vector: Tensor, data: StandardizedData) -> float:
         """Of one model."""
         parameters = self.parameters(vector, data)
-        return sum(part.n_parameters(parameters, data) for part in self.parts)
+        count = sum(part.n_parameters(parameters, data) for part in self.parts)
+        return count.item() if isinstance(count, Tensor) else count
 
     def sound_regimes(self, vector: Tensor, counts: Tensor, data: StandardizedData) -> Tensor:
         """(M, K) the regime rests on more of the (M, K) rows than it could fit exactly, and has not collapsed.

@@ -1,6 +1,7 @@
 """What inference asks of a batch of M models. Each part answers with a class of its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 from torch import Tensor
@@ -17,7 +18,7 @@ class Density(Protocol):
     log_density: Tensor  # (M, K, n)
 
     def moments(self, weights: Tensor) -> Tensor:
-        """Σ weight · E[[u; 1] [u; 1]ᵀ] for (M, K, n) weights, as (M, K, P + 1, P + 1)."""
+        """Σ weight · E[[u; 1] [u; 1]ᵀ] for (M, K, n) weights, for each component, as (M, C, P + 1, P + 1)."""
         ...
 
 
@@ -57,6 +58,7 @@ class SwitchingLaw(Law):
     """It takes a table of log-emissions and knows nothing of their source."""
 
     sequential: ClassVar[bool] = False  # it must see all rows at once
+    conditions_on_inputs: ClassVar[bool] = False  # it gives p(k | x), and not p(k)
 
     @property
     def row_cost(self) -> int:
@@ -73,6 +75,10 @@ class SwitchingLaw(Law):
     @abstractmethod
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
         """The (M, n) likeliest labels."""
+
+    def draw(self, log_emission: Tensor, rows: Samples, uniform: Tensor) -> Tensor:
+        """(M, n) labels drawn from their posterior, with (n,) uniform draws."""
+        return (self.infer(log_emission, rows).resp.cumsum(1)[:, :-1] <= uniform).sum(1)
 
     def filter(self, log_emission: Tensor, rows: Samples, previous: Tensor | None) -> Tensor:
         """(M, K, n) p(k_n | rows so far), given the (K,) probabilities of the row before the first."""
@@ -101,10 +107,46 @@ class PointwiseLaw(SwitchingLaw):
 
 
 class InputLaw(Law):
-    """The distribution of the true inputs."""
+    """The distribution of the true inputs: G Gaussian components in each regime, so C = K·G in all.
 
-    mean: Tensor  # (M, K or 1, Nd, 1)
-    root: Tensor  # (M, K or 1, Nd, Nd), Σ_d = root @ rootᵀ
+    The answers here are those for G = 1, where the components are the regimes.
+    """
+
+    mean: Tensor  # (M, C or 1, Nd, 1)
+    root: Tensor  # (M, C or 1, Nd, Nd), Σ_d = root @ rootᵀ
+
+    @property
+    def n_components(self) -> int:
+        """G."""
+        return 1
+
+    def per_component(self, values: Tensor) -> Tensor:
+        """(M, K or 1, ...) values of the regimes as (M, C or 1, ...)."""
+        return values
+
+    def sum_by_regime(self, values: Tensor, dim: int = 1) -> Tensor:
+        """Values of the C components, summed to those of the K regimes."""
+        return values
+
+    def weigh(self, log_peak: Tensor) -> Tensor:
+        """Add log p(component | regime) to (M, C, 1) log-densities."""
+        return log_peak
+
+    def mix(self, components: Density) -> Density:
+        """The regimes' densities, from the weighed ones of their components."""
+        return components
+
+    def component_weights(self, weights: Tensor, components: Callable[[], Density]) -> Tensor:
+        """Share (M, K, n) weights of the regimes out among their components, as the rows suggest."""
+        return weights
+
+    def without_evidence_of_x(self, log_density: Tensor, of_x: Callable[[], Tensor]) -> Tensor:
+        """log p(z | k) as log p(x) p(y | x, k), for a gate. `of_x` gives the components' (M, C, n) weighed log p(x)."""
+        return log_density
+
+    def pooled(self) -> "InputLaw":
+        """One Gaussian for each regime, with its mean and covariance."""
+        return self
 
 
 class OutlierLaw(Law):

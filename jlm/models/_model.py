@@ -63,7 +63,7 @@ class JumpLinearModel(Immutable):
     coef : (K, Ny, Nd) the matrices Θ_k.
     noise : the variances of e and w.
     intercept : (K, Ny) the vectors b_k, or None for a model without them.
-    input_model : the distribution of d; standard normal by default.
+    input_model : the distribution of d, `GaussianInputs` or `MixtureInputs`; standard normal by default.
     switching : the law of the regimes; independent and equally likely by default.
     outliers : a background of gross errors, or None.
 
@@ -134,18 +134,27 @@ class JumpLinearModel(Immutable):
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
         elif not self._family.switching.conditions_on_inputs:
-            labels = self.switching._sample(uniform, first)
-        if inputs is None:
-            inputs = self.input_model._sample(np.zeros(n_rows, dtype=int) if labels is None else labels, rng)
-        noise, deviation = rng.standard_normal((n_rows, sum(self.coef.shape[1:]))), np.sqrt(self._noise_table())
-        if labels is None:
-            measured = inputs + deviation[0, : self.n_inputs] * noise[:, : self.n_inputs]
-            labels = self.switching._sample(uniform, first, measured)
-        z = np.hstack([inputs, apply_regimes(self.coef, self.intercept, inputs, labels)])
-        z += noise * (deviation[labels] if len(deviation) > 1 else deviation)
+            labels = self._sample_labels(uniform, first, inputs)
+        true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs
+        draws, deviation = rng.standard_normal((n_rows, sum(self.coef.shape[1:]))), np.sqrt(self._noise_table())
+        noise = draws * (deviation[0] if labels is None or len(deviation) == 1 else deviation[labels])
+        X = true + noise[:, : self.n_inputs]
+        if labels is None:  # A gate, under which the regimes share their input noise.
+            labels = self.switching._sample(uniform, first, X)
+            noise = draws * deviation[labels % len(deviation)]
+            if inputs is None:
+                true = self.input_model._given_measurements(true, X, deviation[0, : self.n_inputs] ** 2, labels, rng)
+        z = np.hstack([X, apply_regimes(self.coef, self.intercept, true, labels) + noise[:, self.n_inputs :]])
         if self.outliers is not None:
             labels = self.outliers._contaminate(z, labels, rng)
-        return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), inputs, labels, self)
+        return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), true, labels, self)
+
+    def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None) -> Ints:
+        """From the switching law, and from what given true inputs say of the regimes."""
+        if inputs is None or (table := self.input_model._log_likelihoods(inputs)) is None:
+            return self.switching._sample(uniform, first)
+        rows = Samples.from_arrays(inputs[None], inputs[None, :, :0], first)
+        return to_numpy(self.switching._law(CPU).draw(to_tensor(table.T)[None], rows, to_tensor(uniform))[0])
 
     def log_likelihood(
         self,
@@ -256,7 +265,7 @@ class JumpLinearModel(Immutable):
             batch(self.coef),
             None if self.intercept is None else batch(self.intercept[..., None]),
             batch(self._noise_table()),
-            self.input_model._law(device),
+            self.input_model._law(self.n_regimes, device),
             self.switching._law(device),
             OutlierLaw() if self.outliers is None else self.outliers._law(device),
         )

@@ -20,6 +20,7 @@ class ModelOptions:
     noise_ratio: float = 1.0
     noise: Any = "shared"  # a name, or a known Noise
     input_model: str = "shared"
+    n_input_components: int | None = None  # None lets the fit choose
     switching: str = "independent"
     gate: str = "kernel"
     outliers: bool = False

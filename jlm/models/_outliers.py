@@ -103,10 +103,6 @@ class OutliersPart(Part):
     def law(self, block: Tensor, data: StandardizedData) -> OutlierLaw:
         return OutlierLaw()
 
-    def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
-        """`data` with the constants that an earlier fit took from its own."""
-        return data
-
     def initial(self, labelled: LabelStatistics) -> Tensor:
         return labelled.counts.new_full((len(labelled.counts), *self.shape), _FIRST_SHARE).logit()
 
@@ -151,5 +147,5 @@ class CauchyPart(OutliersPart):
     def collapsed(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         """The inputs have shrunk onto one value, and every other row passes for a gross error."""
         n_inputs, width = self.dims.n_inputs, parameters.outliers.of_kind(CauchyLaw).scale
-        spread = diagonal(parameters.inputs.root).square() + parameters.noise_var[..., :n_inputs]
+        spread = diagonal(parameters.inputs.pooled().root).square() + parameters.noise_var[..., :n_inputs]
         return ~(spread > COLLAPSED * width[:, None, :n_inputs].square()).all(2)

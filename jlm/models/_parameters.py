@@ -1,7 +1,7 @@
 """The parameters of a batch of M models, as tensors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -18,16 +18,16 @@ HALF_LOG_2PI = math.log(2 * math.pi) / 2
 
 
 class Whitening(NamedTuple):
-    """Each regime's Gaussian for z = [x; y], factored as p(x) p(y | x).
+    """Each component's Gaussian for z = [x; y], factored as p(x) p(y | x).
 
     Forming the covariance A Σ Aᵀ + noise would round the noise away at high SNR. The two factors keep it.
     """
 
-    transform: Tensor  # (M, K, P + 1, P + 1) takes [z; 1] to [u; 1], u standard normal
-    log_peak: Tensor  # (M, K, 1) the log-density at u = 0
-    output_root: Tensor  # (M, K, Ny, Ny) Cholesky factor of Cov(y | x)
-    gain: Tensor  # (M, K, Nd, P): E[d | z] = mean + gain @ u
-    cov_given_x: Tensor  # (M, K or 1, Nd, Nd) Cov(d | x)
+    transform: Tensor  # (M, C, P + 1, P + 1) takes [z; 1] to [u; 1], u standard normal
+    log_peak: Tensor  # (M, C, 1) the log-density at u = 0, with the component's weight in its regime
+    output_root: Tensor  # (M, C, Ny, Ny) Cholesky factor of Cov(y | x)
+    gain: Tensor  # (M, C, Nd, P): E[d | z] = mean + gain @ u
+    cov_given_x: Tensor  # (M, C or 1, Nd, Nd) Cov(d | x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,21 @@ class Parameters:
     outliers: OutlierLaw
 
     @cached_property
+    def per_component(self) -> tuple[Tensor, Tensor | None, Tensor]:
+        """`coef`, `intercept` and `noise_var` for each Gaussian component."""
+        repeat = self.inputs.per_component
+        return repeat(self.coef), None if self.intercept is None else repeat(self.intercept), repeat(self.noise_var)
+
+    def pooled(self) -> Self:
+        """With one Gaussian for each regime, for work that needs only their extent."""
+        inputs = self.inputs.pooled()
+        return self if inputs is self.inputs else replace(self, inputs=inputs)
+
+    @cached_property
     def whitening(self) -> Whitening:
-        n_members, n_regimes, n_outputs, n_inputs = self.coef.shape
-        noise = torch.diag_embed(self.noise_var)
+        coef, intercept, noise_var = self.per_component
+        n_members, n_components, n_outputs, n_inputs = coef.shape
+        noise = torch.diag_embed(noise_var)
         input_noise, output_noise = noise[..., :n_inputs, :n_inputs], noise[..., n_inputs:, n_inputs:]
         input_cov = times(self.inputs.root, self.inputs.root.mT)
         x_white = invert_lower(cholesky(input_cov + input_noise))
@@ -50,28 +62,34 @@ class Parameters:
         cov_given_x = times(x_gain, x_white, input_noise)
 
         # Affine maps of [z; 1] are rows of length P + 1.
-        pick = eye(n_inputs + n_outputs + 1, self.coef)
+        pick = eye(n_inputs + n_outputs + 1, coef)
         one, mean = pick[-1:], pad(self.inputs.mean, (n_inputs + n_outputs, 0))
         u_x = times(x_white, pick[:n_inputs] - mean)
-        residual = pick[n_inputs:-1] - times(self.coef, mean + times(x_gain, u_x))
-        if self.intercept is not None:
-            residual = residual - self.intercept * one
-        spread = times(self.coef, cov_given_x)
-        output_root = cholesky(times(spread, self.coef.mT) + output_noise)
+        residual = pick[n_inputs:-1] - times(coef, mean + times(x_gain, u_x))
+        if intercept is not None:
+            residual = residual - intercept * one
+        spread = times(coef, cov_given_x)
+        output_root = cholesky(times(spread, coef.mT) + output_noise)
         y_white = invert_lower(output_root)
 
-        batch = (n_members, n_regimes, -1, -1)
+        batch = (n_members, n_components, -1, -1)
         transform = torch.cat([u_x.expand(batch), times(y_white, residual), one.expand(batch)], 2)
         log_peak = diagonal(transform).log().sum(-1, keepdim=True) - (n_inputs + n_outputs) * HALF_LOG_2PI
         gain = torch.cat([x_gain.expand(batch), times(y_white, spread).mT], 3)
-        return Whitening(transform, log_peak, output_root, gain, cov_given_x)
+        return Whitening(transform, self.inputs.weigh(log_peak), output_root, gain, cov_given_x)
+
+    def log_density_of_x(self, rows: Samples) -> Tensor:
+        """(M, C, n) each component's weighed log p(x), for rows that have every input."""
+        to_u = self.whitening.transform[:, :, : rows.n_inputs]
+        log_peak = diagonal(to_u).log().sum(-1, keepdim=True) - rows.n_inputs * HALF_LOG_2PI
+        return self.inputs.weigh(log_peak) - rows.squared_norms(to_u) / 2
 
     def far_rows(self, samples: Samples, level: float) -> Tensor:
         """(M, N) the rows whose residuals have a tail probability below `level` in every regime.
 
         Rows with gaps or without weight are never among them.
         """
-        residuals = self.whitening.transform[:, :, samples.n_inputs : -1]
+        residuals = self.pooled().whitening.transform[:, :, samples.n_inputs : -1]
         runs, bound = slices(samples.n_rows, residuals[..., 0].numel()), chdtri(residuals.shape[2], level)
         far = join([samples.rows(run).squared_norms(residuals).amin(1) > bound for run in runs], 1)
         if samples.missing is not None:

@@ -72,6 +72,10 @@ class Part(ABC):
         """This part, with whatever an earlier fit chose for it."""
         return self
 
+    def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
+        """`data` with the constants that an earlier fit took from its own."""
+        return data
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]: ...
@@ -84,8 +88,8 @@ class Part(ABC):
         """The free entries that, at one model's `block`, lie inside their range."""
         return self.free()
 
-    def n_parameters(self, parameters: Parameters, data: StandardizedData) -> float:
-        """For one model."""
+    def n_parameters(self, parameters: Parameters, data: StandardizedData) -> Tensor | float:
+        """Of each of the M models."""
         return int(self.free().sum())
 
     @abstractmethod

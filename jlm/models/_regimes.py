@@ -6,9 +6,10 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import divide, eye, ridged, times
+from jlm._tensors import TINY, divide, eye, ridged, times
 from jlm.data import StandardizedData
 from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._parameters import Parameters
@@ -53,12 +54,19 @@ class RegimesPart(Part):
         """A scoring step: plain EM with d as missing data crawls. See "The M-steps" in docs/method.md."""
         parameters, whitening = statistics.parameters, statistics.parameters.whitening
         n_inputs, mean = self.dims.n_inputs, parameters.inputs.mean
-        # The gradient times Cov(y | x), for the regressors t = [d - mean; 1].
+        # The gradient times S = Cov(y | x), for the regressors t = [d - mean; 1].
         cross = times(whitening.output_root, statistics.moments[:, :, n_inputs:-1]) @ statistics.to_inputs.mT
-        cross[..., :-1] -= statistics.counts * times(parameters.coef, whitening.cov_given_x)
-        if self.intercept:
+        cross[..., :-1] -= statistics.counts * times(parameters.per_component[0], whitening.cov_given_x)
+        if self.intercept and parameters.inputs.n_components == 1:  # About the mean, where no digits are lost.
             step = divide(cross, ridged(statistics.input_moments))
             step[..., -1:] -= step[..., :-1] @ mean
             return block + step
-        to_d = torch.cat([eye(n_inputs, mean).expand(*mean.shape[:2], -1, -1), mean], 3)
-        return block + divide(cross @ to_d.mT, ridged(to_d @ statistics.input_moments @ to_d.mT))
+        to_terms = (eye(n_inputs + 1, mean) + pad(mean, (n_inputs, 0, 0, 1)))[..., : self.shape[2], :]
+        cross, moments = cross @ to_terms.mT, to_terms @ statistics.input_moments @ to_terms.mT
+        if parameters.inputs.n_components > 1:
+            # Each component has its own S. Their gradients add, and the mean of S⁻¹ stands for all in the information.
+            total, white = parameters.inputs.sum_by_regime, whitening.transform[:, :, n_inputs:-1, n_inputs:-1]
+            precision, counts = times(white.mT, white), statistics.counts + TINY
+            cross = divide(total(times(precision, cross)).mT, total(precision * counts) / total(counts)).mT
+            moments = total(moments)
+        return block + divide(cross, ridged(moments))

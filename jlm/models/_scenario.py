@@ -7,11 +7,22 @@ from numbers import Real
 
 import numpy as np
 
-from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_labels, check_nonnegative, frozen
+from jlm._checks import (
+    Floats,
+    Ints,
+    Seed,
+    as_columns,
+    as_generator,
+    check_labels,
+    check_nonnegative,
+    check_option,
+    frozen,
+)
+from jlm.models._design_density import design_density
 from jlm.models._model import Data, JumpLinearModel
 from jlm.models._part import Immutable
 from jlm.models._regimes import apply_regimes
-from jlm.models.inputs import GaussianInputs
+from jlm.models.inputs import GaussianInputs, MixtureInputs
 from jlm.models.noise import Noise
 from jlm.models.switching import IndependentSwitching, Switching
 
@@ -75,15 +86,24 @@ class Scenario(Immutable):
         output_var = power * 10 ** (-snr_db / 10) / (n_inputs * self.noise_ratio + n_outputs)
         return Noise(self.noise_ratio * output_var, output_var)
 
-    def model(self, snr_db: float) -> JumpLinearModel:
-        """The model at this SNR, whose Gaussian inputs have the design's mean and covariance."""
+    @cached_property
+    def _density(self) -> MixtureInputs:
+        return design_density(self.inputs, self.labels, self.n_regimes)
+
+    def model(self, snr_db: float, *, input_model: str = "shared") -> JumpLinearModel:
+        """The model at this SNR.
+
+        With "shared" its inputs are one Gaussian, of the design's mean and covariance. With "mixture" they follow
+        the design's shape and where its regimes live, as the bounds without labels need; that takes a moment.
+        """
         shares = np.bincount(self.labels, minlength=self.n_regimes) / self.n_samples
         cov = np.atleast_2d(np.cov(self.inputs, rowvar=False, bias=True))
+        shared = check_option("input_model", input_model, ("shared", "mixture")) == "shared"
         return JumpLinearModel(
             self.coef,
             self.noise(snr_db),
             intercept=self.intercept,
-            input_model=GaussianInputs(self.inputs.mean(0), cov),
+            input_model=GaussianInputs(self.inputs.mean(0), cov) if shared else self._density,
             switching=self.switching or IndependentSwitching(shares),
         )
 

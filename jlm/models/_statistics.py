@@ -1,9 +1,10 @@
 """What the parts estimate themselves from: an E-step, or first labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -18,28 +19,37 @@ class Statistics:
 
     parameters: Parameters
     data: StandardizedData
-    moments: Tensor  # (M, K, P + 1, P + 1) Σ resp · E[[u; 1] [u; 1]ᵀ] over ordinary rows
+    moments: Tensor  # (M, C, P + 1, P + 1) Σ resp · E[[u; 1] [u; 1]ᵀ] over ordinary rows
     switching: Any = None  # whatever the switching part accumulates for its M-step
 
     @cached_property
     def counts(self) -> Tensor:
-        """(M, K, 1, 1) rows in each regime."""
+        """(M, C, 1, 1) rows in each component."""
         return self.moments[..., -1:, -1:]
 
     @cached_property
     def to_inputs(self) -> Tensor:
-        """(M, K, Nd + 1, P + 1) takes [u; 1] to [E[d | z] - mean; 1]."""
+        """(M, C, Nd + 1, P + 1) takes [u; 1] to [E[d | z] - mean; 1]."""
         padded = pad(self.parameters.whitening.gain, (0, 1, 0, 1))
         padded[..., -1, -1] = 1.0
         return padded
 
     @cached_property
     def input_moments(self) -> Tensor:
-        """(M, K, Nd + 1, Nd + 1) Σ resp · E[t tᵀ] for t = [d - mean; 1]."""
+        """(M, C, Nd + 1, Nd + 1) Σ resp · E[t tᵀ] for t = [d - mean; 1]."""
         whitening = self.parameters.whitening
         from_y = whitening.gain[..., whitening.gain.shape[2] :]
         unexplained = self.counts * (whitening.cov_given_x - times(from_y, from_y.mT))
         return self.to_inputs @ self.moments @ self.to_inputs.mT + pad(unexplained, (0, 1, 0, 1))
+
+    def pooled(self) -> Self:
+        """The same rows' moments for `parameters.pooled()`."""
+        parameters, inputs = self.parameters.pooled(), self.parameters.inputs
+        if parameters is self.parameters:
+            return self
+        to_z = torch.linalg.inv_ex(self.parameters.whitening.transform).inverse
+        change = inputs.per_component(parameters.whitening.transform) @ to_z
+        return replace(self, parameters=parameters, moments=inputs.sum_by_regime(change @ self.moments @ change.mT))
 
 
 class LabelStatistics(NamedTuple):

@@ -110,7 +110,7 @@ def maximize(
         trace.append(trace[-1].copy())
         trace[-1][active] = to_numpy(climb.point.objective)
 
-        settled = climb.settled(stopping.tol, n_rows)
+        settled = climb.settled(max(stopping.tol, family.inputs.finest_tol), n_rows)
         if iteration == stopping.max_iter:
             stop[active] = Stop.MAX_ITER
         elif iteration in _PRUNING_SCHEDULE and len(active) > _PRUNING_SCHEDULE[iteration]:
@@ -133,9 +133,9 @@ class _Evaluator:
     """One pass for a fixed set of runs, a cache-sized group at a time."""
 
     def __init__(self, family: ModelFamily, data: StandardizedData, set_index: Ints) -> None:
-        samples, states = data.samples, family.switching.states_per_regime
+        samples, states = data.samples, family.switching.states_per_regime * family.n_regimes
         products = samples.is_narrow and samples.missing is None
-        cost = samples.n_rows * states * row_cost(family.n_regimes, samples, products)
+        cost = samples.n_rows * max(row_cost(n, samples, products) for n in (states, family.n_components))
         groups, owners = list(slices(len(set_index), cost, 2 * CHUNK)), to_tensor(set_index, data.scale.device)
         self._family, self._groups = family, groups
         self._data: Callable[[int], StandardizedData] = lambda group: data.sets(owners[groups[group]])

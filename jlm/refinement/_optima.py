@@ -32,6 +32,9 @@ class StoppingRule:
     tol: float  # on the change of the objective in a pass, per row
     bar: tqdm | None = None
 
+    def at_most(self, passes: int) -> Self:
+        return replace(self, max_iter=min(self.max_iter, passes))
+
     def no_finer_than(self, tol: float) -> Self:
         return replace(self, tol=max(self.tol, tol))
 
@@ -81,7 +84,9 @@ class Optima:
             self,
             vector=family.regroup(self.vector, order),
             counts=self.counts[moved],
-            moments=None if self.moments is None else self.moments[moved],
+            moments=None
+            if self.moments is None
+            else self.moments.unflatten(1, (family.n_regimes, -1))[moved].flatten(1, 2),
             labels=None if self.labels is None else order.argsort(1).gather(1, self.labels),
         )
 

@@ -39,7 +39,7 @@ def e_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> tuple
 
 def m_step(family: ModelFamily, vector: Tensor, statistics: Statistics) -> Tensor:
     blocks = zip(family.parts, family.split(vector), strict=True)
-    return family.join(part.m_step(block, statistics) for part, block in blocks)
+    return family.join(part.m_step(block, statistics) if family.estimates(part) else block for part, block in blocks)
 
 
 def em_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Pass:

@@ -22,7 +22,7 @@ _SCS_KMEANS_STEPS = 3  # EM finishes the job
 _CLEAR_GAP = 0.2  # of the Laplacian's eigenvalue K + 1: below this, SCS's start is not trusted alone
 
 
-def _agreeing(data: StandardizedData, labels: Tensor, n_regimes: int) -> Tensor:
+def agreeing(data: StandardizedData, labels: Tensor, n_regimes: int) -> Tensor:
     """Renumber each start's (B, S, N) labels to agree with the known ones, and put those in."""
     known = data.samples.labels
     if known is None:
@@ -39,7 +39,7 @@ def given_start(family: ModelFamily, data: StandardizedData, options: SearchOpti
     if labels is not None and (labels >= 0).all():
         labels = labels[:, None]
     elif options.labels is not None:
-        labels, name = _agreeing(data, options.labels[:, None], family.n_regimes), options.init
+        labels, name = agreeing(data, options.labels[:, None], family.n_regimes), options.init
     elif family.n_regimes == 1 and not data.trim:
         labels, name = torch.zeros_like(data.samples.z[:, :1], dtype=torch.int64), "least squares"
     else:
@@ -60,7 +60,7 @@ def scs_start(
     found = spectral_clustering(data, family.n_regimes, rngs, max_iter=_SCS_KMEANS_STEPS)
     inner, outer = found.eigenvalues[:, -2], found.eigenvalues[:, -1]
     clear = found.full_rank & (outer - inner > _CLEAR_GAP * outer)
-    labels = _agreeing(data, found.labels[:, None], family.n_regimes)
+    labels = agreeing(data, found.labels[:, None], family.n_regimes)
     variants = family.switching.label_variants(labels) if options.init == "auto" else {}
     names = ["scs", *(f"{name} scs" for name in variants)]
     return FirstLabels(np.arange(len(labels)), data, join([labels, *variants.values()], 1), names), to_numpy(clear)
@@ -83,4 +83,4 @@ def other_starts(
     for group in slices(len(sets), n_starts * data.samples.n_rows * max(n_regimes, 4), _START_MEMORY):
         own, own_rngs = data.sets(to_tensor(sets[group], data.scale.device)), [rngs[b] for b in sets[group]]
         labels = [STARTS[name](own, n_regimes, names.count(name), own_rngs) for name in dict.fromkeys(names)]
-        yield FirstLabels(sets[group], own, _agreeing(own, torch.cat(labels, 1), n_regimes), names)
+        yield FirstLabels(sets[group], own, agreeing(own, torch.cat(labels, 1), n_regimes), names)

@@ -1,53 +1,90 @@
 """A whole fit: the search in the pilot family, and then the parts that are chosen for each data set."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jlm._checks import Generators, Ints
+from jlm._tensors import to_numpy
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
-from jlm.refinement import Optima, maximize
+from jlm.refinement import maximize
+from jlm.search._components import choose_components
+from jlm.search._family_fit import FamilyFit
+from jlm.search._input_screen import needs_mixture
+from jlm.search._mixtures import finished, other_orders
 from jlm.search._options import SearchOptions
 from jlm.search._over_k import search_over_k
 from jlm.search._search import search
 
 
-class FamilyFit(NamedTuple):
-    """Those data sets of a batch whose fits ended in the same family."""
-
-    family: ModelFamily
-    sets: Ints  # their places in the batch
-    data: StandardizedData  # those data sets alone
-    optima: Optima  # one for each, in order
-
-
 def _with_switching(target: ModelFamily, fit: FamilyFit, member: int, options: SearchOptions) -> FamilyFit:
     """Replace the pilot's switching law by the target's, tuned to one data set, and climb on from there."""
-    data, optimum = fit.data.sets(slice(member, member + 1)), fit.optima[[member]].of(0)
+    _, sets, data, optimum = fit.select(np.array([member]))
     switching, block = target.switching.tuned(
         data, lambda rows: log_emissions(fit.family.parameters(optimum.vector, rows), rows.samples)
     )
-    family, vector = fit.family.with_parts(switching=switching), fit.family.with_blocks(optimum.vector, switching=block)
+    family, vector = fit.family.with_switching(switching), fit.family.with_blocks(optimum.vector, switching=block)
     optimum = maximize(family, data, vector, optimum.set_index, optimum.start, options.stopping)
-    return FamilyFit(family, fit.sets[[member]], data, optimum)
+    return FamilyFit(family, sets, data, optimum)
 
 
-def _completed(target: ModelFamily, data: StandardizedData, optima: Optima, options: SearchOptions) -> list[FamilyFit]:
-    fit = FamilyFit(target.pilot(), np.arange(data.samples.n_sets), data, optima)
-    if fit.family.switching is target.switching:
-        return [fit]
-    return [_with_switching(target, fit, member, options) for member in range(len(fit.sets))]
+def _completed(target: ModelFamily, fits: list[FamilyFit], options: SearchOptions) -> list[FamilyFit]:
+    if target.switching.pilot() is target.switching:
+        return fits
+    return [_with_switching(target, fit, member, options) for fit in fits for member in range(len(fit.sets))]
+
+
+def _wants_mixture(target: ModelFamily, fit: FamilyFit, options: SearchOptions) -> Ints:
+    """The members of a pilot's fit for which mixtures are to be tried."""
+    if not target.inputs.may_keep_pilot:
+        return np.arange(len(fit.sets))
+    if target.inputs.pilot() is target.inputs or fit.family.n_regimes == 1 or not options.optimizer.takes_vectors:
+        return np.arange(0)
+    return np.flatnonzero(needs_mixture(fit.family.parameters(fit.optima.vector, fit.data), fit.data))
+
+
+def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
+    """`fits`, and the pilot's for the data sets that they leave out."""
+    rest = np.setdiff1d(pilot.sets, np.concatenate([fit.sets for fit in fits])) if fits else pilot.sets
+    return [*fits, pilot.select(rest)] if len(rest) else fits
 
 
 def fit_regimes(
     family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
 ) -> list[FamilyFit]:
-    return _completed(family, data, search(family.pilot(), data, options, rngs), options)
+    pilot = FamilyFit(family.pilot(), np.arange(data.samples.n_sets), data, search(family.pilot(), data, options, rngs))
+    mixtures: list[FamilyFit] = []
+    stopping = options.stopping
+    if len(members := _wants_mixture(family, pilot, options)):
+        wanting = pilot.select(members).with_input_resolution()
+        for fit in choose_components(family, wanting, stopping):
+            mixtures += finished(fit, wanting, stopping)
+    return _completed(family, _with_the_rest(mixtures, pilot), options)
 
 
 def fit_orders(
     family: ModelFamily, data: StandardizedData, orders: range, options: SearchOptions, rngs: Generators
 ) -> dict[int, list[FamilyFit]]:
-    best = search_over_k(family.pilot(), data, orders, options, rngs)
-    return {k: _completed(family.with_regimes(k), data, optima, options) for k, optima in best.items()}
+    best, everyone = search_over_k(family.pilot(), data, orders, options, rngs), np.arange(data.samples.n_sets)
+    pilots = {k: FamilyFit(family.pilot().with_regimes(k), everyone, data, optima) for k, optima in best.items()}
+    mixtures: dict[int, list[FamilyFit]] = {k: [] for k in orders}
+    likeliest, stopping = _best_by_bic(pilots), options.stopping
+    for order in np.unique(likeliest).tolist():
+        # One regime never needs a mixture, but a mixture may reveal a second.
+        own, sets = min(max(order, 2), orders[-1]), np.flatnonzero(likeliest == order)
+        sets = sets[_wants_mixture(family, pilots[own].select(sets), options)]
+        if not len(sets):
+            continue
+        wanting = {k: pilot.select(sets).with_input_resolution() for k, pilot in pilots.items()}
+        for chosen in choose_components(family.with_regimes(own), wanting[own], stopping):
+            for k, fit in other_orders(chosen, wanting, stopping, [rngs[b] for b in sets[chosen.sets]]).items():
+                mixtures[k] += finished(fit, wanting[k], stopping)
+    return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}
+
+
+def _best_by_bic(pilots: dict[int, FamilyFit]) -> Ints:
+    """(B,) the K of each data set."""
+    scores = []
+    for family, _, data, optima in pilots.values():
+        penalty = family.free().sum() * to_numpy(data.samples.total_weight.log()) / 2
+        scores.append(np.where(optima.sound, optima.objective - penalty, -np.inf))
+    return np.array(list(pilots))[np.argmax(scores, 0)]

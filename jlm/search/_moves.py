@@ -34,7 +34,7 @@ def _pulled_apart(
     widths = np.tile(np.resize(_SPLIT_WIDTHS, twin.shape[1]), len(twin))[:, None, None]
     direction, shift = to_tensor(draws * widths, device).split([data.n_outputs, 1], 1)
 
-    parameters = family.parameters(vector, data.constants(set_index))
+    parameters = family.parameters(vector, data.constants(set_index)).pooled()
     whitening = parameters.whitening
     # In whitened coordinates a unit step moves the residuals by about one deviation, whatever the units.
     to_u = whitening.transform[:, -1, [*range(n_inputs), -1]][..., [*range(n_inputs), -1]]

@@ -21,11 +21,18 @@ def _size(family: ModelFamily, data: StandardizedData) -> int:
     return max(_ROWS, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
 
 
-def _subsample(family: ModelFamily, data: StandardizedData, size: int, extra: Ints) -> StandardizedData:
+def subsample(family: ModelFamily, data: StandardizedData, size: int, extra: Ints | None = None) -> StandardizedData:
+    """About `size` rows, alike for every data set, or `data` itself if it has no more than twice as many.
+
+    Rows with known labels and the `extra` ones join them, thinned if they are many.
+    """
     samples, device = data.samples, data.scale.device
     if samples.n_rows <= 2 * size:
         return data
     rows = family.switching.subsample(data, size)
+    extra = rows[:0] if extra is None else extra
+    if samples.labels is not None:
+        extra = np.union1d(extra, np.flatnonzero(to_numpy(samples.labels[0]) >= 0))
     if len(extra):
         rows = np.union1d(rows, extra[:: 1 + _WIDENING * len(extra) // size])
     part = data.rows(to_tensor(rows, device))
@@ -33,14 +40,8 @@ def _subsample(family: ModelFamily, data: StandardizedData, size: int, extra: In
     return replace(part, samples=replace(part.samples, first=first).with_products())
 
 
-def _known_rows(data: StandardizedData) -> Ints:
-    labels = data.samples.labels
-    return np.empty(0, dtype=int) if labels is None else np.flatnonzero(to_numpy(labels[0]) >= 0)
-
-
 def race_rows(family: ModelFamily, data: StandardizedData) -> StandardizedData:
-    """Rows spread evenly and alike for every data set, or `data` itself if it is small."""
-    return _subsample(family, data, _size(family, data), _known_rows(data))
+    return subsample(family, data, _size(family, data))
 
 
 def rare_regime_subsamples(
@@ -53,8 +54,5 @@ def rare_regime_subsamples(
     parameters = family.parameters(raced.vector, data)
     strays = to_numpy(parameters.far_rows(data.samples, _STRAY_LEVEL / data.samples.n_rows))
     for set_index in np.flatnonzero(strays.sum(1) > data.n_terms) if family.n_regimes > 1 else ():
-        own, extra = (
-            data.sets(slice(set_index, set_index + 1)),
-            np.union1d(np.flatnonzero(strays[set_index]), _known_rows(data)),
-        )
-        yield int(set_index), _subsample(family, own, _WIDENING * _size(family, own), extra)
+        own, extra = data.sets(slice(set_index, set_index + 1)), np.flatnonzero(strays[set_index])
+        yield int(set_index), subsample(family, own, _WIDENING * _size(family, own), extra)

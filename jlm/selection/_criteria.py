@@ -121,9 +121,9 @@ def cross_validation(case: Case) -> Verdict:
 def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
     family, data, vector = model_vector(null, case.X, case.Y, **case.given)
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
-    if (pilot := family.pilot()).switching is not family.switching:
-        # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
-        family, vector = pilot, family.with_blocks(vector, switching=vector.new_zeros(1, *pilot.switching.shape))
+    # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
+    family, vector = family.under_pilot_law(vector)
+    family = family.with_switching(family.switching)
     (observed,), _ = likelihood_ratios(family, data, vector, stopping, [case.rng])
     ratios = replicate(
         data,

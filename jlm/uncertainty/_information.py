@@ -8,7 +8,7 @@ from torch import Tensor
 
 from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
-from jlm._tensors import CHUNK, diagonal, eigh, slices, to_numpy
+from jlm._tensors import CHUNK, diagonal, eigh, eye, slices, to_numpy
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_evidence
 
@@ -16,13 +16,14 @@ from jlm.models import ModelFamily, log_evidence
 # above the curvature that stopping EM short of the exact optimum leaves along a ridge.
 _FLAT = 1e-6
 _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is not identified
+_RIDGES = (1e-3, 1e-2, 1e-1, 0.5)  # ever larger eigenvalues that count as a ridge, until the rest curves the right way
 
 
 def _copies(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
     free = family.interior(vector)
     directions = torch.diag(vector.new_ones(len(free)))[free]
-    cost = data.samples.n_rows * family.n_regimes * (data.samples.n_columns + family.n_regimes)
+    cost = data.samples.n_rows * (family.n_components * data.samples.n_columns + family.n_regimes**2)
     for group in slices(len(directions), cost, 8 * CHUNK):
         yield group, vector.expand(len(directions[group]), -1).clone().requires_grad_(), directions[group]
 
@@ -30,7 +31,7 @@ def _copies(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Iter
 def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[StandardizedData]:
     if family.switching.sequential:
         return iter([data])
-    return map(data.rows, slices(data.samples.n_rows, family.n_regimes * data.samples.n_columns))
+    return map(data.rows, slices(data.samples.n_rows, family.n_components * data.samples.n_columns))
 
 
 @torch.enable_grad()
@@ -52,8 +53,8 @@ def information(
             parameters = family.parameters(copies, run)
             probe = vector.new_ones(len(copies), samples.n_rows)
             probe = (probe if samples.weight is None else probe * samples.weight).requires_grad_(scores)
-            objective = (probe * log_evidence(parameters, samples)).sum(1)
-            if index == 0:
+            objective = (probe * log_evidence(parameters, samples, standardized=True)).sum(1)
+            if hessian and index == 0:
                 objective = objective + family.log_prior(parameters)
             (gradient,) = torch.autograd.grad(objective.sum(), copies, create_graph=True)
             found = torch.autograd.grad((gradient * directions).sum(), [copies] * hessian + [probe] * scores)
@@ -105,6 +106,29 @@ def sample_covariance(family: ModelFamily, data: StandardizedData, vectors: Tens
     return Covariance(cov, ~diagonal(cov).isfinite(), {name: value.shape[1:] for name, value in quantities.items()})
 
 
+def _learned(family: ModelFamily, vector: Tensor) -> Tensor:
+    """Which of the interior parameters are those of a density estimate."""
+    mask = torch.zeros_like(vector, dtype=torch.bool)
+    family.block(mask, "inputs").fill_(family.inputs.is_learned)
+    return mask[0, family.interior(vector)]
+
+
+def _eigenpairs(curvature: Tensor, learned: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of a curvature of unit diagonal, with the ridges of the `learned` parameters held fixed.
+
+    Components can trade places without changing the density, and EM leaves them anywhere along such a ridge.
+    """
+    if not learned.any():
+        return eigh(curvature)
+    axes, (own_values, own_vectors) = eye(len(learned), curvature), eigh(curvature[learned][:, learned])
+    for least in _RIDGES:
+        basis = torch.cat([axes[:, ~learned], axes[:, learned] @ own_vectors[:, own_values > least]], 1)
+        values, vectors = eigh(basis.T @ curvature @ basis)
+        if values[0] > _FLAT:
+            break
+    return values, basis @ vectors
+
+
 @torch.enable_grad()
 def estimate_covariance(
     family: ModelFamily, data: StandardizedData, vector: Tensor, curvature: Tensor, meat: Tensor | None = None
@@ -119,7 +143,7 @@ def estimate_covariance(
     (jacobian,) = torch.autograd.grad(flatten(reported(family, data, copies)).trace(), copies)
     jacobian, unit = jacobian[:, family.interior(vector)], diagonal(curvature).abs().sqrt()
     unit = torch.where(unit > 0, unit, 1.0)
-    values, vectors = eigh(curvature / unit / unit[:, None])
+    values, vectors = _eigenpairs(curvature / unit / unit[:, None], _learned(family, vector))
     flat, loadings = ~(values > _FLAT), (jacobian / unit) @ vectors
     unidentified = ~(loadings[:, flat].norm(dim=1) <= _LOADING * loadings.norm(dim=1))
     solved = loadings[:, ~flat] / values[~flat] @ vectors[:, ~flat].T / unit

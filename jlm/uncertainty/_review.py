@@ -33,6 +33,7 @@ def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum:
         statistics = Statistics(family.parameters(vector, data), data, maximum.moments)
     else:
         statistics = e_step(family, some, vector)[1]
+    statistics = statistics.pooled()
     if not data.intercept and (_offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)):
         yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
     if not data.trim:
@@ -117,7 +118,9 @@ def _redundant_regimes(family: ModelFamily, vector: Tensor, objective: float, st
     smaller, data = family.with_regimes(family.n_regimes - 1), statistics.data
     kept = to_tensor([[k for k in range(family.n_regimes) if k != weaker]], vector.device)
     merged = maximize(smaller, data, family.regroup(vector, kept), np.zeros(1, int), "merge", StoppingRule(8, 1e-6))
-    priors = family.log_prior(statistics.parameters) - smaller.log_prior(smaller.parameters(merged.vector, data))
+    priors = family.log_prior(family.parameters(vector, data)) - smaller.log_prior(
+        smaller.parameters(merged.vector, data)
+    )
     gain = objective - merged.objective[0] - float(priors)
     extra = family.n_parameters(vector, data) - smaller.n_parameters(merged.vector, data)
     if 2 * gain < chdtri(max(extra, 1), 0.05):

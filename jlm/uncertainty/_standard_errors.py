@@ -14,10 +14,14 @@ from jlm._tensors import to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
-from jlm.refinement import StoppingRule
+from jlm.refinement import StoppingRule, e_step
+from jlm.search import subsample
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
 from jlm.uncertainty._input_bias import without_input_bias
+
+_INFORMATION_ROWS = 4_096
+_REGIME_ROWS = 500  # the fewest of them in any regime, which gives its errors to a few percent
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class StandardErrors:
     output_var: Floats  # (1 or K, Ny)
     switching: Floats | None  # of the weights (K,) or the transitions (K, K); None for a gate
     coef_cov: Floats  # (K·Ny·Nd, K·Ny·Nd), for `coef_.ravel()`
-    coef_bias: Floats  # from sharing the input distribution; zeros unless the regimes' inputs plainly differ
+    coef_bias: Floats  # zeros, unless input_model="shared" was asked for and the regimes' inputs plainly differ
     intercept_bias: Floats
     method: str
     unidentified: tuple[str, ...]
@@ -51,6 +55,17 @@ class Intervals:
     level: float
 
 
+def _information(family: ModelFamily, data: StandardizedData, vector: Tensor, scores: bool = False) -> list[Tensor]:
+    """Each parameter costs a pass, so with the hundreds of a learned density some of the rows stand for all."""
+    some, size = data, _INFORMATION_ROWS
+    while family.inputs.is_learned and (some := subsample(family, data, size)) is not data:
+        if family.counts(e_step(family, some, vector)[1].moments).min() >= _REGIME_ROWS * data.row_unit[0]:
+            break
+        size *= 4
+    scale = data.samples.total_weight / some.samples.total_weight
+    return [scale * matrix for matrix in information(family, some, vector, scores=scores)]
+
+
 def standard_errors(
     family: ModelFamily,
     data: StandardizedData,
@@ -60,21 +75,24 @@ def standard_errors(
     replicate: Callable[[Replicates], np.ndarray],
 ) -> StandardErrors:
     """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
+    has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
+    if family.is_two_stage:
+        family, vector = family.under_pilot_law(vector)
     fitted = family, data, vector
     if method == "bootstrap":
         found = sample_covariance(family, data, to_tensor(replicate(refits(*fitted, stopping)), vector.device))
         if family.free().sum() <= MAX_INFORMATION_PARAMETERS:
             # Replicates stay near their start along a flat direction, so only the curvature can reveal one.
-            found = found._replace(unidentified=estimate_covariance(*fitted, *information(*fitted)).unidentified)
+            found = found._replace(unidentified=estimate_covariance(*fitted, *_information(*fitted)).unidentified)
     else:
-        found = estimate_covariance(*fitted, *information(*fitted, scores=method == "sandwich"))
+        found = estimate_covariance(*fitted, *_information(*fitted, scores=method == "sandwich"))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
-    return _tabulated(found, bias, method)
+    return _tabulated(found, bias, method, has_probabilities)
 
 
-def _tabulated(found: Covariance, bias: dict[str, Floats], method: str) -> StandardErrors:
-    errors = found.deviations()
+def _tabulated(found: Covariance, bias: dict[str, Floats], method: str, with_switching: bool) -> StandardErrors:
+    errors = {name: error for name, error in found.deviations().items() if with_switching or name != "switching"}
     names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
     if names:
         shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")

@@ -87,10 +87,40 @@ def test_misclassification_of_two_parallel_lines_is_a_normal_tail():
 
 
 @pytest.mark.parametrize("scenario", [siso_jump(random_state=0), random_system(2, 2, 2, 300, random_state=7)])
+@pytest.mark.filterwarnings("error::jlm.FitWarning")
 def test_breakdown_is_within_a_decibel_and_a_half_of_the_measured_crossing(scenario):
     levels = crb.breakdown_snr(scenario) + np.array([-1.5, 1.5])
     below, above = jlm.compare({"SCS": jlm.SCS(2)}, scenario, levels, 300, random_state=0).summary()["mse_over_crb"]
     assert below > 2 > above
+
+
+def test_breakdown_counts_the_rare_large_errors_of_a_nearly_singular_system():
+    # 17.2 dB is measured by the accuracy benchmark. Bias and first-order variance alone cross at 8 dB.
+    assert crb.breakdown_snr(random_system(3, 2, 4, 600, random_state=3)) == pytest.approx(17.2, abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("cause", "ratios"),
+    [
+        ("too slowly", lambda snr_db, _, rng: 2 - (snr_db - 50) / 200 + rng.standard_normal(len(snr_db))),
+        ("rare, very large errors", lambda snr_db, u, _: 1 + 10 ** (1 - snr_db / 10) + 1e5 * (u < 0.001)),
+    ],
+)
+def test_breakdown_says_why_its_trials_do_not_settle_it(monkeypatch, cause, ratios):
+    monkeypatch.setattr(
+        "jlm.crb._breakdown._error_ratios", lambda _, snr_db, rng: ratios(snr_db, rng.random(len(snr_db)), rng)
+    )
+    with pytest.warns(jlm.FitWarning, match=cause):
+        crb.breakdown_snr(siso_jump(random_state=0))
+
+
+def test_breakdown_repeats():
+    scenario = siso_jump(random_state=0)
+    assert crb.breakdown_snr(scenario) == crb.breakdown_snr(scenario)
+
+
+def test_least_squares_on_one_regime_never_breaks_down():
+    assert crb.breakdown_snr(random_system(1, 2, 1, 50, intercept=True, noise_ratio=0, random_state=0)) == -np.inf
 
 
 def test_breakdown_refuses_what_scs_cannot_identify():

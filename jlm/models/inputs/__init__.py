@@ -2,7 +2,10 @@
 
 from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
 from jlm.models.inputs._gaussian import GaussianInputs, PerRegimeInputsPart, SharedInputsPart
+from jlm.models.inputs._mixture import AutoInputsPart, MixtureInputs, MixturePart
 
-INPUT_MODELS: dict[str, type[InputsPart]] = {part.name: part for part in (SharedInputsPart, PerRegimeInputsPart)}
+INPUT_MODELS: dict[str, type[InputsPart]] = {
+    part.name: part for part in (AutoInputsPart, MixturePart, SharedInputsPart, PerRegimeInputsPart)
+}
 
-__all__ = ["INPUT_MODELS", "GaussianInputs", "Inputs", "InputsPart", "covariance_root"]
+__all__ = ["INPUT_MODELS", "GaussianInputs", "Inputs", "InputsPart", "MixtureInputs", "MixturePart", "covariance_root"]

@@ -3,14 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
+from jlm.data import StandardizedData
 from jlm.models._laws import InputLaw
-from jlm.models._options import Dimensions
+from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._part import Part, PublicPart
 from jlm.models._statistics import Statistics
 
@@ -28,8 +30,50 @@ def covariance_root(cov: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class InputsPart(Part):
+    @classmethod
+    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        if options.n_input_components is not None:
+            raise ValueError(
+                f'n_input_components has no effect with input_model="{cls.name}". Use input_model="mixture", or '
+                'leave it at "auto".'
+            )
+        return cls(dims)
+
+    @property
+    def n_components(self) -> int:
+        """G, the Gaussians in each regime."""
+        return 1
+
+    @property
+    def locates_regimes(self) -> bool:
+        """It holds a table of which regimes live where."""
+        return False
+
+    @property
+    def is_learned(self) -> bool:
+        """It is a density estimate, of many parameters that the data need not determine one by one."""
+        return False
+
+    @property
+    def finest_tol(self) -> float:
+        """The change of the objective for each row below which EM stops, whatever tolerance was asked for."""
+        return 0.0
+
+    @property
+    def may_keep_pilot(self) -> bool:
+        """The pilot's fit stands where the data need no more."""
+        return True
+
+    def log_regime_shares(self, block: Tensor) -> Tensor:
+        """(M, K) up to a constant, from that table."""
+        return block.new_zeros(len(block), self.dims.n_regimes)
+
+    def pilot(self) -> "InputsPart":
+        """The inputs under which the search runs."""
+        return self
+
     @abstractmethod
-    def law(self, block: Tensor) -> InputLaw: ...
+    def law(self, block: Tensor, data: StandardizedData) -> InputLaw: ...
 
     @property
     def ignores_shape(self) -> bool:
@@ -57,11 +101,25 @@ class Inputs(PublicPart):
         """The means (C, Nd) and covariance roots (C, Nd, Nd) of its Gaussians."""
 
     @abstractmethod
+    def _component_shares(self, n_regimes: int) -> Floats:
+        """(K, C) the share of each of those in each regime."""
+
+    @abstractmethod
     def _part(self, dims: Dimensions) -> InputsPart: ...
 
     @abstractmethod
-    def _law(self, device: torch.device) -> InputLaw: ...
+    def _law(self, n_regimes: int, device: torch.device) -> InputLaw: ...
 
     @abstractmethod
-    def _sample(self, labels: Ints, rng: np.random.Generator) -> Floats:
-        """(N, Nd) true inputs for rows in these regimes."""
+    def _sample(self, n_rows: int, labels: Ints | None, rng: np.random.Generator) -> Floats:
+        """(N, Nd) true inputs for rows in these regimes, or in any."""
+
+    def _log_likelihoods(self, inputs: Floats) -> Floats | None:
+        """(N, K) log p(d | k) up to a constant for each row, if the inputs say anything of the regime."""
+        return None
+
+    def _given_measurements(
+        self, inputs: Floats, X: Floats, input_var: Floats, labels: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """A draw from p(d | x, k), where `inputs` is one from p(d | x)."""
+        return inputs

@@ -49,20 +49,23 @@ class GaussianInputs(Inputs):
         n_inputs = self.mean.shape[-1]
         return self.mean.reshape(-1, n_inputs), covariance_root(self.cov).reshape(-1, n_inputs, n_inputs)
 
+    def _component_shares(self, n_regimes: int) -> Floats:
+        return np.eye(n_regimes) if self.per_regime else np.ones((n_regimes, 1))
+
     def _part(self, dims: Dimensions) -> InputsPart:
         return PerRegimeInputsPart(dims) if self.per_regime else SharedInputsPart(dims)
 
     def _fits(self, dims: Dimensions) -> bool:
         return self.mean.shape in ((dims.n_inputs,), (dims.n_regimes, dims.n_inputs))
 
-    def _law(self, device: torch.device) -> "GaussianLaw":
+    def _law(self, n_regimes: int, device: torch.device) -> "GaussianLaw":
         mean, root = self._stacked()
         return GaussianLaw(to_tensor(mean[None, ..., None], device), to_tensor(root[None], device))
 
-    def _sample(self, labels: Ints, rng: np.random.Generator) -> Floats:
+    def _sample(self, n_rows: int, labels: Ints | None, rng: np.random.Generator) -> Floats:
         mean, root = self._stacked()
-        draws = rng.standard_normal((len(labels), mean.shape[1]))
-        return apply_regimes(root, mean, draws, labels % len(mean))
+        draws = rng.standard_normal((n_rows, mean.shape[1]))
+        return apply_regimes(root, mean, draws, np.zeros(n_rows, dtype=int) if labels is None else labels % len(mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class _GaussianPart(InputsPart):
         free[..., -1] = True
         return free
 
-    def law(self, block: Tensor) -> GaussianLaw:
+    def law(self, block: Tensor, data: StandardizedData) -> GaussianLaw:
         return GaussianLaw(block[..., -1:], block[..., :-1])
 
     def _from_moments(self, moments: Tensor, origin: Tensor | float = 0.0) -> Tensor:

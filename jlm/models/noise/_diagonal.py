@@ -116,7 +116,7 @@ class SharedNoisePart(NoisePart):
         parameters, n_inputs = statistics.parameters, self.dims.n_inputs
         white = parameters.whitening.transform[:, :, :-1, :-1]
         images = torch.stack([statistics.moments[:, :, :-1, :-1] @ white, statistics.counts * white])
-        energy = (images * white).sum(3) * parameters.noise_var
+        energy = parameters.inputs.sum_by_regime((images * white).sum(3), 2) * parameters.noise_var
         if self._ties_input_noise:
             energy[..., :n_inputs] = energy[..., :n_inputs].mean(2, keepdim=True)
         tied = [axis for axis, size in zip((2, 3), self.shape, strict=True) if size == 1]

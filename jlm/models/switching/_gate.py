@@ -93,6 +93,7 @@ class InputSwitching(Switching):
 class GateLaw(PointwiseLaw):
     coef: Tensor  # (M, K, F)
     basis: GateBasis
+    conditions_on_inputs = True
 
     def public(self, member: int) -> InputSwitching:
         basis = self.basis

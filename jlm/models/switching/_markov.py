@@ -161,6 +161,12 @@ class MarkovLaw(SwitchingLaw):
             transitions += pairs @ (~first).double()
         return Posterior(join(log_evidence, 1), join(resp, 2), transitions)
 
+    def draw(self, log_emission: Tensor, rows: Samples, uniform: Tensor) -> Tensor:
+        runs = self._runs(log_emission, rows, log_sum, True)
+        moves = join([(run.joint + run.after[:, None]).softmax(2) for run in runs if run.after is not None], 3)
+        maps = (moves.cumsum(2)[:, :, :-1] <= uniform).sum(2)
+        return follow(maps, torch.zeros_like(maps[:, 0, :1]))
+
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
         """The Viterbi path."""
         best = [run.joint.max(1) for run in self._runs(log_emission, rows, maximum, False)]

@@ -1,0 +1,163 @@
+"""The search for a mixture of inputs: how many components, and from which starts. See docs/inputs.md."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats
+from jlm._limits import MAX_MOMENTS
+from jlm._tensors import TINY, best_of, one_hot, to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.initializers import Subspaces, polish, split_clusters, vector_from_labels
+from jlm.models import MixturePart, ModelFamily, responsibilities
+from jlm.refinement import Optima, StoppingRule, maximize, tie_margin
+from jlm.search._family_fit import FamilyFit
+from jlm.search._first_labels import agreeing
+from jlm.search._moves import Moves
+from jlm.search._subsample import subsample
+
+_ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many rows, or this many times √N
+_RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
+_ROWS_PER_COMPONENT = 20
+_MOST_COMPONENTS = 128
+_ENOUGH_PER_REGIME = 4  # fewer components than this can do worse than one, and are no reason to stop
+_COARSE = 2.0  # components of this many times the input noise's variance blur borders that the rows could show
+_HARD_STEPS = 10
+_RACE_PASSES, _RANKING_PASSES = 8, 50
+_RANKING_TOL = 1e-4  # per row
+_APART = 1e3  # deviations of the inputs: no cluster spans such a gap
+
+
+def mixture_of(family: ModelFamily) -> MixturePart:
+    assert isinstance(family.inputs, MixturePart)
+    return family.inputs
+
+
+class _Starts(NamedTuple):
+    """What B mixtures are started from."""
+
+    soft: Tensor  # (B, n) the optimum under one Gaussian
+    hard: Tensor  # (B, n) that of hard labels next to it
+    inputs: Tensor  # (B, Nd, N) each row's likeliest true input under those
+    labels: Tensor  # (B, N)
+    weight: Tensor  # (B, N), zero for rows with gaps and for gross errors
+
+    @classmethod
+    def near(cls, pilot: FamilyFit) -> Self:
+        family, _, data, optima = pilot
+        resp = responsibilities(family.parameters(optima.vector, data), data.samples, standardized=True)
+        labels = polish(data, best_of(resp, 1)[:, None], family.n_regimes, _HARD_STEPS, total=True)
+        labels = agreeing(data, labels, family.n_regimes)
+        hard, labels = vector_from_labels(family, data, labels), labels[:, 0].where(labels[:, 0] >= 0, best_of(resp, 1))
+        inputs = Subspaces.of_maps(family.block(hard, "regimes"), data).project(data, labels).mT
+        return cls(optima.vector, hard, inputs, labels, resp.sum(1) * data.with_extreme_rows().full_start_weight)
+
+    def vectors(self, pilot: ModelFamily, mixture: MixturePart) -> list[Tensor]:
+        """Clusters of all inputs with either Θ, and clusters within each regime: a mixture keeps its start's faults."""
+        share = (self.weight / self.weight.sum(1, keepdim=True))[..., None]
+        points, size = self.inputs - self.inputs @ share, mixture.n_components
+        points = points / (points.square() @ share).sqrt().clamp(min=TINY)
+
+        def block(clusters: Tensor) -> Tensor:
+            members = one_hot(clusters, size)
+            weighted = members * self.weight[:, None]
+            means = weighted @ self.inputs.mT / weighted.sum(2, keepdim=True).clamp(min=TINY)
+            gaps = self.inputs - means.mT @ members
+            counts = one_hot(self.labels, pilot.n_regimes) @ weighted.mT
+            return mixture.from_clusters(means, (gaps * share.mT) @ gaps.mT, counts)
+
+        pooled = block(split_clusters(points, self.weight, 0 * self.labels, 1, size))
+        starts = [(self.hard, pooled), (self.soft, pooled)]
+        if 1 < pilot.n_regimes <= size:
+            apart = torch.cat([points, _APART * self.labels[:, None]], 1)
+            starts.append((self.hard, block(split_clusters(apart, self.weight, self.labels, pilot.n_regimes, size))))
+        return [pilot.with_blocks(vector, inputs=inputs) for vector, inputs in starts]
+
+
+def rough_optima(
+    family: ModelFamily, data: StandardizedData, vectors: list[Tensor], stopping: StoppingRule, *moves: Moves
+) -> Optima:
+    """Each data set's best from some (B, n) vectors and further moves, taken far enough to be ranked."""
+    everyone, loose = np.arange(data.samples.n_sets), stopping.no_finer_than(_RANKING_TOL)
+    starts, set_index = zip(*((vector, everyone) for vector in vectors), *moves, strict=True)
+    vector = torch.cat(starts)
+    if len(vector) > len(everyone):
+        raced = maximize(family, data, vector, np.concatenate(set_index), "", loose.at_most(_RACE_PASSES))
+        vector = raced.best(tie_margin(data)).vector
+    return maximize(family, data, vector, everyone, "", loose.at_most(_RANKING_PASSES))
+
+
+def aic_score(fit: FamilyFit) -> Floats:
+    """(B,) the log-likelihood less the parameters of the inputs: -AIC / 2, up to a constant. -inf if unsound."""
+    family, _, data, optima = fit
+    parameters = family.parameters(optima.vector, data)
+    penalty = family.log_prior(parameters) + family.inputs.n_parameters(parameters, data)
+    return np.where(optima.sound, optima.objective - to_numpy(torch.as_tensor(penalty)), -np.inf)
+
+
+def _sizes(mixture: MixturePart, data: StandardizedData) -> list[int]:
+    if mixture.components is not None:
+        return [mixture.components]
+    n_regimes, n_rows = mixture.dims.n_regimes, float(data.samples.total_weight[0] / data.row_unit[0])
+    most = min(_MOST_COMPONENTS, n_rows / _ROWS_PER_COMPONENT, MAX_MOMENTS / n_regimes / data.samples.n_columns**2)
+    doubled = [size for power in range(8) if (size := max(n_regimes, 2) * 2**power) <= most]
+    return doubled if mixture.may_keep_pilot else [1, *doubled]
+
+
+def _on_learning_rows(pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
+    """The pilot's fit, or where there are many rows each data set's on a subsample of its own."""
+    family, n_rows = pilot.family, pilot.data.samples.n_rows
+    size = max(_ROWS, int(_ROWS_PER_ROOT * n_rows**0.5))
+    if subsample(family, pilot.data, size) is pilot.data:
+        yield pilot._replace(sets=np.arange(len(pilot.sets)))
+        return
+    for member in np.arange(len(pilot.sets))[:, None]:
+        _, _, data, optimum = pilot.select(member)
+        rare, extra = optimum.counts[0] < _RARE_ROWS / size * optimum.counts.sum(), None
+        if rare.any():
+            resp = responsibilities(family.parameters(optimum.vector, data), data.samples, standardized=True)
+            extra = np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5))
+        some = subsample(family, data, size, extra)
+        yield FamilyFit(family, member, some, rough_optima(family, some, [optimum.vector], stopping))
+
+
+def _is_coarse(fit: FamilyFit) -> np.ndarray:
+    parameters = fit.family.parameters(fit.optima.vector, fit.data)
+    rows = fit.optima.moments[..., -1, -1] if fit.optima.moments is not None else fit.optima.counts
+    width = (rows * parameters.inputs.root.square().sum((2, 3))).sum(1) / rows.sum(1)
+    return to_numpy(width > _COARSE * parameters.noise_var[..., : fit.data.n_inputs].mean(1).sum(1))
+
+
+def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
+    mixture, n_sets = mixture_of(target), len(pilot.sets)
+    best = aic_score(pilot) if mixture.may_keep_pilot else np.full(n_sets, -np.inf)
+    # By data set: the rung of the best AIC, whether that is coarse, and the rung to take. -1 is the pilot.
+    lowest, coarse, taken = np.full(n_sets, -1), np.zeros(n_sets, dtype=bool), np.full(n_sets, -1)
+    starts, going, rungs = _Starts.near(pilot), np.arange(n_sets), []
+    for rung, size in enumerate(_sizes(mixture, pilot.data)):
+        part, index = replace(mixture, components=size), to_tensor(going, pilot.data.scale.device)
+        family, data = target.with_parts(inputs=part, switching=pilot.family.switching), pilot.data.sets(index)
+        vectors = _Starts(*(field[index] for field in starts)).vectors(pilot.family, part)
+        rungs.append(fit := FamilyFit(family, going, data, rough_optima(family, data, vectors, stopping)))
+        score = aic_score(fit)
+        gained = (score > best[going]) | (rung == 0 and not mixture.may_keep_pilot)
+        # AIC serves the density. Θ gains from one doubling more, unless the noise hides the detail anyway.
+        taken[going[gained | (coarse[going] & (lowest[going] == rung - 1) & fit.optima.sound)]] = rung
+        best[going[gained]], lowest[going[gained]], coarse[going[gained]] = score[gained], rung, _is_coarse(fit)[gained]
+        going = going[gained | (size < _ENOUGH_PER_REGIME * family.n_regimes)]
+        if not len(going):
+            break
+    for rung, fit in enumerate(rungs):
+        if (won := taken[fit.sets] == rung).any():
+            fit = fit.select(np.flatnonzero(won))
+            yield fit._replace(sets=pilot.sets[fit.sets])
+
+
+def choose_components(target: ModelFamily, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
+    """Rough mixtures for the data sets that gain from one. Their `sets` are places in `pilot`."""
+    for some in _on_learning_rows(pilot, stopping):
+        yield from _double_components(target, some, stopping)

@@ -1,0 +1,89 @@
+"""A cheap look at a fit under one Gaussian for the inputs, to see whether that is enough. See docs/inputs.md."""
+
+from functools import cache, reduce
+
+import numpy as np
+import torch
+from scipy.special import chdtrc, ndtri
+from scipy.stats import qmc
+from torch import Tensor
+
+from jlm._tensors import CHUNK, TINY, divide, one_hot, ridged, slices, to_numpy, to_tensor
+from jlm.data import StandardizedData, pairwise_products
+from jlm.initializers import assign, lloyd
+from jlm.models import Parameters, responsibilities
+
+_LEVEL = 1e-3  # of each test
+_MAX_CELLS = 32
+_CELL_ROWS = 4_096  # rows enough to place the cells
+_MAX_PAIRED_INPUTS = 12  # past this the quadratic has no cross terms
+_INDISTINCT = 0.01  # of the labels' variance: regimes that explain less give the tests nothing to see
+_ORDINARY_SHAPES = (1.5, 6.0)  # kurtosis - skewness²: 1 for two points, 1.8 if uniform, 3 if Gaussian
+
+
+@cache
+def _anchors(n_cells: int, n_inputs: int) -> np.ndarray:
+    """(1, 1, C, Nd) points spread over a standard normal cloud."""
+    return ndtri(qmc.Halton(n_inputs, rng=0).random(n_cells))[None, None]
+
+
+def _quadratic(x: Tensor, weight: Tensor) -> Tensor:
+    """(B, F, n) terms of the first and second degree, less their means."""
+    terms = torch.cat([x, pairwise_products(x) if x.shape[1] <= _MAX_PAIRED_INPUTS else x.square()], 1)
+    return terms - terms @ weight.mT / weight.sum(2, keepdim=True).clamp(min=TINY)
+
+
+def _smallest_p_value(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np.ndarray:
+    """(B,) of three score tests that (B, K, N) `excess` and (B, Ny, N) `residual` have mean zero at every x.
+
+    The alternatives are a step for each cell of the inputs, and for `excess` also a quadratic in x.
+    """
+    (n_sets, n_regimes, n_rows), some = excess.shape, slice(None, None, 1 + x.shape[2] // _CELL_ROWS)
+    n_cells = int(np.clip(n_rows**0.5 / 2, 2, _MAX_CELLS))
+    anchors = to_tensor(_anchors(n_cells, x.shape[1]), x.device).expand(n_sets, -1, -1, -1)
+    centers = lloyd(x[..., some], weight[:, 0, some], anchors, max_iter=1)[0]
+    totals: list[Tensor] = []
+    for run in slices(n_rows, n_cells, 4 * CHUNK):
+        values = torch.cat([excess[..., run], residual[..., run]], 1)
+        first, terms = values * weight[..., run], _quadratic(x[..., run], weight[..., run])
+        second = first * values
+        found = [
+            torch.cat([first, second], 1) @ one_hot(assign(x[..., run], centers)[:, 0], n_cells).mT,
+            first[:, :n_regimes] @ terms.mT,
+            torch.stack([(terms * own[:, None]) @ terms.mT for own in second[:, :n_regimes].unbind(1)], 1),
+        ]
+        totals = list(map(torch.add, totals, found)) if totals else found
+    (sums, variances), scores = (
+        to_numpy(totals[0]).reshape(n_sets, 2, -1, n_cells).swapaxes(0, 1),
+        totals[1][:, :, None],
+    )
+    steps, cells = (sums**2 / variances.clip(min=TINY)).sum(2), (variances.sum(1) > 0).sum(1).clip(min=2)
+    bend = to_numpy((divide(scores, ridged(totals[2])) * scores).sum((1, 2, 3)))
+    own = 1 - 1 / n_regimes  # The K excesses sum to zero, so they hold K - 1 statistics.
+    p_values = [
+        chdtrc((cells - 1) * (n_regimes - 1), own * steps[:, :n_regimes].sum(1)),
+        chdtrc(scores.shape[3] * (n_regimes - 1), own * bend),
+        chdtrc(cells * residual.shape[1], steps[:, n_regimes:].sum(1)),
+    ]
+    return np.min(p_values, 0)
+
+
+def needs_mixture(parameters: Parameters, data: StandardizedData) -> np.ndarray:
+    """(B,) for one model of two or more regimes on each data set."""
+    samples, n_inputs = data.samples, data.n_inputs
+    resp = responsibilities(parameters, samples, standardized=True)
+    ordinary = resp.sum(1, keepdim=True)
+    resp, weight = resp / ordinary.clamp(min=TINY), samples.weighted(ordinary)
+    to_residuals = parameters.whitening.transform[:, :, n_inputs:-1].unbind(1)
+    residual = reduce(torch.add, (resp[:, k, None] * (own @ samples.z) for k, own in enumerate(to_residuals)))
+    if samples.missing is not None:
+        weight = weight * ~samples.missing[:, :n_inputs].any(1, keepdim=True)
+        residual = residual * ~samples.missing.any(1, keepdim=True)
+    share = weight.mT / weight.sum(2, keepdim=True).clamp(min=TINY)
+
+    x, mean_resp = samples.x - samples.x @ share, resp @ share
+    x, excess = x / (x.square() @ share).clamp(min=TINY).sqrt(), resp - mean_resp
+    shape = to_numpy(x.square().square() @ share - ((x.square() * x) @ share).square())[..., 0]
+    indistinct = (excess.square() @ share - _INDISTINCT * mean_resp * (1 - mean_resp)).sum((1, 2)) <= 0
+    doubtful = ((shape < _ORDINARY_SHAPES[0]) | (shape > _ORDINARY_SHAPES[1])).any(1) | to_numpy(indistinct)
+    return doubtful | (_smallest_p_value(x, excess, residual, weight) < _LEVEL)

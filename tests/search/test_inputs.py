@@ -1,0 +1,238 @@
+"""Fits to inputs that are not one Gaussian."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+
+import jlm
+from jlm.datasets import chessboard, random_system, siso_jump
+from tests.helpers import matched, tent
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+TENT = tent()
+DATA = tent(1000).sample(20, 1)
+
+
+def regression(n_regimes=2, **options):
+    return jlm.JumpRegression(n_regimes, **{"fit_intercept": True, "random_state": 0, "verbose": False} | options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return regression().fit(DATA.X, DATA.Y)
+
+
+def ratios(scenario, snr_db, n_trials):
+    """MSE over the clairvoyant bound: of the default, and under one Gaussian."""
+    intercept = scenario.intercept is not None
+    estimators = {name: regression(fit_intercept=intercept, input_model=name) for name in ("auto", "shared")}
+    return jlm.compare(estimators, scenario, snr_db, n_trials, random_state=0, verbose=False).summary()["mse_over_crb"]
+
+
+def test_a_tent_is_near_the_bound_where_one_gaussian_is_far_from_it():
+    default, shared = ratios(TENT, 20, 40)
+    assert default < 2 < 20 < shared
+
+
+def test_regimes_that_differ_only_in_the_size_of_their_inputs():
+    inputs = np.random.default_rng(1).uniform(-1, 1, (400, 1))
+    default, shared = ratios(jlm.Scenario([[[0.7]], [[0.8]]], inputs, np.abs(inputs[:, 0]) > 0.5), 25, 40)
+    assert default < 6 < 30 < shared
+
+
+def test_discrete_inputs_reveal_the_noise():
+    rng = np.random.default_rng(1)
+    default, shared = ratios(
+        jlm.Scenario([[[0.7]], [[0.8]]], rng.choice([-1.0, 1.0], (400, 1)), np.arange(400) % 2), 25, 60
+    )
+    assert default < 4 < 8 < shared
+
+
+def test_the_bias_does_not_come_back_with_many_rows():
+    data = tent(40_000).sample(20, 0)
+    fit = regression().fit(data.X, data.Y)
+    errors, bound = fit.standard_errors(data.X, data.Y), jlm.crb.clairvoyant(data.model, data.inputs, data.labels)
+    assert_allclose(errors.coef, np.sqrt(bound.coef_var), rtol=0.25)
+    assert (np.abs(fit.coef_ - data.model.coef) < 3 * errors.coef).all()
+
+
+def test_with_ten_inputs_of_which_one_decides():
+    inputs = np.random.default_rng(0).uniform(-1, 1, (3000, 10))
+    coef = random_system(2, 10, 1, random_state=0).coef
+    data = jlm.Scenario(coef, inputs, inputs[:, 0] > 0, intercept=[[0], [0]]).sample(12, 0)
+    default, shared = (
+        matched(regression(input_model=name).fit(data.X, data.Y), coef)[0] for name in ("auto", "shared")
+    )
+    assert np.sum((default - coef) ** 2) < np.sum((shared - coef) ** 2) / 2
+
+
+def test_one_gaussian_stays_where_it_is_enough():
+    data = siso_jump(random_state=0).sample(30, 1)
+    default, shared = (jlm.JumpRegression(input_model=name).fit(data.X, data.Y) for name in ("auto", "shared"))
+    assert default.model_ == shared.model_
+
+
+@pytest.mark.parametrize(
+    "options", [{"noise_ratio": 0}, {"noise": jlm.Noise(0, 0.02)}, {"method": "hard"}, {"n_regimes": 1}]
+)
+def test_auto_is_one_gaussian_for_exact_inputs_hard_labels_and_one_regime(options):
+    default, shared = (regression(input_model=name, **options).fit(DATA.X, DATA.Y) for name in ("auto", "shared"))
+    assert default.model_ == shared.model_
+
+
+def damaged(kind):
+    X, Y, rng = DATA.X.copy(), DATA.Y.copy(), np.random.default_rng(0)
+    if "gross" in kind:
+        Y[::10] += rng.normal(0, 20, Y[::10].shape)
+    if "gaps" in kind:
+        X[1::9], Y[2::7] = np.nan, np.nan
+    if "indicator" in kind:
+        flag = rng.random(X.shape) < (0.03 if "rare" in kind else 0.5)
+        X, Y = np.hstack([X, flag]), Y + flag
+    return (X.round(1) if "rounded" in kind else X), Y
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "given"),
+    [
+        ("", {"switching": "markov"}, {"lengths": [500, 500]}),
+        ("", {"switching": "input"}, {}),
+        ("", {"switching": "input", "gate": "linear", "noise": "per_regime"}, {}),
+        ("", {"noise": "per_channel"}, {}),
+        ("", {"noise": DATA.model.noise, "weight_prior": 2}, {}),
+        ("", {"input_model": "mixture", "n_input_components": 5}, {}),
+        ("", {}, {"labels": np.where(np.arange(1000) % 10, -1, DATA.labels)}),
+        ("gross gaps", {"outliers": True, "missing": "marginalize"}, {}),
+        ("rounded", {}, {}),
+        ("indicator", {}, {}),
+        ("rare indicator gross", {"outliers": True}, {}),
+    ],
+)
+def test_every_option_gives_the_slopes_with_intervals_centred_on_them(kind, options, given, tmp_path):
+    X, Y = damaged(kind)
+    fit = regression(**options).fit(X, Y, **given)
+    assert fit.converged_
+    assert (np.diff(fit.history_) >= 0).all()
+    assert_allclose(fit.coef_[:, 0, 0], [-1, 1], atol=0.07)  # One Gaussian gives ±0.83.
+    assert_allclose(fit.coef_[:, 0, 1:], 1, atol=0.15)
+    jlm.save(fit, tmp_path / "fit.json")
+    ends = jlm.load(tmp_path / "fit.json").confidence_intervals(X, Y, **given).coef
+    assert_allclose(ends.mean(-1), fit.coef_)
+    assert_allclose(np.ptp(ends[:, 0, 0], axis=1), 0.1, rtol=0.35)
+
+
+def test_the_fit_is_a_maximum_in_the_regimes_and_the_noise(fit):
+    model, top = fit.model_, fit.log_likelihood(DATA.X, DATA.Y)
+    for step in (1e-4, -1e-4):
+        moves = [{"coef": model.coef + step * unit[:, None, None]} for unit in np.eye(2)]
+        moves += [
+            {"intercept": model.intercept + step},
+            {"noise": jlm.Noise(*[model.noise.input_var * (1 + 10 * step)] * 2)},
+        ]
+        assert max(replace(model, **move).log_likelihood(DATA.X, DATA.Y) for move in moves) < top
+
+
+def test_standard_errors_agree_with_the_bootstrap(fit):
+    observed, *others = (
+        fit.standard_errors(DATA.X, DATA.Y, m, n_bootstrap=100).coef for m in ("observed", "sandwich", "bootstrap")
+    )
+    assert_allclose(others, [observed] * 2, rtol=0.25)
+
+
+def test_predictions_and_true_inputs_gain(fit):
+    shared, new = regression(input_model="shared").fit(DATA.X, DATA.Y), tent(seed=1).sample(20, 2)
+    assert (
+        np.mean(fit.predict_regimes(new.X) == new.labels)
+        > 0.94
+        > 0.6
+        > np.mean(shared.predict_regimes(new.X) == new.labels)
+    )
+    assert fit.score(new.X, new.Y) > 0.75 > 0.1 > shared.score(new.X, new.Y)
+    assert np.sum((fit.inputs_ - DATA.inputs) ** 2) < np.sum((shared.inputs_ - DATA.inputs) ** 2)
+
+
+def test_code_that_reads_a_default_fit_goes_on_working(fit):
+    model = fit.model_
+    assert isinstance(model.input_model, jlm.MixtureInputs)
+    assert not model.input_model.per_regime
+    assert_allclose(model.input_model.mean, DATA.inputs.mean(0), atol=0.01)
+    assert_allclose(model.input_model.cov, [[DATA.inputs.var()]], atol=0.01)
+    assert_allclose(model.switching.weights, np.bincount(DATA.labels) / 1000, atol=0.02)
+    assert np.mean(model.sample(inputs=DATA.inputs, random_state=0).labels == DATA.labels) > 0.9
+    known = jlm.crb.clairvoyant(model, fit.inputs_, fit.labels_).coef_var
+    assert_allclose(jlm.crb.label_blind(model, 1000, n_points=4096).coef_var / known, 1.2, atol=0.25)
+    assert 0 < jlm.crb.misclassification(model) < 0.06
+    assert "Gaussian components" in fit.summary(DATA.X, DATA.Y)
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 999))
+def test_weights_order_and_units_change_nothing(seed):
+    rng, data = np.random.default_rng(seed), TENT.sample(20, seed)
+    weight, scale = rng.integers(0, 3, 400), 10 ** rng.uniform(-6, 6)
+    rows = rng.permutation(np.arange(400).repeat(weight))
+    weighted = regression().fit(data.X, data.Y, sample_weight=weight)
+    assert_allclose(regression().fit(scale * (data.X[rows] + 5), scale * data.Y[rows]).coef_, weighted.coef_, atol=2e-3)
+
+
+def test_a_batch_gives_each_trial_its_own_fit():
+    errors = [
+        jlm.compare({"EM": regression()}, TENT, 15, 6, random_state=0, batch_size=size, verbose=False).coef_errors(
+            "EM", 15
+        )
+        for size in (1, 6)
+    ]
+    assert_allclose(*errors, atol=1e-6)
+
+
+def test_no_component_collapses_onto_repeated_rows():
+    X, Y = np.vstack([DATA.X, [[2.6]] * 5]), np.vstack([DATA.Y, [[-0.6]] * 5])
+    widths = regression(n_input_components=12).fit(X, Y).model_.input_model.covs.ravel()
+    assert widths.min() > np.median(widths) / 20
+
+
+def test_exact_without_noise():
+    data = chessboard(400, n_cells=2, random_state=0).sample(np.inf)
+    fit = jlm.JumpRegression(input_model="mixture", verbose=False).fit(data.X, data.Y)
+    assert_allclose(fit.coef_, data.model.coef, atol=1e-8)
+    assert_array_equal(fit.labels_, data.labels)
+
+
+@pytest.mark.parametrize("switching", ["independent", "input"])
+def test_no_regime_is_spent_on_the_shape_of_the_inputs(switching):
+    data = tent(2000).sample(20, 0)
+    assert regression("auto", max_regimes=4, switching=switching, gate="linear").fit(data.X, data.Y).n_regimes_ == 2
+
+
+@pytest.mark.parametrize("input_model", ["auto", "mixture"])
+def test_one_line_through_clusters_is_one_regime(input_model):
+    rng = np.random.default_rng(0)
+    inputs = rng.choice([-3.0, 0.0, 5.0], (500, 1)) + rng.normal(0, 0.3, (500, 1))
+    data = jlm.Scenario([[[0.8]]], inputs, np.zeros(500), intercept=[[1.0]]).sample(20, 0)
+    assert regression("auto", max_regimes=3, input_model=input_model).fit(data.X, data.Y).n_regimes_ == 1
+
+
+def test_an_unfinished_mixture_is_not_called_converged():
+    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+        assert not regression(max_iter=2).fit(DATA.X, DATA.Y).converged_
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"input_model": "shared", "n_input_components": 3}, "has no effect"),
+        ({"input_model": "mixture", "method": "hard"}, "A mixture of inputs needs the mixture's likelihood"),
+        ({"n_input_components": 0}, "at least 1"),
+        ({"n_input_components": 10**6}, "above the limit"),
+        ({"n_input_components": 200}, "Too few rows"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        regression(**options).fit(DATA.X[:100], DATA.Y[:100])
