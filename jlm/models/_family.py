@@ -180,6 +180,12 @@ class ModelFamily:
         masks = (part.interior(to_numpy(block[0])) for part, block in zip(self.parts, self.split(vector), strict=True))
         return to_tensor(np.concatenate([mask.ravel() for mask in masks]), vector.device)
 
+    def learned(self, vector: Tensor) -> Tensor:
+        """Which of one vector's interior entries are those of a density estimate."""
+        mask = torch.zeros_like(vector, dtype=torch.bool)
+        self.block(mask, "inputs").fill_(self.inputs.is_learned)
+        return mask[0, self.interior(vector)]
+
     def n_parameters(self, vector: Tensor, data: StandardizedData) -> float:
         """Of one model."""
         parameters = self.parameters(vector, data)

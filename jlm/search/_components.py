@@ -10,7 +10,7 @@ from torch import Tensor
 
 from jlm._checks import Floats
 from jlm._limits import MAX_MOMENTS
-from jlm._tensors import TINY, best_of, one_hot, to_numpy, to_tensor
+from jlm._tensors import TINY, best_of, invert_lower, one_hot, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.initializers import Subspaces, polish, split_clusters, vector_from_labels
 from jlm.models import MixturePart, ModelFamily, responsibilities
@@ -26,6 +26,7 @@ _ROWS_PER_COMPONENT = 20
 _MOST_COMPONENTS = 128
 _ENOUGH_PER_REGIME = 4  # fewer components than this can do worse than one, and are no reason to stop
 _COARSE = 2.0  # components of this many times the input noise's variance blur borders that the rows could show
+_STILL = 0.2  # clairvoyant deviations: a doubling that moves Θ less has no bias left to remove
 _HARD_STEPS = 10
 _RACE_PASSES, _RANKING_PASSES = 8, 50
 _RANKING_TOL = 1e-4  # per row
@@ -132,23 +133,37 @@ def _is_coarse(fit: FamilyFit) -> np.ndarray:
     return to_numpy(width > _COARSE * parameters.noise_var[..., : fit.data.n_inputs].mean(1).sum(1))
 
 
+def _movement(fit: FamilyFit, before: Tensor) -> Floats:
+    """(B,) how far the regimes are from the maps `before`: the root mean square, in clairvoyant deviations."""
+    family, _, data, optima = fit
+    whitening = family.parameters(optima.vector, data).pooled().whitening
+    change = invert_lower(whitening.output_root) @ (family.block(optima.vector, "regimes") - before)
+    terms = [*range(data.n_inputs), -1][: data.n_terms]
+    scatter = data.samples.scatter(data.full_start_weight[:, None])[:, :, terms][..., terms]
+    shares = optima.counts / optima.counts.sum(1, keepdim=True)
+    return to_numpy((((change @ scatter) * change).mean((2, 3)) * shares).mean(1).sqrt())
+
+
 def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
+    """AIC serves the density. Θ gains from a doubling or two more, unless the noise hides the detail anyway."""
     mixture, n_sets = mixture_of(target), len(pilot.sets)
     best = aic_score(pilot) if mixture.may_keep_pilot else np.full(n_sets, -np.inf)
-    # By data set: the rung of the best AIC, whether that is coarse, and the rung to take. -1 is the pilot.
-    lowest, coarse, taken = np.full(n_sets, -1), np.zeros(n_sets, dtype=bool), np.full(n_sets, -1)
-    starts, going, rungs = _Starts.near(pilot), np.arange(n_sets), []
+    # By data set: the rung of the best AIC, the rung to take (-1 is the pilot), and whether to take the next one too.
+    lowest, taken, refine = np.full(n_sets, -1), np.full(n_sets, -1), np.zeros(n_sets, dtype=bool)
+    starts, maps = _Starts.near(pilot), pilot.family.block(pilot.optima.vector, "regimes").clone()
+    going, rungs = np.arange(n_sets), []
     for rung, size in enumerate(_sizes(mixture, pilot.data)):
-        part, index = replace(mixture, components=size), to_tensor(going, pilot.data.scale.device)
+        part, index = replace(mixture, components=size), to_tensor(going, maps.device)
         family, data = target.with_parts(inputs=part, switching=pilot.family.switching), pilot.data.sets(index)
         vectors = _Starts(*(field[index] for field in starts)).vectors(pilot.family, part)
         rungs.append(fit := FamilyFit(family, going, data, rough_optima(family, data, vectors, stopping)))
-        score = aic_score(fit)
+        score, moved = aic_score(fit), _movement(fit, maps[index]) > _STILL
         gained = (score > best[going]) | (rung == 0 and not mixture.may_keep_pilot)
-        # AIC serves the density. Θ gains from one doubling more, unless the noise hides the detail anyway.
-        taken[going[gained | (coarse[going] & (lowest[going] == rung - 1) & fit.optima.sound)]] = rung
-        best[going[gained]], lowest[going[gained]], coarse[going[gained]] = score[gained], rung, _is_coarse(fit)[gained]
-        going = going[gained | (size < _ENOUGH_PER_REGIME * family.n_regimes)]
+        took = gained | (refine[going] & fit.optima.sound)
+        best[going[gained]], lowest[going[gained]], taken[going[took]] = score[gained], rung, rung
+        refine[going] = took & _is_coarse(fit) & (gained | (moved & (lowest[going] == rung - 1)))
+        maps[index] = family.block(fit.optima.vector, "regimes")
+        going = going[gained | refine[going] | (size < _ENOUGH_PER_REGIME * family.n_regimes)]
         if not len(going):
             break
     for rung, fit in enumerate(rungs):

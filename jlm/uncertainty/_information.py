@@ -16,7 +16,7 @@ from jlm.models import ModelFamily, log_evidence
 # above the curvature that stopping EM short of the exact optimum leaves along a ridge.
 _FLAT = 1e-6
 _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is not identified
-_RIDGES = (1e-3, 1e-2, 1e-1, 0.5)  # ever larger eigenvalues that count as a ridge, until the rest curves the right way
+_RIDGE = 1e-4  # likewise for a density estimate, whose components can trade places without changing it
 
 
 def _copies(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
@@ -106,26 +106,13 @@ def sample_covariance(family: ModelFamily, data: StandardizedData, vectors: Tens
     return Covariance(cov, ~diagonal(cov).isfinite(), {name: value.shape[1:] for name, value in quantities.items()})
 
 
-def _learned(family: ModelFamily, vector: Tensor) -> Tensor:
-    """Which of the interior parameters are those of a density estimate."""
-    mask = torch.zeros_like(vector, dtype=torch.bool)
-    family.block(mask, "inputs").fill_(family.inputs.is_learned)
-    return mask[0, family.interior(vector)]
-
-
 def _eigenpairs(curvature: Tensor, learned: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of a curvature of unit diagonal, with the ridges of the `learned` parameters held fixed.
-
-    Components can trade places without changing the density, and EM leaves them anywhere along such a ridge.
-    """
+    """Those of a curvature of unit diagonal, less the directions in which `learned` parameters change nothing."""
     if not learned.any():
         return eigh(curvature)
     axes, (own_values, own_vectors) = eye(len(learned), curvature), eigh(curvature[learned][:, learned])
-    for least in _RIDGES:
-        basis = torch.cat([axes[:, ~learned], axes[:, learned] @ own_vectors[:, own_values > least]], 1)
-        values, vectors = eigh(basis.T @ curvature @ basis)
-        if values[0] > _FLAT:
-            break
+    basis = torch.cat([axes[:, ~learned], axes[:, learned] @ own_vectors[:, own_values > _RIDGE]], 1)
+    values, vectors = eigh(basis.T @ curvature @ basis)
     return values, basis @ vectors
 
 
@@ -143,7 +130,7 @@ def estimate_covariance(
     (jacobian,) = torch.autograd.grad(flatten(reported(family, data, copies)).trace(), copies)
     jacobian, unit = jacobian[:, family.interior(vector)], diagonal(curvature).abs().sqrt()
     unit = torch.where(unit > 0, unit, 1.0)
-    values, vectors = _eigenpairs(curvature / unit / unit[:, None], _learned(family, vector))
+    values, vectors = _eigenpairs(curvature / unit / unit[:, None], family.learned(vector))
     flat, loadings = ~(values > _FLAT), (jacobian / unit) @ vectors
     unidentified = ~(loadings[:, flat].norm(dim=1) <= _LOADING * loadings.norm(dim=1))
     solved = loadings[:, ~flat] / values[~flat] @ vectors[:, ~flat].T / unit

@@ -14,14 +14,11 @@ from jlm._tensors import to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
-from jlm.refinement import StoppingRule, e_step
-from jlm.search import subsample
+from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
 from jlm.uncertainty._input_bias import without_input_bias
-
-_INFORMATION_ROWS = 4_096
-_REGIME_ROWS = 500  # the fewest of them in any regime, which gives its errors to a few percent
+from jlm.uncertainty._learned_density import information_with_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +52,6 @@ class Intervals:
     level: float
 
 
-def _information(family: ModelFamily, data: StandardizedData, vector: Tensor, scores: bool = False) -> list[Tensor]:
-    """Each parameter costs a pass, so with the hundreds of a learned density some of the rows stand for all."""
-    some, size = data, _INFORMATION_ROWS
-    while family.inputs.is_learned and (some := subsample(family, data, size)) is not data:
-        if family.counts(e_step(family, some, vector)[1].moments).min() >= _REGIME_ROWS * data.row_unit[0]:
-            break
-        size *= 4
-    scale = data.samples.total_weight / some.samples.total_weight
-    return [scale * matrix for matrix in information(family, some, vector, scores=scores)]
-
-
 def standard_errors(
     family: ModelFamily,
     data: StandardizedData,
@@ -78,14 +64,14 @@ def standard_errors(
     has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
     if family.is_two_stage:
         family, vector = family.under_pilot_law(vector)
-    fitted = family, data, vector
+    fitted, matrices = (family, data, vector), information_with_density if family.inputs.is_learned else information
     if method == "bootstrap":
         found = sample_covariance(family, data, to_tensor(replicate(refits(*fitted, stopping)), vector.device))
         if family.free().sum() <= MAX_INFORMATION_PARAMETERS:
             # Replicates stay near their start along a flat direction, so only the curvature can reveal one.
-            found = found._replace(unidentified=estimate_covariance(*fitted, *_information(*fitted)).unidentified)
+            found = found._replace(unidentified=estimate_covariance(*fitted, *matrices(*fitted)).unidentified)
     else:
-        found = estimate_covariance(*fitted, *_information(*fitted, scores=method == "sandwich"))
+        found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
     return _tabulated(found, bias, method, has_probabilities)
