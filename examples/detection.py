@@ -13,7 +13,9 @@ import jlm
 quick, output = options(__doc__)
 criteria = ["bic", "aic", "icl", "cv", "bootstrap", "subspace", "eigengap"]
 settings = {"candidates": [1, 2], "n_bootstrap": 19, "n_folds": 2} if quick else {"candidates": [1, 2, 3]}
-selectors = {name: jlm.RegimeSelector(criterion=name, **settings) for name in criteria}
+# The inputs here ignore the regime, so one Gaussian serves, and every criterion sees the same model.
+estimator = jlm.JumpRegression(input_model="shared")
+selectors = {name: jlm.RegimeSelector(estimator, criterion=name, **settings) for name in criteria}
 
 
 def study(name, scenarios, snr_db):

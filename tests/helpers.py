@@ -1,5 +1,7 @@
 """References that share no code with jlm."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import multivariate_normal
@@ -75,3 +77,17 @@ def tent(n_samples=400, seed=0):
     """Slopes of -1 right of d = 1 and of 1 left of it."""
     inputs = np.random.default_rng(seed).uniform(0, 2, (n_samples, 1))
     return jlm.Scenario([[[-1]], [[1]]], inputs, inputs[:, 0] < 1, intercept=[[2], [0]])
+
+
+def components(model):
+    """Each component as a model of its own."""
+    inputs = model.input_model
+    return [
+        replace(model, input_model=jlm.GaussianInputs(*pair)) for pair in zip(inputs.means, inputs.covs, strict=True)
+    ]
+
+
+def log_components(model, X, Y):
+    """(N, K, G) log p(z, g | k), by scipy."""
+    table = np.atleast_2d(model.input_model.weights)
+    return np.dstack([log_densities(one, X, Y) for one in components(model)]) + np.log(table / table.sum(1)[:, None])

@@ -44,6 +44,12 @@ KINDS = {
     "scenario": lambda: SCENARIO,
 }
 
+MIXTURES = {
+    "mixture": regression(input_model="mixture", n_input_components=4),
+    "gated_mixture": regression(n_input_components=4, switching="input", gate="linear"),
+}
+KINDS_NOW = KINDS | MIXTURES
+
 
 def assert_identical(first, second):
     assert type(first) is type(second) or np.isscalar(first)
@@ -57,9 +63,9 @@ def assert_identical(first, second):
         assert_array_equal(first, second, strict=isinstance(first, np.ndarray))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_NOW)
 def test_every_kind_comes_back_identical(kind, tmp_path):
-    original = KINDS[kind]()
+    original = KINDS_NOW[kind]()
     jlm.save(original, tmp_path / "model.json")
     json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
     loaded = jlm.load(tmp_path / "model.json")
@@ -92,6 +98,14 @@ def test_version_1_files_still_open_and_give_what_they_gave(kind):
         assert_allclose(model.log_likelihood(rows[:, :2], rows[:, 2 : 2 + model.n_outputs]), expected[kind], rtol=1e-10)
 
 
+@pytest.mark.parametrize("kind", MIXTURES)
+def test_version_2_files_still_open_and_give_what_they_gave(kind):
+    """Never write these again either."""
+    expected, loaded = json.loads((FIXTURES / "v2/expected.json").read_text()), jlm.load(FIXTURES / f"v2/{kind}.json")
+    rows = np.array(expected["rows"])
+    assert_allclose(loaded.model_.log_likelihood(rows[:, :2], rows[:, 2:]), expected[kind], rtol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -100,7 +114,7 @@ def test_version_1_files_still_open_and_give_what_they_gave(kind):
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

@@ -15,10 +15,10 @@ LINES, BOARD = siso_jump(random_state=0), chessboard(random_state=0)
 
 
 def refinement():
-    """MSE of Θ over the clairvoyant bound, 1,000 trials"""
+    """MSE of Θ over the clairvoyant bound, 1,000 trials of Example 1 and 500 of Example 2"""
     cases = [("Example 1", LINES, snr) for snr in (20, 25, 30, 35, 50)]
     cases += [("Example 1, N=2000, 90/10", siso_jump(2000, weights=[0.9, 0.1], random_state=0), 30)]
-    cases += [("Example 2", BOARD, snr) for snr in (10, 15, 20, 40)]
+    cases += [("Example 2", BOARD, snr) for snr in (10, 15, 20, 30, 40)]
     estimators = {
         "SCS": jlm.SCS(2),
         "hard": jlm.JumpRegression(2, method="hard", init="scs"),
@@ -26,7 +26,7 @@ def refinement():
         "prior": jlm.JumpRegression(2, weight_prior=4),
     }
     for name, scenario, snr_db in some(cases):
-        found = study(estimators, scenario, snr_db, 1000)
+        found = study(estimators, scenario, snr_db, 500 if scenario is BOARD else 1000)
         ratios = zip(estimators, found["mse_over_crb"], found["mse_se"] / found["crb"], strict=True)
         blind = (
             jlm.crb.label_blind(scenario.model(snr_db, input_model="mixture"), scenario.n_samples).coef_var.mean()
@@ -83,12 +83,12 @@ def breakdown():
 
 
 def order():
-    """The share of 200 trials in which n_regimes="auto" is right"""
+    """The share of 200 trials in which n_regimes="auto" is right; 50 of Example 2"""
     cases = [("Example 1", LINES, [20, 25, 30, 50]), ("Example 2", BOARD, [10, 20])]
     cases += [("one regime, SISO", siso_jump(slopes=[0.7], random_state=0), [10, 30])]
     cases += [("one regime, 2 x 2", random_system(1, 2, 2, 400, random_state=0), [20])]
     for name, scenario, snr_db in some(cases):
-        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 200)
+        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 50 if scenario is BOARD else 200)
         yield f"{name}: " + ", ".join(
             f"{r:.1%} at {s:g} dB" for s, r in zip(found["snr_db"], found["right_n_regimes"], strict=True)
         )
@@ -112,7 +112,7 @@ def level():
 
 
 def coverage():
-    """How often 95% intervals cover an entry of Θ, 1,000 trials"""
+    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 500 of Example 2"""
     for name, scenario, snr_db in some([("Example 1", LINES, 30), ("Example 2", BOARD, 20)]):
 
         def covered(seed, scenario=scenario, snr_db=snr_db):
@@ -121,7 +121,9 @@ def coverage():
             ends = (fit.confidence_intervals(data.X, data.Y, method=m).coef for m in ("observed", "sandwich"))
             return [((end[..., 0] < scenario.coef) & (scenario.coef < end[..., 1])).ravel() for end in ends]
 
-        for method, shares in zip(("observed", "sandwich"), each_seed(covered, 1000).mean(0), strict=True):
+        for method, shares in zip(
+            ("observed", "sandwich"), each_seed(covered, 500 if scenario is BOARD else 1000).mean(0), strict=True
+        ):
             yield f"{name}, {snr_db} dB, {method}: {shares.mean():.1%} (entries {shares.min():.1%}-{shares.max():.1%})"
 
 
@@ -170,7 +172,7 @@ def gate():
 
 
 def damage():
-    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 200 trials"""
+    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 100 trials"""
 
     def errors(seed):
         rng, data = np.random.default_rng(seed), BOARD.sample(25, seed + 1000)
@@ -187,7 +189,7 @@ def damage():
             for z, o in cases
         ]
 
-    clean, *damaged = each_seed(errors, 200).mean(0)
+    clean, *damaged = each_seed(errors, 100).mean(0)
     names = ("10% of rows uniform on [-3, 3]", "10% of outputs with deviation 100", "20% of cells missing")
     yield from (f"{name}: {error / clean:.2f}" for name, error in zip(names, damaged, strict=True))
 

@@ -187,7 +187,10 @@ class ModelFamily:
         return mask[0, self.interior(vector)]
 
     def n_parameters(self, vector: Tensor, data: StandardizedData) -> float:
-        """Of one model."""
+        """Of one model. A law that is fitted second describes the same regions again, and adds nothing."""
+        if self.is_two_stage:
+            family, vector = self.under_pilot_law(vector)
+            return family.n_parameters(vector, data)
         parameters = self.parameters(vector, data)
         count = sum(part.n_parameters(parameters, data) for part in self.parts)
         return count.item() if isinstance(count, Tensor) else count

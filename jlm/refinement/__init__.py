@@ -1,6 +1,6 @@
 """Maximum likelihood in PyTorch: Θ and D given labels, and EM when the labels are unknown."""
 
-from jlm.refinement._em import EM, maximize
+from jlm.refinement._em import EM, converge, maximize
 from jlm.refinement._hard import HardLabels
 from jlm.refinement._joint import JointFit, joint_ml
 from jlm.refinement._optima import FirstLabels, Optima, Optimizer, Stop, StoppingRule, tie_margin
@@ -15,6 +15,7 @@ __all__ = [
     "Optimizer",
     "Stop",
     "StoppingRule",
+    "converge",
     "e_step",
     "joint_ml",
     "maximize",

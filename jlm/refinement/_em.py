@@ -129,6 +129,16 @@ def maximize(
     )
 
 
+def converge(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, set_index: Ints, start: Any, stopping: StoppingRule
+) -> Optima:
+    """`maximize` to the full tolerance. A learned density stops short of that, so it is held for the last passes."""
+    optima = maximize(family, data, vector, set_index, start, stopping)
+    if (settled := family.inputs.settled()) is family.inputs:
+        return optima
+    return maximize(family.with_parts(inputs=settled), data, optima.vector, set_index, start, stopping)
+
+
 class _Evaluator:
     """One pass for a fixed set of runs, a cache-sized group at a time."""
 

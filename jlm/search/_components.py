@@ -15,7 +15,7 @@ from jlm.data import StandardizedData
 from jlm.initializers import Subspaces, polish, split_clusters, vector_from_labels
 from jlm.models import MixturePart, ModelFamily, responsibilities
 from jlm.refinement import Optima, StoppingRule, maximize, tie_margin
-from jlm.search._family_fit import FamilyFit
+from jlm.search._family_fit import FamilyFit, aic_score
 from jlm.search._first_labels import agreeing
 from jlm.search._moves import Moves
 from jlm.search._subsample import subsample
@@ -24,12 +24,12 @@ _ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many row
 _RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
 _ROWS_PER_COMPONENT = 20
 _MOST_COMPONENTS = 128
-_ENOUGH_PER_REGIME = 4  # fewer components than this can do worse than one, and are no reason to stop
+_FEW = 4  # components for each regime: fewer can do worse than one, and are no reason to stop
+_MANY = 16  # past this "auto" adds more only while Θ moves
 _COARSE = 2.0  # components of this many times the input noise's variance blur borders that the rows could show
 _STILL = 0.2  # clairvoyant deviations: a doubling that moves Θ less has no bias left to remove
 _HARD_STEPS = 10
 _RACE_PASSES, _RANKING_PASSES = 8, 50
-_RANKING_TOL = 1e-4  # per row
 _APART = 1e3  # deviations of the inputs: no cluster spans such a gap
 
 
@@ -79,25 +79,21 @@ class _Starts(NamedTuple):
         return [pilot.with_blocks(vector, inputs=inputs) for vector, inputs in starts]
 
 
+def race(family: ModelFamily, data: StandardizedData, starts: list[Moves], stopping: StoppingRule) -> Optima:
+    """Each data set's leader after a few passes."""
+    vectors, set_index = zip(*starts, strict=True)
+    raced = maximize(family, data, torch.cat(vectors), np.concatenate(set_index), "", stopping.at_most(_RACE_PASSES))
+    return raced.best(tie_margin(data))
+
+
 def rough_optima(
     family: ModelFamily, data: StandardizedData, vectors: list[Tensor], stopping: StoppingRule, *moves: Moves
 ) -> Optima:
     """Each data set's best from some (B, n) vectors and further moves, taken far enough to be ranked."""
-    everyone, loose = np.arange(data.samples.n_sets), stopping.no_finer_than(_RANKING_TOL)
-    starts, set_index = zip(*((vector, everyone) for vector in vectors), *moves, strict=True)
-    vector = torch.cat(starts)
-    if len(vector) > len(everyone):
-        raced = maximize(family, data, vector, np.concatenate(set_index), "", loose.at_most(_RACE_PASSES))
-        vector = raced.best(tie_margin(data)).vector
-    return maximize(family, data, vector, everyone, "", loose.at_most(_RANKING_PASSES))
-
-
-def aic_score(fit: FamilyFit) -> Floats:
-    """(B,) the log-likelihood less the parameters of the inputs: -AIC / 2, up to a constant. -inf if unsound."""
-    family, _, data, optima = fit
-    parameters = family.parameters(optima.vector, data)
-    penalty = family.log_prior(parameters) + family.inputs.n_parameters(parameters, data)
-    return np.where(optima.sound, optima.objective - to_numpy(torch.as_tensor(penalty)), -np.inf)
+    everyone = np.arange(data.samples.n_sets)
+    starts = [*((vector, everyone) for vector in vectors), *moves]
+    vector = race(family, data, starts, stopping).vector if len(starts) > 1 else vectors[0]
+    return maximize(family, data, vector, everyone, "", stopping.at_most(_RANKING_PASSES))
 
 
 def _sizes(mixture: MixturePart, data: StandardizedData) -> list[int]:
@@ -163,7 +159,8 @@ def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: Stopping
         best[going[gained]], lowest[going[gained]], taken[going[took]] = score[gained], rung, rung
         refine[going] = took & _is_coarse(fit) & (gained | (moved & (lowest[going] == rung - 1)))
         maps[index] = family.block(fit.optima.vector, "regimes")
-        going = going[gained | refine[going] | (size < _ENOUGH_PER_REGIME * family.n_regimes)]
+        wanted = (gained | refine[going]) & (moved | (size < _MANY * family.n_regimes) | (not mixture.may_keep_pilot))
+        going = going[wanted | (size < _FEW * family.n_regimes)]
         if not len(going):
             break
     for rung, fit in enumerate(rungs):

@@ -3,9 +3,11 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from jlm._checks import Ints
-from jlm._tensors import to_tensor
+from jlm._checks import Floats, Ints
+from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
 from jlm.refinement import Optima
@@ -28,3 +30,20 @@ class FamilyFit(NamedTuple):
             return self
         data = self.data.sets(to_tensor(members, self.data.scale.device))
         return type(self)(self.family, self.sets[members], data, self.optima[members].of(np.arange(len(members))))
+
+
+def _penalized(fit: FamilyFit, cost: Tensor | float) -> Floats:
+    family, _, data, optima = fit
+    parameters = family.parameters(optima.vector, data)
+    penalty = family.log_prior(parameters) + cost * sum(part.n_parameters(parameters, data) for part in family.parts)
+    return np.where(optima.sound, optima.objective - to_numpy(torch.as_tensor(penalty)), -np.inf)
+
+
+def aic_score(fit: FamilyFit) -> Floats:
+    """(B,) -AIC / 2 in standard units, or -inf where unsound."""
+    return _penalized(fit, 1.0)
+
+
+def bic_score(fit: FamilyFit) -> Floats:
+    """(B,) -BIC / 2 in standard units, or -inf where unsound."""
+    return _penalized(fit, fit.data.samples.total_weight.log() / 2)

@@ -3,14 +3,13 @@
 import numpy as np
 
 from jlm._checks import Generators, Ints
-from jlm._tensors import to_numpy
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
 from jlm.refinement import maximize
 from jlm.search._components import choose_components
-from jlm.search._family_fit import FamilyFit
+from jlm.search._family_fit import FamilyFit, bic_score
 from jlm.search._input_screen import needs_mixture
-from jlm.search._mixtures import finished, other_orders
+from jlm.search._mixtures import finished, other_orders, shows_second_regime, with_better_regimes
 from jlm.search._options import SearchOptions
 from jlm.search._over_k import search_over_k
 from jlm.search._search import search
@@ -57,7 +56,8 @@ def fit_regimes(
     if len(members := _wants_mixture(family, pilot, options)):
         wanting = pilot.select(members).with_input_resolution()
         for fit in choose_components(family, wanting, stopping):
-            mixtures += finished(fit, wanting, stopping)
+            own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
+            mixtures += finished(with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
 
 
@@ -67,7 +67,10 @@ def fit_orders(
     best, everyone = search_over_k(family.pilot(), data, orders, options, rngs), np.arange(data.samples.n_sets)
     pilots = {k: FamilyFit(family.pilot().with_regimes(k), everyone, data, optima) for k, optima in best.items()}
     mixtures: dict[int, list[FamilyFit]] = {k: [] for k in orders}
-    likeliest, stopping = _best_by_bic(pilots), options.stopping
+    likeliest, stopping = (
+        np.array(orders)[np.argmax([bic_score(pilot) for pilot in pilots.values()], 0)],
+        options.stopping,
+    )
     for order in np.unique(likeliest).tolist():
         # One regime never needs a mixture, but a mixture may reveal a second.
         own, sets = min(max(order, 2), orders[-1]), np.flatnonzero(likeliest == order)
@@ -76,15 +79,12 @@ def fit_orders(
             continue
         wanting = {k: pilot.select(sets).with_input_resolution() for k, pilot in pilots.items()}
         for chosen in choose_components(family.with_regimes(own), wanting[own], stopping):
-            for k, fit in other_orders(chosen, wanting, stopping, [rngs[b] for b in sets[chosen.sets]]).items():
+            if own > order and family.inputs.may_keep_pilot:
+                if not (shown := shows_second_regime(chosen, wanting, stopping)).any():
+                    continue
+                chosen = chosen.select(np.flatnonzero(shown))
+            own_rngs = [rngs[b] for b in sets[chosen.sets]]
+            anchor = with_better_regimes(chosen, wanting[own].family, options, own_rngs)
+            for k, fit in other_orders(anchor, wanting, stopping, own_rngs).items():
                 mixtures[k] += finished(fit, wanting[k], stopping)
     return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}
-
-
-def _best_by_bic(pilots: dict[int, FamilyFit]) -> Ints:
-    """(B,) the K of each data set."""
-    scores = []
-    for family, _, data, optima in pilots.values():
-        penalty = family.free().sum() * to_numpy(data.samples.total_weight.log()) / 2
-        scores.append(np.where(optima.sound, optima.objective - penalty, -np.inf))
-    return np.array(list(pilots))[np.argmax(scores, 0)]

@@ -7,16 +7,45 @@ import numpy as np
 from torch import Tensor
 
 from jlm._checks import Generators
-from jlm.refinement import StoppingRule, maximize
-from jlm.search._components import aic_score, mixture_of, rough_optima
-from jlm.search._family_fit import FamilyFit
-from jlm.search._moves import merges, splits
+from jlm.models import ModelFamily
+from jlm.refinement import HardLabels, StoppingRule, converge, maximize, tie_margin
+from jlm.search._components import mixture_of, race, rough_optima
+from jlm.search._family_fit import FamilyFit, aic_score, bic_score
+from jlm.search._moves import merges, splits, swaps
+from jlm.search._options import SearchOptions
+from jlm.search._search import search
+
+_HARD_PASSES = 20
+_OTHER_OPTIMUM = 3.0  # nats; less can be the same optimum, with the components moved on a little
 
 
 def _from_pilot(pilot: FamilyFit, fit: FamilyFit, n_tables: int) -> Tensor:
     """The pilot's regimes and noise, with the components of `fit` weighted alike in every regime."""
     inputs = mixture_of(fit.family).pooled_over_regimes(fit.family.block(fit.optima.vector, "inputs"), n_tables)
     return pilot.family.with_blocks(pilot.optima[fit.sets].vector, inputs=inputs)
+
+
+def with_better_regimes(fit: FamilyFit, pilot: ModelFamily, options: SearchOptions, rngs: Generators) -> FamilyFit:
+    """Look beyond the pilot's optimum, where a regime may have gone to the shape of the inputs.
+
+    The rivals are the best hard labels, which assume nothing of the inputs, and splits and merges.
+    """
+    (family, _, data, optima), stopping = fit, options.stopping
+    if options.init != "auto" or options.n_init or family.n_regimes == 1:
+        return fit
+    moves, has_hard_labels = [], data.samples.missing is None and not data.trim
+    if has_hard_labels:
+        hard = search(pilot, data, SearchOptions(stopping.at_most(_HARD_PASSES), optimizer=HardLabels()), rngs)
+        inputs = mixture_of(family).pooled_over_regimes(family.block(optima.vector, "inputs"), family.n_regimes)
+        moves.append((pilot.with_blocks(hard.vector, inputs=inputs), hard.set_index))
+    if family.n_regimes > 2 or not has_hard_labels:
+        moves.append(swaps(family, data, optima, rngs))
+    rivals = race(family, data, moves, stopping)
+    better = rivals.sound & ((rivals.objective > optima.objective + _OTHER_OPTIMUM) | ~optima.sound)
+    if not better.any():
+        return fit
+    rivals = maximize(family, data, rivals.vector[better], np.flatnonzero(better), "", stopping)
+    return fit._replace(optima=(optima + rivals).best(tie_margin(data)))
 
 
 def other_orders(
@@ -48,10 +77,19 @@ def _best_tables(fit: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> It
     return (rivals[winner].select(np.flatnonzero(winners == winner)) for winner in np.unique(winners))
 
 
+def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: StoppingRule) -> np.ndarray:
+    """(B,) whether BIC prefers a mixture with two regimes to the same components with one."""
+    single = fit.family.with_regimes(1)
+    starts = [_from_pilot(pilots[1], fit, 1)], stopping, merges(fit.family, fit.optima)
+    gain = -bic_score(fit._replace(family=single, optima=rough_optima(single, fit.data, *starts)))
+    for rival in _best_tables(fit, pilots[2], stopping):
+        gain[np.searchsorted(fit.sets, rival.sets)] += bic_score(rival)
+    return gain > 0
+
+
 def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
-    """Carry mixtures over to all rows of the `pilot`'s data sets, then hold the components and converge."""
+    """Carry mixtures over to all rows of the `pilot`'s data sets, and converge there."""
     for family, sets, _, optima in _best_tables(rough, pilot, stopping):
-        own, held = pilot.select(sets), family.with_parts(inputs=replace(mixture_of(family), held=True))
-        for stage in (family, held):
-            optima = maximize(stage, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
-        yield own._replace(family=held, optima=optima)
+        own = pilot.select(sets)
+        optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
+        yield own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)

@@ -15,7 +15,7 @@ from jlm._progress import progress_bar
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models import JumpLinearModel, ModelFamily, covariance_root, decode
-from jlm.refinement import Stop, StoppingRule, maximize, tie_margin
+from jlm.refinement import Stop, StoppingRule, converge, maximize, tie_margin
 from jlm.search import SearchOptions, search, splits
 
 _BATCH_CELLS = 2**20
@@ -93,7 +93,7 @@ def refits(family: ModelFamily, data: StandardizedData, vector: Tensor, stopping
             copies = simulate()(rngs)
         else:
             copies = data.with_samples(replace(samples.repeated(len(rngs)), weight=to_tensor(weight, vector.device)))
-        runs = maximize(family, copies, vector.expand(len(rngs), -1), np.arange(len(rngs)), "fit", stopping)
+        runs = converge(family, copies, vector.expand(len(rngs), -1), np.arange(len(rngs)), "fit", stopping)
         gaps = torch.cdist(maps(vector), maps(runs.vector)).square().nan_to_num()
         order = np.stack([linear_sum_assignment(table)[1] for table in to_numpy(gaps)])
         aligned = family.regroup(runs.vector, to_tensor(order, vector.device))

@@ -52,5 +52,7 @@ def information_with_density(
     hessian_ss, outer_ss = (matrix[s, s.T] / unit / unit.T for matrix in (hessian, outer))
     hessian[s, d.T] = unit * (_power(hessian_ss, 0.5) @ _power(outer_ss, -0.5) @ (outer[s, d.T] / unit))
     hessian[d, s.T] = hessian[s, d.T].T
-    hessian[d, d.T] = outer[d, d.T] + _power(prior[d, d.T], 1.0)
+    # Tied inputs do not scatter about their component's mean, so their scores hide how well they fix it.
+    hidden = (diagonal(hessian - prior) / 2 - diagonal(outer)).clamp(min=0.0)[learned]
+    hessian[d, d.T] = outer[d, d.T] + _power(prior[d, d.T], 1.0) + torch.diag(hidden)
     return [hessian, outer][: 1 + scores]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 import warnings
+from contextlib import nullcontext
 
 import joblib
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 import jlm
 from jlm.datasets import random_system, siso_jump
 from jlm.estimators import seeded_copy
+from tests.helpers import tent
 
 LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)
@@ -65,7 +67,7 @@ def test_the_scores_of_a_rigged_estimator():
     assert_allclose(result.coef_errors("rigged", 20).reshape(3, 2), [[0, 0.01]] * 3, atol=1e-12)
     assert_allclose(result.summary("entry")["bias"], [0, 0.01], atol=1e-12)
     assert_allclose(result.summary("regime")["mse"], [0, 1e-4], atol=1e-12)
-    assert np.isnan(result.summary(label_blind=True)["blind_crb"]).all()
+    assert result.summary(label_blind=True)["blind_crb"] == pytest.approx(result.summary()["crb"], rel=0.5)
 
 
 def test_maximum_likelihood_given_the_labels_meets_the_bounds():
@@ -205,3 +207,31 @@ def test_a_version_1_checkpoint_resumes(root, tmp_path):
     result = jlm.compare(estimators, scenario, 30, 4, random_state=0, checkpoint=tmp_path / "study")
     assert result.rows["time"][:2].tolist() == [row["time"] for row in json.loads(stored.splitlines()[1])["rows"]]
     assert not result.rows["failed"].any()
+
+
+@pytest.mark.parametrize(("input_model", "resumes"), [("auto", True), ("shared", False)])
+def test_a_version_2_checkpoint_resumes_with_its_own_input_model_only(root, tmp_path, input_model, resumes):
+    stored = (root / "tests/fixtures/checkpoint-v2.jsonl").read_text()
+    (tmp_path / "study").write_text(stored)
+    scenario = jlm.Scenario([[[0.5]], [[1.5]]], np.arange(1.0, 21)[:, None], np.arange(20) % 2)
+    with nullcontext() if resumes else pytest.raises(ValueError, match="other estimators"):
+        estimators = {"EM": jlm.JumpRegression(input_model=input_model)}
+        result = jlm.compare(estimators, scenario, 30, 4, random_state=0, checkpoint=tmp_path / "study")
+        assert result.rows["time"][:2].tolist() == [row["time"] for row in json.loads(stored.splitlines()[1])["rows"]]
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda options: jlm.JumpRegression(fit_intercept=True, **options),
+        lambda options: jlm.RegimeSelector(jlm.JumpRegression(fit_intercept=True, **options), [2]),
+    ],
+)
+def test_a_version_1_checkpoint_goes_on_with_the_default_that_began_it(tmp_path, wrap):
+    study = {"scenario": tent(100), "snr_db": 20, "n_trials": 2, "random_state": 0, "batch_size": 1}
+    whole = jlm.compare({"EM": wrap({"input_model": "shared"})}, **study, checkpoint=tmp_path / "study")
+    header, block, _ = (tmp_path / "study").read_text().splitlines(keepends=True)
+    (tmp_path / "study").write_text(header.replace('"version": 2', '"version": 1') + block)
+    with pytest.warns(jlm.FitWarning, match='begun when input_model="shared" was the default'):
+        resumed = jlm.compare({"EM": wrap({})}, **study, checkpoint=tmp_path / "study")
+    assert_allclose(resumed.rows["mse"], whole.rows["mse"])

@@ -3,12 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logsumexp
 from scipy.stats import norm
 
 import jlm
 from jlm import crb
 from jlm.datasets import chessboard, random_system, siso_jump
-from tests.helpers import gaussians, random_model
+from tests.helpers import gaussians, log_components, random_model, tent
 
 
 @pytest.mark.parametrize("intercept", [False, True])
@@ -74,8 +75,49 @@ def test_label_blind_agrees_with_an_independent_prototype(design, snr_db, ratio)
 
 
 def test_label_blind_says_where_it_does_not_apply():
-    with pytest.raises(ValueError, match="does not apply to MarkovSwitching"):
-        crb.label_blind(siso_jump(dwell=50).model(20), 400)
+    gate = jlm.InputSwitching(np.eye(2), [0.0], [1.0])
+    with pytest.raises(ValueError, match="does not apply to InputSwitching"):
+        crb.label_blind(replace(siso_jump().model(20), switching=gate), 400)
+
+
+def test_label_blind_of_a_chain_lies_between_no_memory_and_known_labels():
+    scenario = siso_jump(random_state=0)
+    model, known = scenario.model(25), crb.clairvoyant(scenario.model(25), scenario.inputs, scenario.labels)
+    forgetful, sticky = (
+        crb.label_blind(replace(model, switching=jlm.MarkovSwitching([[p, 1 - p], [1 - p, p]])), 400).coef_var.sum()
+        for p in (0.5, 0.995)
+    )
+    assert forgetful == pytest.approx(crb.label_blind(model, 400).coef_var.sum(), rel=0.06)
+    assert sticky == pytest.approx(known.coef_var.sum(), rel=0.08)
+
+
+@pytest.mark.parametrize("by_regime", [False, True])
+def test_label_blind_of_a_mixture_inverts_the_information_by_finite_differences(by_regime):
+    def model(v):
+        shares = np.array([[v[7], 1 - v[7]], [v[-1], 1 - v[-1]]]) / 2 if by_regime else [v[7], 1 - v[7]]
+        inputs, law = (
+            jlm.MixtureInputs(shares, v[3:5, None], v[5:7, None, None]),
+            jlm.IndependentSwitching([v[8], 1 - v[8]]),
+        )
+        return jlm.JumpLinearModel(v[:2, None, None], jlm.Noise(v[2], v[2]), input_model=inputs, switching=law)
+
+    def log_density(v):
+        return logsumexp(log_components(model(v), *grid) + np.log(model(v).switching.weights)[:, None], (1, 2))
+
+    point = np.array([0.5, 1.2, 0.1, -1.0, 1.0, 0.2, 0.4, 0.7, 0.4, 0.2][: 9 + by_regime])
+    grid = [axis.reshape(-1, 1) for axis in np.meshgrid(*[np.arange(-6, 6, 0.1)] * 2)]
+    scores = (
+        np.array([log_density(point + step) - log_density(point - step) for step in 1e-5 * np.eye(len(point))]) / 2e-5
+    )
+    expected = np.diag(np.linalg.inv(500 * 0.1**2 * np.exp(log_density(point)) * scores @ scores.T))[:2]
+    assert_allclose(crb.label_blind(model(point), 500).coef_var.ravel(), expected, rtol=0.01)
+
+
+def test_a_studys_bounds_reflect_where_the_regimes_live():
+    """Pooled inputs would put the tent's bound at a quarter of the clairvoyant one."""
+    summary = jlm.compare({"known": jlm.Clairvoyant(fit_intercept=True)}, tent(), 20, 2).summary(label_blind=True)
+    assert 1 <= summary["blind_crb"][0] / summary["crb"][0] < 1.5
+    assert summary["best_misclassification"][0] < 0.05
 
 
 def test_misclassification_of_two_parallel_lines_is_a_normal_tail():

@@ -84,7 +84,7 @@ def test_intervals_cover_and_those_that_trust_the_labels_do_not():
 
 def test_the_bias_of_shared_inputs_is_reported_only_where_the_inputs_differ():
     data = chessboard(100_000, random_state=0).sample(20, 1)
-    fit = jlm.JumpRegression().fit(data.X, data.Y)
+    fit = jlm.JumpRegression(input_model="shared").fit(data.X, data.Y)
     error = fit.coef_ - data.model.coef
     assert np.sum((error - fit.standard_errors(data.X, data.Y).coef_bias) ** 2) < 0.5 * np.sum(error**2)
     data = data.model.sample(2000, 0)

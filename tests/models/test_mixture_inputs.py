@@ -11,21 +11,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 import jlm
-from tests.helpers import gaussians, log_densities, random_mixture, random_model
-
-
-def components(model):
-    """Each component as a model of its own."""
-    inputs = model.input_model
-    return [
-        replace(model, input_model=jlm.GaussianInputs(*pair)) for pair in zip(inputs.means, inputs.covs, strict=True)
-    ]
-
-
-def log_components(model, X, Y):
-    """(N, K, G) log p(z, g | k), by scipy."""
-    table = np.atleast_2d(model.input_model.weights)
-    return np.dstack([log_densities(one, X, Y) for one in components(model)]) + np.log(table / table.sum(1)[:, None])
+from tests.helpers import components, gaussians, log_components, random_mixture, random_model
 
 
 @given(st.integers(0, 999), st.integers(1, 3), st.integers(1, 3), st.booleans(), st.booleans())

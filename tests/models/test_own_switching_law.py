@@ -87,7 +87,9 @@ DATA = MODEL.sample(1200, 0, lengths=LENGTHS)
 @pytest.fixture
 def fit(monkeypatch):
     monkeypatch.setitem(SWITCHING_LAWS, OpeningPart.name, OpeningPart)
-    return jlm.JumpRegression(switching="opening", random_state=0).fit(DATA.X, DATA.Y, lengths=LENGTHS)
+    return jlm.JumpRegression(switching="opening", input_model="shared", random_state=0).fit(
+        DATA.X, DATA.Y, lengths=LENGTHS
+    )
 
 
 def test_it_samples():

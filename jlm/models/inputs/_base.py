@@ -68,6 +68,10 @@ class InputsPart(Part):
         """(M, K) up to a constant, from that table."""
         return block.new_zeros(len(block), self.dims.n_regimes)
 
+    def settled(self) -> Self:
+        """This part without whatever sets its `finest_tol`: that is held where it is."""
+        return self
+
     def pilot(self) -> "InputsPart":
         """The inputs under which the search runs."""
         return self

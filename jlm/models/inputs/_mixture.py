@@ -29,7 +29,7 @@ _EXCLUDED = -1000.0  # the logit of a weight of zero, which EM leaves there
 _PRIOR_WEIGHT = 0.1  # α, rows added to each weight: EM then need not chase a logit to minus infinity
 _LEAST_WIDTH = 1e-4  # in standard units. Discrete inputs have none within a component.
 _EMPTY = 1e-6  # rows; a component with fewer stays where it is
-_FINEST_TOL = 1e-5  # per row. Components trade places along ridges for hundreds of passes, which moves Θ no more.
+_FINEST_TOL = 1e-4  # per row. Components trade places along ridges for hundreds of passes, which moves Θ no more.
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,6 +268,9 @@ class MixturePart(InputsPart):
         if (self.components or 0) > (n_rows := data.samples.n_rows):
             raise ValueError(f"Too few rows: {n_rows} for n_input_components={self.components}. Use fewer components.")
         return replace(self, first_guess=_OneGaussianPart(self.dims).for_data(data))
+
+    def settled(self) -> Self:
+        return replace(self, held=True)
 
     def pilot(self) -> InputsPart:
         assert self.first_guess is not None
