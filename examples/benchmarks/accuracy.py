@@ -112,7 +112,7 @@ def level():
 
 
 def coverage():
-    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 500 of Example 2"""
+    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 400 of Example 2"""
     for name, scenario, snr_db in some([("Example 1", LINES, 30), ("Example 2", BOARD, 20)]):
 
         def covered(seed, scenario=scenario, snr_db=snr_db):
@@ -122,7 +122,7 @@ def coverage():
             return [((end[..., 0] < scenario.coef) & (scenario.coef < end[..., 1])).ravel() for end in ends]
 
         for method, shares in zip(
-            ("observed", "sandwich"), each_seed(covered, 500 if scenario is BOARD else 1000).mean(0), strict=True
+            ("observed", "sandwich"), each_seed(covered, 400 if scenario is BOARD else 1000).mean(0), strict=True
         ):
             yield f"{name}, {snr_db} dB, {method}: {shares.mean():.1%} (entries {shares.min():.1%}-{shares.max():.1%})"
 
@@ -138,7 +138,7 @@ def markov():
 
 
 def gate():
-    """Example 2's regimes on several regions, 1,600 rows, 20 trials; new inputs are as noisy as the old"""
+    """Example 2's regimes on several regions, 1,600 rows, 10 trials; new inputs are as noisy as the old"""
     regions = {
         "4 x 4 board": lambda d: np.floor(2 * d).sum(1) % 2,
         "3 x 3 board": lambda d: np.floor(1.5 * (d + 1)).sum(1) % 2,
@@ -164,7 +164,7 @@ def gate():
                     np.mean(region(new.X.clip(-0.999, 0.999)) == new.labels),
                 )
 
-            without, wrong, right, known = each_seed(shares, 20).mean(0)
+            without, wrong, right, known = each_seed(shares, 10).mean(0)
             yield (
                 f"{name}, {snr_db} dB: {wrong:.1%} mislabelled ({without:.1%} without), "
                 f"new inputs {right:.1%} right ({known:.1%} with the true regions)"
@@ -172,7 +172,7 @@ def gate():
 
 
 def damage():
-    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 100 trials"""
+    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 60 trials"""
 
     def errors(seed):
         rng, data = np.random.default_rng(seed), BOARD.sample(25, seed + 1000)
@@ -189,7 +189,7 @@ def damage():
             for z, o in cases
         ]
 
-    clean, *damaged = each_seed(errors, 100).mean(0)
+    clean, *damaged = each_seed(errors, 60).mean(0)
     names = ("10% of rows uniform on [-3, 3]", "10% of outputs with deviation 100", "20% of cells missing")
     yield from (f"{name}: {error / clean:.2f}" for name, error in zip(names, damaged, strict=True))
 

@@ -134,7 +134,7 @@ def piecewise_cases():
 
 
 def coverage():
-    """How often 95% intervals cover each entry of Θ: 400 trials, or with two inputs 200, and 100 under a gate or chain"""
+    """Coverage of 95% intervals by entry of Θ: 400 trials, or 160 with two inputs; a quarter with a gate or chain"""
     for name, scenario, snr_db, law in piecewise_cases():
 
         def covered(seed, scenario=scenario, snr_db=snr_db, law=law):
@@ -145,16 +145,16 @@ def coverage():
             return ((ends[..., 0] < scenario.coef) & (scenario.coef < ends[..., 1])).ravel()
 
         shares = each_seed(
-            covered, 400 if scenario.inputs.shape[1] == 1 else 200 if law == "independent" else 100
+            covered, (400 if scenario.inputs.shape[1] == 1 else 160) // (1 if law == "independent" else 4)
         ).mean(0)
         yield f"{name}: {shares.mean():.1%} (entries {shares.min():.1%} to {shares.max():.1%})"
 
 
 def order():
-    """How often n_regimes="auto" is right: 60 trials, or 24 under a gate or chain; half with two inputs"""
+    """How often n_regimes="auto" is right: 40 trials, or 12 under a gate or chain; half with two inputs"""
     for name, scenario, snr_db, law in piecewise_cases():
         estimators = {"auto": regression(scenario, "auto", switching=law)}
-        found = study(estimators, scenario, snr_db, (60 if law == "independent" else 24) // scenario.inputs.shape[1])
+        found = study(estimators, scenario, snr_db, (40 if law == "independent" else 12) // scenario.inputs.shape[1])
         yield f"{name}: {found['right_n_regimes'][0]:.1%}"
 
 

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import diagonal, slices, times_rows, to_numpy, to_tensor
+from jlm._tensors import diagonal, one_hot, slices, times_rows, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._laws import Density
 from jlm.models._parameters import HALF_LOG_2PI, Whitening
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
+# Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
+_MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
 
 
 class Products:
@@ -40,34 +42,54 @@ class Residuals:
     """Whitened residuals: exact at any SNR and width, with missing cells integrated out."""
 
     def __init__(self, whitening: Whitening, rows: Samples) -> None:
-        transform = whitening.transform
-        u = times_rows(transform.flatten(1, 2), rows.z).unflatten(1, transform.shape[1:3])
-        log_peak, self._unseen = whitening.log_peak, None
-        if rows.missing is not None:
+        transform, log_peak = whitening.transform, whitening.log_peak
+        self._unseen: Tensor | None = None  # (M, C, Q or n, P + 1, m) for each pattern of gaps, or for each row
+        self._patterns: Tensor | None = None  # (B, Q, n) which pattern each row has, where they are few
+        if rows.missing is None:
+            u = _apply(transform, rows.z)
+        else:
             # The missing cells move u within a subspace. Their expected values cancel u's part in it.
-            self._unseen, log_volume = _unseen_directions(
+            unseen, log_volume, pattern = _unseen_directions(
                 transform, rows.missing[..., :1] if rows.same_gaps else rows.missing
             )
-            if self._unseen.shape[2] == 1:
-                u = u - self._unseen[:, :, 0] @ (self._unseen[:, :, 0].mT @ u)
+            _, n_components, n_patterns, width, _ = unseen.shape
+            if n_patterns == 1 or (n_components >= _MANY_COMPONENTS and n_patterns * width <= _MAX_PATTERN_COLUMNS):
+                self._patterns = patterns = one_hot(pattern, n_patterns).expand(-1, -1, rows.n_rows)
+                projected = transform[:, :, None] - unseen @ (unseen.mT @ transform[:, :, None])
+                u = _apply(projected.movedim(2, 3).flatten(3), (patterns[:, :, None] * rows.z[:, None]).flatten(1, 2))
+                log_volume = times_rows(log_volume, patterns)
             else:
-                u = u - (self._unseen * (self._unseen * u.mT[..., None]).sum(3, keepdim=True)).sum(4).mT
-            log_peak = log_peak + log_volume
-        self.u = u  # (M, K, P + 1, n)
+                index = (torch.arange(len(transform), device=transform.device)[:, None], slice(None), pattern)
+                unseen, log_volume, u = (
+                    unseen[index].movedim(2, 1),
+                    log_volume[index].movedim(2, 1),
+                    _apply(transform, rows.z),
+                )
+                u = u - (unseen * (unseen * u.mT[..., None]).sum(3, keepdim=True)).sum(4).mT
+            self._unseen, log_peak = unseen, log_peak + log_volume
+        self.u = u  # (M, C, P + 1, n)
         self.log_density = torch.add(log_peak, u[:, :, :-1].square().sum(2), alpha=-0.5)
 
     def moments(self, weights: Tensor) -> Tensor:
         moments = (self.u * weights[:, :, None]) @ self.u.mT
         if self._unseen is not None:
-            weights = weights.sum_to_size(self._unseen.shape[:3])
+            weights = weights if self._patterns is None else times_rows(weights, self._patterns.mT)
             spread = (self._unseen * weights.sqrt()[..., None, None]).movedim(3, 2).flatten(3)
             moments += spread @ spread.mT
         return moments
 
 
-def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tensor]:
-    """An orthonormal basis (M, K, n, P + 1, m) of each row's subspace, and the log of its Gaussian integral."""
-    n_members, (n_sets, n_columns, n_rows) = len(transform), missing.shape
+def _apply(maps: Tensor, rows: Tensor) -> Tensor:
+    """(M, C, a, b) maps to (B, b, n) rows."""
+    return times_rows(maps.flatten(1, 2), rows).unflatten(1, maps.shape[1:3])
+
+
+def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For the Q patterns of gaps: orthonormal bases (M, C, Q, P + 1, m), and the logs of their Gaussian integrals.
+
+    Last comes each row's (B, n) pattern.
+    """
+    n_sets, n_columns, n_rows = missing.shape
     flags = to_numpy(missing).mT.reshape(-1, n_columns)
     packed = np.ascontiguousarray(np.packbits(flags, axis=1))
     _, example, pattern = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
@@ -81,10 +103,7 @@ def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tens
     basis, triangle = torch.linalg.qr(torch.cat([columns, filler], 3))
     basis = pad(basis[..., :n_columns, :], (0, 0, 0, 1))
     log_volume = used.sum(1) * HALF_LOG_2PI - diagonal(triangle).abs().log().sum(-1)
-
-    member = torch.arange(n_members, device=transform.device)[:, None]
-    index = (member, slice(None), to_tensor(pattern.reshape(n_sets, n_rows), transform.device))
-    return basis[index].movedim(2, 1), log_volume[index].movedim(2, 1)
+    return basis, log_volume, to_tensor(pattern.reshape(n_sets, n_rows), transform.device)
 
 
 def row_cost(n_components: int, rows: Samples, products: bool) -> int:

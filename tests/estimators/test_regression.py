@@ -19,10 +19,17 @@ def fit(X=DATA.X, Y=DATA.Y, *, given=None, **options):
     return jlm.JumpRegression(random_state=0, **options).fit(X, Y, **(given or {}))
 
 
-@pytest.mark.parametrize(("scenario", "snr_db", "most"), [(siso_jump(random_state=0), 30, 1.55), (BOARD, 15, 1.7)])
-def test_refinement_nears_the_bound_where_scs_does_not(scenario, snr_db, most):
-    estimators = {"SCS": jlm.SCS(2, "squared"), "EM": jlm.JumpRegression()}
-    scs, em = jlm.compare(estimators, scenario, snr_db, 1000, random_state=0).summary()["mse_over_crb"]
+@pytest.mark.parametrize(
+    ("scenario", "snr_db", "input_model", "n_trials", "most"),
+    [
+        (siso_jump(random_state=0), 30, "auto", 1000, 1.55),
+        (BOARD, 15, "shared", 1000, 1.7),
+        (BOARD, 10, "auto", 24, 2.8),
+    ],
+)
+def test_refinement_nears_the_bound_where_scs_does_not(scenario, snr_db, input_model, n_trials, most):
+    estimators = {"SCS": jlm.SCS(2, "squared"), "EM": jlm.JumpRegression(input_model=input_model)}
+    scs, em = jlm.compare(estimators, scenario, snr_db, n_trials, random_state=0).summary()["mse_over_crb"]
     assert 1 < em < most < scs
 
 
