@@ -1,9 +1,11 @@
 """What keeps the things that earlier releases stored working."""
 
 import sys
-from copy import deepcopy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
-from types import FunctionType, ModuleType
+from types import ModuleType
 from typing import Any
 
 # A pickle names the module that defined each class when it was written.
@@ -13,8 +15,8 @@ _MOVED = {
 }
 # JumpRegression's parameters that a pickle of the first release lacks, with the values that change nothing.
 ADDED_PARAMETERS = {"n_input_components": "auto"}
-# Those whose defaults were different then. That release's checkpoints leave defaults out of their fingerprints.
-FIRST_DEFAULTS = {"input_model": "shared"}
+FIRST_INPUT_MODEL = "shared"  # its default, which its checkpoints leave out of their fingerprints
+_FIRST_DEFAULTS_HOLD = ContextVar("first_defaults_hold", default=False)
 
 
 class _MovedModule(ModuleType):
@@ -29,21 +31,15 @@ def register_moved_modules() -> None:
         sys.modules[name] = _MovedModule(name)
 
 
-def with_first_defaults(estimators: dict[str, Any], implied: bool) -> dict[str, Any]:
-    """A copy in which every JumpRegression, nested ones too, has the first release's defaults in place of ours.
+@contextmanager
+def first_defaults(hold: bool) -> Iterator[None]:
+    """While they `hold`, every fit in this thread takes input_model="auto" for the first release's default."""
+    token = _FIRST_DEFAULTS_HOLD.set(hold)
+    try:
+        yield
+    finally:
+        _FIRST_DEFAULTS_HOLD.reset(token)
 
-    With `implied`, so has the one that a RegimeSelector makes when it is given none.
-    """
-    jlm, copy = import_module("jlm"), deepcopy(estimators)
-    today, seen, waiting = jlm.JumpRegression().get_params(), set(), list(copy.values())
-    while waiting:
-        if id(item := waiting.pop()) in seen or isinstance(item, type | ModuleType | FunctionType):
-            continue
-        seen.add(id(item))
-        if isinstance(item, jlm.JumpRegression):
-            item.set_params(**{name: old for name, old in FIRST_DEFAULTS.items() if getattr(item, name) == today[name]})
-        elif implied and isinstance(item, jlm.RegimeSelector) and item.estimator is None:
-            item.estimator = jlm.JumpRegression()
-        inside = getattr(item, "__dict__", item)
-        waiting += inside.values() if isinstance(inside, dict) else inside if isinstance(inside, list | tuple) else ()
-    return copy
+
+def input_model_meant(name: Any) -> Any:
+    return FIRST_INPUT_MODEL if _FIRST_DEFAULTS_HOLD.get() and isinstance(name, str) and name == "auto" else name

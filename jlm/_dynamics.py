@@ -84,7 +84,8 @@ class Lagged:
     ) -> tuple[Floats, Ints]:
         """Run a fit's `model_` forward on the inputs u (T, Nu). Returns the outputs (T, Ny) and the regimes (T,).
 
-        The regimes are drawn from the model's law unless `labels` are given. The system starts at rest, or with
+        The regimes are drawn from the model, given each step's row, unless `labels` are given.
+        The system starts at rest, or with
         the past outputs `initial`, latest last. Output noise enters the recursion if `noise` is set. For a
         system without inputs, pass the number of steps as `inputs`.
         """
@@ -97,10 +98,11 @@ class Lagged:
             past = model._check_width("initial", as_columns("initial", initial), model.n_outputs)[::-1][:depth]
             y[depth - len(past) : depth] = past[::-1]
         uniform, first = rng.random(n_steps), sequence_starts(None, n_steps)
-        gated = labels is None and model._family.switching.conditions_on_inputs
+        family = model._family
+        by_row = labels is None and (family.switching.conditions_on_inputs or family.inputs.locates_regimes)
         if labels is not None:
             labels = check_labels(labels, n_steps, model.n_regimes)
-        elif gated:
+        elif by_row:
             labels = np.zeros(n_steps, dtype=np.int64)
         else:
             labels = law._sample(uniform, first)
@@ -109,8 +111,8 @@ class Lagged:
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * bool(noise)
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
-            if gated:
-                labels[t] = law._sample(uniform[t : t + 1], first[t : t + 1], row[None])[0]
+            if by_row:
+                labels[t] = model._next_label(row[None], labels[t - 1] if t else None, uniform[t : t + 1])
             k = labels[t]
             y[depth + t] = coef[k] @ row + offset[k] + deviation[k] * shocks[t]
             if np.abs(y[depth + t]).max() > 1e100:

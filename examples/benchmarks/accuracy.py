@@ -26,8 +26,9 @@ def refinement():
         "prior": jlm.JumpRegression(2, weight_prior=4),
     }
     for name, scenario, snr_db in some(cases):
-        found = study(estimators, scenario, snr_db, 500 if scenario is BOARD else 1000)
-        ratios = zip(estimators, found["mse_over_crb"], found["mse_se"] / found["crb"], strict=True)
+        own = {name: each for name, each in estimators.items() if name != "prior" or scenario is not BOARD}
+        found = study(own, scenario, snr_db, 500 if scenario is BOARD else 1000)
+        ratios = zip(own, found["mse_over_crb"], found["mse_se"] / found["crb"], strict=True)
         blind = (
             jlm.crb.label_blind(scenario.model(snr_db, input_model="mixture"), scenario.n_samples).coef_var.mean()
             / found["crb"][0]

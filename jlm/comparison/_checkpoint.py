@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from jlm._compat import FIRST_DEFAULTS, with_first_defaults
+from jlm._compat import FIRST_INPUT_MODEL, first_defaults, input_model_meant
 from jlm._text import PathLike, replacing
 from jlm._warnings import warn
 from jlm.comparison._scoring import Row
 from jlm.comparison._trials import Block
-from jlm.estimators import JumpRegression
+from jlm.estimators import SCS, Algebraic, Clairvoyant, JumpRegression, LocalKMeans
 
 _FORMAT, _VERSION = "jlm-checkpoint", 2
 _MAX_DEPTH = 12
@@ -63,8 +63,10 @@ def _describe(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "get_params"):
         # Defaults are left out, so that a parameter added in a later release does not change the description.
         defaults = {key: p.default for key, p in inspect.signature(type(value)).parameters.items()}
-        defaults |= FIRST_DEFAULTS if isinstance(value, JumpRegression) else {}
-        settings = {k: v for k, v in value.get_params(deep=False).items() if inner(v) != inner(defaults.get(k, ...))}
+        params = value.get_params(deep=False)
+        if isinstance(value, JumpRegression) and defaults.get("input_model") == "auto":
+            defaults["input_model"], params["input_model"] = FIRST_INPUT_MODEL, input_model_meant(value.input_model)
+        settings = {k: v for k, v in params.items() if inner(v) != inner(defaults.get(k, ...))}
         return [name, inner({key: item for key, item in settings.items() if key != "verbose"})]
     if is_dataclass(value):
         return [name, inner({f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not None})]
@@ -81,15 +83,17 @@ def _fingerprints(study: dict[str, Any]) -> dict[str, str]:
     return {key: fingerprint(value) for key, value in study.items()}
 
 
-class Checkpoint:
-    """`study` holds each thing that decides the results. A `seed` of None takes the file's.
+def _may_use_default_inputs(estimator: Any) -> bool:
+    fixed = type(estimator) in (SCS, Algebraic, Clairvoyant, LocalKMeans)
+    return not fixed and getattr(estimator, "input_model", "auto") == "auto"
 
-    `estimators` are those to go on with: the study's, or for a file of version 1 what they meant then.
-    """
+
+class Checkpoint:
+    """`study` holds each thing that decides the results. A `seed` of None takes the file's."""
 
     def __init__(self, path: PathLike, study: dict[str, Any], seed: int | None, fresh_seed: int) -> None:
         self._path, self.seed = Path(path), fresh_seed if seed is None else seed
-        self.estimators = study["estimators"]
+        self.from_first_release = False
         self.done: list[tuple[Block, list[Row]]] = []
         if self._path.exists() and self._path.stat().st_size:
             self._resume(study, seed)
@@ -114,16 +118,15 @@ class Checkpoint:
                 raise self._refuse("was not written by jlm.compare")
             if version not in range(1, _VERSION + 1):
                 raise self._refuse(f"has format version {version}, from a newer jlm")
-            ours = _fingerprints(study)
-            if version == 1:
-                ours["estimators"] = fingerprint(with_first_defaults(study["estimators"], implied=False))
-                self.estimators = with_first_defaults(study["estimators"], implied=True)
+            self.from_first_release = version == 1
+            with first_defaults(self.from_first_release):
+                ours = _fingerprints(study)
             differing = [key for key in ours if theirs.get(key) != ours[key]] + ["random_state"] * (
                 seed not in (None, self.seed)
             )
             if differing:
                 raise self._refuse(f"belongs to a different study (other {' and '.join(differing)})")
-            if fingerprint(self.estimators) != fingerprint(study["estimators"]):
+            if self.from_first_release and any(map(_may_use_default_inputs, study["estimators"].values())):
                 warn(
                     [
                         f'The checkpoint {self._path} was begun when input_model="shared" was the default, '

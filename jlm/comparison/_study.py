@@ -105,12 +105,15 @@ def compare(
     if checkpoint is not None:
         study = {"estimators": estimators, "scenarios": scenarios, "snr_db": levels, "n_trials": n_trials}
         log = Checkpoint(checkpoint, study, None if random_state is None else seed, seed)
-        seed, estimators = log.seed, log.estimators
+        seed = log.seed
         for finished in log.done:
             record(*finished)
 
     blocks = list(_blocks(results, scenarios, size))
-    jobs = (delayed(run_block)(block, estimators[block.estimator], scenarios[block.scenario], seed) for block in blocks)
+    old = log is not None and log.from_first_release
+    jobs = (
+        delayed(run_block)(block, estimators[block.estimator], scenarios[block.scenario], seed, old) for block in blocks
+    )
     with progress_bar(verbose, "trials", sum(len(block.trials) for block in blocks), "fit") as bar:
         for block, rows in Parallel(n_jobs, return_as="generator_unordered")(jobs):
             if log is not None:

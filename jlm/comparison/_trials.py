@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from jlm._checks import Floats, as_generator
+from jlm._compat import first_defaults
 from jlm.comparison._scoring import Row, Scorer, failure
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.models import Scenario
@@ -81,10 +82,12 @@ def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[
     return [row for half in halves for row in _rows(estimator, scenario, X[half], Y[half], seeds[half])]
 
 
-def run_block(block: Block, estimator: Any, scenario: Scenario, seed: int) -> tuple[Block, list[Row]]:
+def run_block(
+    block: Block, estimator: Any, scenario: Scenario, seed: int, as_first_release: bool
+) -> tuple[Block, list[Row]]:
     """Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker."""
     rngs = [np.random.default_rng([seed, trial]) for trial in block.trials]
     X, Y = scenario._draw(scenario.noise(block.snr_db), rngs)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), first_defaults(as_first_release):
         warnings.simplefilter("ignore")  # The rows say which trials did not converge.
         return block, _rows(estimator, scenario, X, Y, [int(rng.integers(2**31)) for rng in rngs])

@@ -18,6 +18,7 @@ from jlm._checks import (
     check_weights,
     sequence_starts,
 )
+from jlm._compat import input_model_meant
 from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor
 from jlm.data import StandardizedData, standardize
@@ -56,7 +57,7 @@ def _model_options(est: Any) -> ModelOptions:
         fit_intercept=check_flag("fit_intercept", est.fit_intercept),
         noise_ratio=check_nonnegative("noise_ratio", est.noise_ratio),
         noise=est.noise,
-        input_model=est.input_model,
+        input_model=input_model_meant(est.input_model),
         n_input_components=_count_or_auto(
             "n_input_components", est.n_input_components, MAX_INPUT_COMPONENTS, "Use fewer."
         ),

@@ -14,6 +14,7 @@ from jlm.models._parameters import HALF_LOG_2PI, Whitening
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
+_NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
 
@@ -104,6 +105,26 @@ def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tens
     basis = pad(basis[..., :n_columns, :], (0, 0, 0, 1))
     log_volume = used.sum(1) * HALF_LOG_2PI - diagonal(triangle).abs().log().sum(-1)
     return basis, log_volume, to_tensor(pattern.reshape(n_sets, n_rows), transform.device)
+
+
+class Mixed:
+    """The regimes' densities, summed over their components."""
+
+    def __init__(self, components: Density, n_components: int) -> None:
+        self._components, joint = components, components.log_density.unflatten(1, (-1, n_components))
+        peak = joint.detach().amax(2, keepdim=True)
+        if joint.requires_grad:
+            self._relative = (joint - peak).clamp(min=_NEGLIGIBLE).exp()
+        else:
+            self._relative = joint.sub_(peak).clamp_(min=_NEGLIGIBLE).exp_()
+        self._total = self._relative.sum(2)
+        self.log_density = self._total.log() + peak[:, :, 0]
+
+    def share_out(self, weights: Tensor) -> Tensor:
+        return (self._relative * (weights / self._total)[:, :, None]).flatten(1, 2)
+
+    def moments(self, weights: Tensor) -> Tensor:
+        return self._components.moments(self.share_out(weights))
 
 
 def row_cost(n_components: int, rows: Samples, products: bool) -> int:

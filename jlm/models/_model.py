@@ -33,7 +33,7 @@ from jlm.models._part import Immutable, PublicPart
 from jlm.models._regimes import RegimesPart, apply_regimes
 from jlm.models.inputs import GaussianInputs, Inputs
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, Switching
+from jlm.models.switching import IndependentSwitching, Switching, draw
 
 _KINDS = {
     "noise": (Noise, "a jlm.Noise"),
@@ -149,6 +149,15 @@ class JumpLinearModel(Immutable):
             labels = self.outliers._contaminate(z, labels, rng)
         return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), true, labels, self)
 
+    def _next_label(self, row: Floats, previous: int | None, uniform: Floats) -> int:
+        """One step of a simulation in which each (1, Nd) row depends on those before it."""
+        if self._family.switching.conditions_on_inputs:
+            return self.switching._sample(uniform, np.array([previous is None]), row)[0]
+        odds = self.switching._shares() if previous is None else self.switching._transition_matrix()[previous]
+        table = self.input_model._for_new_inputs()._log_likelihoods(row)
+        odds = odds * np.exp(0.0 if table is None else table[0])
+        return draw(odds / odds.sum(), uniform)[0]
+
     def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None) -> Ints:
         """From the switching law, and from what given true inputs say of the regimes."""
         if inputs is None or (table := self.input_model._log_likelihoods(inputs)) is None:
@@ -175,14 +184,14 @@ class JumpLinearModel(Immutable):
 
     def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given all rows. What a row lacks of 1 belongs to the outliers."""
-        return _finite(responsibilities(*self._bind(X, Y, lengths, device))[0].T)
+        return _finite(responsibilities(*self._reader(Y)._bind(X, Y, lengths, device))[0].T)
 
     def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, device: Any = None) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
         """
-        parameters, samples = self._bind(X, Y, lengths, device)
+        parameters, samples = self._reader(Y)._bind(X, Y, lengths, device)
         if previous is not None:
             previous = to_tensor(check_probabilities("previous", previous, 1, "(K,)"), samples.z.device)
             if lengths is not None or len(previous) != self.n_regimes:
@@ -192,13 +201,13 @@ class JumpLinearModel(Immutable):
 
     def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        decoded = decode(*self._bind(X, Y, lengths, device))
+        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, device))
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
     def denoise(self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, device: Any = None) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
-        values = _finite(decode(*self._bind(X, Y, lengths, device), return_outputs).values[0])
+        values = _finite(decode(*self._reader(Y)._bind(X, Y, lengths, device), return_outputs).values[0])
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
 
     def predict(self, X: Any, *, lengths: Any = None, device: Any = None) -> Floats:
@@ -234,6 +243,11 @@ class JumpLinearModel(Immutable):
         if array.shape[1] != width:
             raise ValueError(f"{name} has {array.shape[1]} columns, but the model takes {width}.")
         return array
+
+    def _reader(self, Y: Any) -> Self:
+        """The model that decodes rows. Without Y they may well be a grid, or lie beyond the inputs that were seen."""
+        inputs = self.input_model._for_new_inputs() if Y is None else self.input_model
+        return self if inputs is self.input_model else replace(self, input_model=inputs)
 
     def _bind(self, X: Any, Y: Any, lengths: Any, device: Any, weight: Any = None) -> tuple[Parameters, Samples]:
         """This model and validated data, as a batch of one."""

@@ -22,6 +22,7 @@ from jlm.search._subsample import subsample
 
 _ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many rows, or this many times √N
 _RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
+_EXTREME_ROWS = 8  # at each end of each input
 _ROWS_PER_COMPONENT = 20
 _MOST_COMPONENTS = 128
 _FEW = 4  # components for each regime: fewer can do worse than one, and are no reason to stop
@@ -114,11 +115,13 @@ def _on_learning_rows(pilot: FamilyFit, stopping: StoppingRule) -> Iterator[Fami
         return
     for member in np.arange(len(pilot.sets))[:, None]:
         _, _, data, optimum = pilot.select(member)
-        rare, extra = optimum.counts[0] < _RARE_ROWS / size * optimum.counts.sum(), None
-        if rare.any():
+        # Rare inputs need components too, and a law's own subsample may be a few stretches that miss them.
+        ends = [data.samples.x[0].topk(_EXTREME_ROWS, largest=side).indices.flatten() for side in (False, True)]
+        extra = [to_numpy(torch.cat(ends)), data.spread_rows(size // 8)]
+        if (rare := optimum.counts[0] < _RARE_ROWS / size * optimum.counts.sum()).any():
             resp = responsibilities(family.parameters(optimum.vector, data), data.samples, standardized=True)
-            extra = np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5))
-        some = subsample(family, data, size, extra)
+            extra.append(np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5)))
+        some = subsample(family, data, size, *extra)
         yield FamilyFit(family, member, some, rough_optima(family, some, [optimum.vector], stopping))
 
 

@@ -52,12 +52,12 @@ def fit_regimes(
 ) -> list[FamilyFit]:
     pilot = FamilyFit(family.pilot(), np.arange(data.samples.n_sets), data, search(family.pilot(), data, options, rngs))
     mixtures: list[FamilyFit] = []
-    stopping = options.stopping
+    stopping, optional = options.stopping, family.inputs.may_keep_pilot
     if len(members := _wants_mixture(family, pilot, options)):
         wanting = pilot.select(members).with_input_resolution()
         for fit in choose_components(family, wanting, stopping):
             own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
-            mixtures += finished(with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping)
+            mixtures += finished(with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping, optional)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
 
 
@@ -71,6 +71,7 @@ def fit_orders(
         np.array(orders)[np.argmax([bic_score(pilot) for pilot in pilots.values()], 0)],
         options.stopping,
     )
+    optional = family.inputs.may_keep_pilot
     for order in np.unique(likeliest).tolist():
         # One regime never needs a mixture, but a mixture may reveal a second.
         own, sets = min(max(order, 2), orders[-1]), np.flatnonzero(likeliest == order)
@@ -79,12 +80,12 @@ def fit_orders(
             continue
         wanting = {k: pilot.select(sets).with_input_resolution() for k, pilot in pilots.items()}
         for chosen in choose_components(family.with_regimes(own), wanting[own], stopping):
-            if own > order and family.inputs.may_keep_pilot:
+            if own > order and optional:
                 if not (shown := shows_second_regime(chosen, wanting, stopping)).any():
                     continue
                 chosen = chosen.select(np.flatnonzero(shown))
             own_rngs = [rngs[b] for b in sets[chosen.sets]]
             anchor = with_better_regimes(chosen, wanting[own].family, options, own_rngs)
             for k, fit in other_orders(anchor, wanting, stopping, own_rngs).items():
-                mixtures[k] += finished(fit, wanting[k], stopping)
+                mixtures[k] += finished(fit, wanting[k], stopping, optional)
     return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}

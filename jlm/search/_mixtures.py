@@ -87,9 +87,15 @@ def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: 
     return gain > 0
 
 
-def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
+def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule, may_keep_pilot: bool) -> Iterator[FamilyFit]:
     """Carry mixtures over to all rows of the `pilot`'s data sets, and converge there."""
     for family, sets, _, optima in _best_tables(rough, pilot, stopping):
         own = pilot.select(sets)
         optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
-        yield own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
+        fit = own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
+        if may_keep_pilot and rough.data.samples.n_rows < own.data.samples.n_rows:
+            # A subsample can mislead. On all rows, the mixture must be no worse than what it replaces.
+            kept = np.flatnonzero(aic_score(fit) > aic_score(own))
+            yield from [fit.select(kept)] if len(kept) else ()
+        else:
+            yield fit

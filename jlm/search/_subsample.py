@@ -21,20 +21,18 @@ def _size(family: ModelFamily, data: StandardizedData) -> int:
     return max(_ROWS, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
 
 
-def subsample(family: ModelFamily, data: StandardizedData, size: int, extra: Ints | None = None) -> StandardizedData:
+def subsample(family: ModelFamily, data: StandardizedData, size: int, *extra: Ints) -> StandardizedData:
     """About `size` rows, alike for every data set, or `data` itself if it has no more than twice as many.
 
-    Rows with known labels and the `extra` ones join them, thinned if they are many.
+    Rows with known labels and each group of `extra` ones join them, thinned if they are many.
     """
     samples, device = data.samples, data.scale.device
     if samples.n_rows <= 2 * size:
         return data
     rows = family.switching.subsample(data, size)
-    extra = rows[:0] if extra is None else extra
-    if samples.labels is not None:
-        extra = np.union1d(extra, np.flatnonzero(to_numpy(samples.labels[0]) >= 0))
-    if len(extra):
-        rows = np.union1d(rows, extra[:: 1 + _WIDENING * len(extra) // size])
+    known = [] if samples.labels is None else [np.flatnonzero(to_numpy(samples.labels[0]) >= 0)]
+    for group in (*extra, *known):
+        rows = np.union1d(rows, group[:: 1 + _WIDENING * len(group) // size])
     part = data.rows(to_tensor(rows, device))
     first = part.samples.first | to_tensor(np.diff(rows, prepend=-2) != 1, device)
     return replace(part, samples=replace(part.samples, first=first).with_products())

@@ -166,8 +166,8 @@ def select_n_regimes(
 ) -> Selection:
     """Detect the number of regimes and estimate them jointly.
 
-    Neighbouring orders start from each other by splitting and merging, so the likelihood never falls as K grows.
-    A candidate with a collapsed regime is reported and never chosen.
+    Neighbouring orders start from each other by splitting and merging, so an unpenalised likelihood never falls as K
+    grows. A candidate with a collapsed regime is reported and never chosen.
 
     Parameters
     ----------

@@ -19,9 +19,10 @@ _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is
 _RIDGE = 1e-4  # likewise for a density estimate, whose components can trade places without changing it
 
 
-def _copies(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _copies(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, free: Tensor
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
-    free = family.interior(vector)
     directions = torch.diag(vector.new_ones(len(free)))[free]
     cost = data.samples.n_rows * (family.n_components * data.samples.n_columns + family.n_regimes**2)
     for group in slices(len(directions), cost, 8 * CHUNK):
@@ -36,20 +37,29 @@ def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[Standardi
 
 @torch.enable_grad()
 def information(
-    family: ModelFamily, data: StandardizedData, vector: Tensor, *, hessian: bool = True, scores: bool = False
+    family: ModelFamily,
+    data: StandardizedData,
+    vector: Tensor,
+    *,
+    hessian: bool = True,
+    scores: bool = False,
+    only: Tensor | None = None,
 ) -> list[Tensor]:
     """Those that are asked for of: minus the objective's Hessian, and the sum of the rows' scores' outer products.
 
-    Both are over the interior parameters. Member j of a batch of copies differentiates along parameter j, which
-    gives row j of the Hessian and, through a probe on each row's log-evidence, every row's score for j.
+    Both are over the interior parameters, or `only` some of them. Member j of a batch of copies differentiates
+    along parameter j, which gives row j of the Hessian and, through a probe on each row's log-evidence, every
+    row's score for j.
     """
     free = family.interior(vector)
+    if only is not None:
+        free = free.masked_scatter(free, only)
     size = int(free.sum())
     check_limit("The number of parameters", size, MAX_INFORMATION_PARAMETERS, 'Use method="bootstrap".')
     curvature, outer = vector.new_zeros(2, size, size)
     for index, run in enumerate(_row_runs(family, data)):
         samples, row_scores = run.samples, []
-        for group, copies, directions in _copies(family, run, vector):
+        for group, copies, directions in _copies(family, run, vector, free):
             parameters = family.parameters(copies, run)
             probe = vector.new_ones(len(copies), samples.n_rows)
             probe = (probe if samples.weight is None else probe * samples.weight).requires_grad_(scores)

@@ -8,12 +8,12 @@ from torch import Tensor
 from jlm._tensors import TINY, diagonal, eigh
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
-from jlm.refinement import e_step
 from jlm.search import subsample
 from jlm.uncertainty._information import information
 
-_ROWS = 4_096
-_REGIME_ROWS = 500  # the fewest of them in any regime, which gives its errors to a few percent
+_ROWS = 4_096  # each parameter costs a pass, so these stand for all where the density's are concerned
+_MANY = 1 / 7  # parameters for each row. Scores correlate by chance, and inflate a variance by about this share.
+_DAMPING = 0.1  # of the diagonal: past `_MANY` the Hessian serves after all, with its ridges stiffened by this
 _RANK = 1e-10  # of the largest eigenvalue
 
 
@@ -23,14 +23,13 @@ def _power(matrix: Tensor, exponent: float) -> Tensor:
     return vectors * torch.where(values > _RANK * values[-1].abs(), values**exponent, 0.0) @ vectors.T
 
 
-def _enough_rows(family: ModelFamily, data: StandardizedData, vector: Tensor) -> StandardizedData:
-    """Each parameter costs a pass, so some of the rows stand for all."""
-    size = _ROWS
-    while (some := subsample(family, data, size)) is not data:
-        if family.counts(e_step(family, some, vector)[1].moments).min() >= _REGIME_ROWS * data.row_unit[0]:
-            break
-        size *= 4
-    return some
+def _with_block(source: Tensor, own: Tensor, unit: Tensor, learned: Tensor) -> Tensor:
+    """`source` with `own` for the parameters that are not `learned`, and their correlations with those kept."""
+    s, d, matrix = (~learned).nonzero(), learned.nonzero(), source.clone()
+    change = _power(own / unit / unit.T, 0.5) @ _power(source[s, s.T] / unit / unit.T, -0.5)
+    matrix[s, s.T], matrix[s, d.T] = own, unit * (change @ (source[s, d.T] / unit))
+    matrix[d, s.T] = matrix[s, d.T].T
+    return matrix
 
 
 def information_with_density(
@@ -41,18 +40,22 @@ def information_with_density(
     Along the density's ridges the Hessian H is mostly noise, and can make a standard error ten times too large.
     The other parameters s keep H_ss, and H_ss^½ J_ss^-½ J_sd keeps their correlations with the density's, d.
     """
-    some, learned = _enough_rows(family, data, vector), family.learned(vector)
+    some, learned = subsample(family, data, _ROWS), family.learned(vector)
+    s, d = (~learned).nonzero(), learned.nonzero()
     scale = data.samples.total_weight / some.samples.total_weight
     hessian, outer = (scale * matrix for matrix in information(family, some, vector, scores=True))
+    own_blocks = [hessian[s, s.T], outer[s, s.T]][: 1 + scores]
+    if some is not data:
+        own_blocks = information(family, data, vector, scores=scores, only=~learned)
+    sources = [hessian, outer] if learned.sum() > _MANY * some.samples.n_rows else [outer, outer]
+    unit = diagonal(own_blocks[0]).abs().sqrt().clamp(min=TINY**0.25)[:, None]
+    matrices = [_with_block(source, own, unit, learned) for source, own in zip(sources, own_blocks, strict=False)]
+    if sources[0] is hessian:
+        matrices[0][d, d.T] = _power(hessian[d, d.T], 1.0) + _DAMPING * torch.diag(diagonal(hessian)[learned].abs())
+        return matrices
     row = data.samples.rows(slice(1))
     (prior,) = information(family, replace(data.rows(slice(1)), samples=replace(row, weight=0 * row.z[:, -1])), vector)
-
-    s, d = (~learned).nonzero(), learned.nonzero()
-    unit = diagonal(hessian)[s].abs().sqrt().clamp(min=TINY**0.25)
-    hessian_ss, outer_ss = (matrix[s, s.T] / unit / unit.T for matrix in (hessian, outer))
-    hessian[s, d.T] = unit * (_power(hessian_ss, 0.5) @ _power(outer_ss, -0.5) @ (outer[s, d.T] / unit))
-    hessian[d, s.T] = hessian[s, d.T].T
     # Tied inputs do not scatter about their component's mean, so their scores hide how well they fix it.
     hidden = (diagonal(hessian - prior) / 2 - diagonal(outer)).clamp(min=0.0)[learned]
-    hessian[d, d.T] = outer[d, d.T] + _power(prior[d, d.T], 1.0) + torch.diag(hidden)
-    return [hessian, outer][: 1 + scores]
+    matrices[0][d, d.T] += _power(prior[d, d.T], 1.0) + torch.diag(hidden)
+    return matrices

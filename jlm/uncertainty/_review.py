@@ -42,8 +42,8 @@ def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum:
         yield from part.cautions(statistics.parameters)
     if (total := float(data.samples.total_weight)) < _LIGHT * n_rows and data.row_unit < _LIGHT:
         yield (
-            f"The weights sum to {total:.3g}, and standard errors and the choice of K take that as the number of rows. "
-            "Scale them to count rows."
+            f"The weights sum to {total:.3g}, and standard errors, the choice of K and that of a mixture of inputs "
+            "take that as the number of rows. Scale them to count rows."
         )
     elif maximum is not None and family.n_regimes > 1 and some is data and data.samples.labels is None:
         yield from _redundant_regimes(family, vector, maximum.objective[0], statistics)

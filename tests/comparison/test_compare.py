@@ -220,11 +220,24 @@ def test_a_version_2_checkpoint_resumes_with_its_own_input_model_only(root, tmp_
         assert result.rows["time"][:2].tolist() == [row["time"] for row in json.loads(stored.splitlines()[1])["rows"]]
 
 
+class Wrapped:
+    """It makes its JumpRegression inside `fit`, where no fingerprint sees it."""
+
+    def pinned(self):
+        self.options_ = {"input_model": "shared"}
+        return self
+
+    def fit(self, X, Y):
+        found = jlm.JumpRegression(fit_intercept=True, random_state=0, **getattr(self, "options_", {})).fit(X, Y)
+        self.coef_, self.labels_ = found.coef_, found.labels_
+
+
 @pytest.mark.parametrize(
     "wrap",
     [
         lambda options: jlm.JumpRegression(fit_intercept=True, **options),
         lambda options: jlm.RegimeSelector(jlm.JumpRegression(fit_intercept=True, **options), [2]),
+        lambda options: Wrapped() if not options else Wrapped().pinned(),
     ],
 )
 def test_a_version_1_checkpoint_goes_on_with_the_default_that_began_it(tmp_path, wrap):

@@ -236,3 +236,43 @@ def test_an_unfinished_mixture_is_not_called_converged():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         regression(**options).fit(DATA.X[:100], DATA.Y[:100])
+
+
+@pytest.mark.parametrize(("switching", "rows"), [("markov", slice(130, 400)), ("independent", slice(0, None, 150))])
+def test_inputs_too_rare_for_the_subsample_get_components_and_errors(switching, rows):
+    data, flag = tent(9000).sample(26, 0), np.zeros((9000, 1))
+    flag[rows] = 1
+    X, Y = np.hstack([data.X, flag + 0.05 * np.random.default_rng(0).normal(size=flag.shape)]), data.Y + flag
+    fit = regression(switching=switching, n_input_components=8).fit(X, Y, labels=np.where(flag[:, 0], data.labels, -1))
+    assert_allclose(fit.coef_[:, 0, 0], [-1, 1], atol=0.015)
+    assert fit.model_.input_model.means[:, 1].max() > 0.5
+    bound = jlm.crb.clairvoyant(
+        replace(fit.model_, noise=data.model.noise), np.hstack([data.inputs, flag]), data.labels
+    )
+    assert_allclose(
+        fit.standard_errors(X, Y, labels=np.where(flag[:, 0], data.labels, -1)).coef[..., 0],
+        np.sqrt(bound.coef_var[..., 0]),
+        rtol=0.25,
+    )
+
+
+def test_predictions_go_on_beyond_and_between_the_inputs(fit):
+    assert_allclose(fit.predict([[-2.0], [4.0]]).ravel(), [-2, -2], atol=0.25)
+    levels = np.random.default_rng(0).choice([0.0, 5.0, 10.0], (300, 1))
+    data = jlm.Scenario([[[1.0]], [[2.0]]], levels, np.arange(300) % 2).sample(35, 0)
+    assert_allclose(
+        regression(fit_intercept=False).fit(data.X, data.Y).predict([[2.0], [8.0]]).ravel(), [3, 12], rtol=0.15
+    )
+
+
+def test_a_simulation_follows_where_the_regimes_live(fit):
+    design = jlm.lagged(DATA.X, DATA.Y, input_lags=[0])
+    assert np.mean(design.simulate(fit.model_, DATA.inputs[:200], random_state=0)[1] == DATA.labels[:200]) > 0.9
+
+
+def test_many_inputs_still_have_standard_errors():
+    others = np.random.default_rng(0).normal(size=(300, 29))
+    X, Y = np.hstack([DATA.X[:300], others]), DATA.Y[:300]
+    fit = regression(n_input_components=6).fit(X, Y, labels=DATA.labels[:300])
+    known = jlm.joint_ml(X, Y, DATA.labels[:300], fit_intercept=True).coef_stderr
+    assert_allclose(fit.standard_errors(X, Y, labels=DATA.labels[:300]).coef.mean(), known.mean(), rtol=0.3)

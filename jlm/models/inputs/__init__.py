@@ -1,8 +1,9 @@
 """The distribution of the true inputs."""
 
+from jlm.models.inputs._auto import AutoInputsPart
 from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
 from jlm.models.inputs._gaussian import GaussianInputs, PerRegimeInputsPart, SharedInputsPart
-from jlm.models.inputs._mixture import AutoInputsPart, MixtureInputs, MixturePart
+from jlm.models.inputs._mixture import MixtureInputs, MixturePart
 
 INPUT_MODELS: dict[str, type[InputsPart]] = {
     part.name: part for part in (AutoInputsPart, MixturePart, SharedInputsPart, PerRegimeInputsPart)

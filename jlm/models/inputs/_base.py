@@ -118,6 +118,10 @@ class Inputs(PublicPart):
     def _sample(self, n_rows: int, labels: Ints | None, rng: np.random.Generator) -> Floats:
         """(N, Nd) true inputs for rows in these regimes, or in any."""
 
+    def _for_new_inputs(self) -> Self:
+        """The distribution under which to predict from x alone."""
+        return self
+
     def _log_likelihoods(self, inputs: Floats) -> Floats | None:
         """(N, K) log p(d | k) up to a constant for each row, if the inputs say anything of the regime."""
         return None

@@ -172,6 +172,14 @@ class SharedInputsPart(_GaussianPart):
         return PerRegimeInputsPart(self.dims), block.expand(-1, n_regimes, -1, -1)
 
 
+@dataclass(frozen=True, eq=False)
+class PilotInputsPart(SharedInputsPart):
+    """Shared inputs that a mixture replaces where they are not enough, so that they leave no bias to correct."""
+
+    def relaxed(self, block: Tensor, e_step: Callable[[], Statistics]) -> None:
+        return None
+
+
 def _broad_moments(data: StandardizedData) -> Tensor:
     """(B, 1, Nd + 1, Nd + 1) moments of the measured inputs, with near-constant ones as wide as the background."""
     assert data.near_constant_inputs is not None

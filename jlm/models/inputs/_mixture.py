@@ -1,5 +1,6 @@
 """True inputs of any shape: a mixture of Gaussians whose weights may depend on the regime."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from torch import Tensor
 from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_count, check_labels, frozen
 from jlm._tensors import TINY, cholesky, diagonal, divide, eye, invert_lower, ridged, times, to_numpy, to_tensor
 from jlm.data import StandardizedData
+from jlm.models._densities import Mixed
 from jlm.models._laws import Density, InputLaw
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
 from jlm.models._parameters import Parameters
@@ -20,14 +22,21 @@ from jlm.models._part import LOG_NEVER
 from jlm.models._regimes import apply_regimes
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
-from jlm.models.inputs._gaussian import GaussianInputs, GaussianLaw, PerRegimeInputsPart, SharedInputsPart
+from jlm.models.inputs._gaussian import (
+    GaussianInputs,
+    GaussianLaw,
+    PerRegimeInputsPart,
+    PilotInputsPart,
+    SharedInputsPart,
+)
 from jlm.models.switching import draw, log_shares
 
-_NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 _SINGULAR = 1e-12  # of a column's variance: what a component without width in it is given, so that it has a density
 _EXCLUDED = -1000.0  # the logit of a weight of zero, which EM leaves there
 _PRIOR_WEIGHT = 0.1  # α, rows added to each weight: EM then need not chase a logit to minus infinity
 _LEAST_WIDTH = 1e-4  # in standard units. Discrete inputs have none within a component.
+_MOST_CORRELATIONS = 200  # within components: standard errors and bounds take more than this as known
+_STRAY_SHARE = 1e-3  # of new inputs: they may lie away from the components
 _EMPTY = 1e-6  # rows; a component with fewer stays where it is
 _FINEST_TOL = 1e-4  # per row. Components trade places along ridges for hundreds of passes, which moves Θ no more.
 
@@ -40,7 +49,8 @@ class MixtureInputs(Inputs):
     the probability of regime k and component g together. A model takes p(g | k) from them, and leaves the
     regimes themselves to its switching law.
 
-    `mean` (Nd,) and `cov` (Nd, Nd) are those of all inputs together, so `per_regime` is False.
+    `mean` (Nd,) and `cov` (Nd, Nd) are those of all inputs together under these weights, so `per_regime` is False.
+    Even so a (K, G) table belongs to its regimes, and must be reordered or cut with them.
     """
 
     weights: Floats
@@ -153,30 +163,15 @@ class MixtureInputs(Inputs):
         gains: Any = np.linalg.solve(self.covs + np.diag(variance), self.covs).mT
         return np.add(fresh, apply_regimes(gains, None, miss, component))
 
+    def _for_new_inputs(self) -> Self:
+        """Each component gets a faint twin as wide as all inputs, so that an x far from them is not pulled onto one."""
+        weights = np.concatenate([(1 - _STRAY_SHARE) * self.weights, _STRAY_SHARE * self.weights], -1)
+        return type(self)(weights, np.vstack([self.means] * 2), np.vstack([self.covs, self.covs + self.cov]))
+
     def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
         relation = "depend on" if self.weights.ndim == 2 else "are the same in"
         count = f"{self.n_components} Gaussian component{'s' * (self.n_components > 1)}"
         return [f"True inputs: {count}, whose weights {relation} {'the' if self.weights.ndim == 2 else 'every'} regime"]
-
-
-class _Mixed:
-    """The regimes' densities, summed over their components."""
-
-    def __init__(self, components: Density, n_components: int) -> None:
-        self._components, joint = components, components.log_density.unflatten(1, (-1, n_components))
-        peak = joint.detach().amax(2, keepdim=True)
-        if joint.requires_grad:
-            self._relative = (joint - peak).clamp(min=_NEGLIGIBLE).exp()
-        else:
-            self._relative = joint.sub_(peak).clamp_(min=_NEGLIGIBLE).exp_()
-        self._total = self._relative.sum(2)
-        self.log_density = self._total.log() + peak[:, :, 0]
-
-    def share_out(self, weights: Tensor) -> Tensor:
-        return (self._relative * (weights / self._total)[:, :, None]).flatten(1, 2)
-
-    def moments(self, weights: Tensor) -> Tensor:
-        return self._components.moments(self.share_out(weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,8 +218,8 @@ class MixtureLaw(InputLaw):
     def weigh(self, log_peak: Tensor) -> Tensor:
         return (log_peak.view(len(log_peak), self.n_regimes, -1) + self.log_weights).view_as(log_peak)
 
-    def mix(self, components: Density) -> _Mixed:
-        return _Mixed(components, self.n_components)
+    def mix(self, components: Density) -> Mixed:
+        return Mixed(components, self.n_components)
 
     def component_weights(self, weights: Tensor, components: Callable[[], Density]) -> Tensor:
         return self.mix(components()).share_out(weights)
@@ -267,7 +262,7 @@ class MixturePart(InputsPart):
     def for_data(self, data: StandardizedData) -> Self:
         if (self.components or 0) > (n_rows := data.samples.n_rows):
             raise ValueError(f"Too few rows: {n_rows} for n_input_components={self.components}. Use fewer components.")
-        return replace(self, first_guess=_OneGaussianPart(self.dims).for_data(data))
+        return replace(self, first_guess=PilotInputsPart(self.dims).for_data(data))
 
     def settled(self) -> Self:
         return replace(self, held=True)
@@ -332,10 +327,8 @@ class MixturePart(InputsPart):
 
         A component that shrank onto tied values would take them as proof that there is no noise.
         """
-        resolution = data.input_resolution
-        return (0 * data.scale[:, : self.dims.n_inputs] if resolution is None else resolution).clamp(min=_LEAST_WIDTH)[
-            :, None
-        ]
+        resolution = 0 * data.scale[:, : self.dims.n_inputs] if data.input_resolution is None else data.input_resolution
+        return resolution.clamp(min=_LEAST_WIDTH)[:, None]
 
     def law(self, block: Tensor, data: StandardizedData) -> MixtureLaw:
         gaussians, logits = self._unpack(block)
@@ -346,9 +339,10 @@ class MixturePart(InputsPart):
     def log_regime_shares(self, block: Tensor) -> Tensor:
         return self._unpack(block)[1].logsumexp(2).expand(-1, self.dims.n_regimes)
 
-    def _with_gaussians(self, logits: np.ndarray) -> np.ndarray:
-        gaussian = SharedInputsPart(self.dims).free().reshape(1, -1)
-        return np.hstack([gaussian.repeat(self.n_components, 0), logits.T])
+    def _with_gaussians(self, logits: np.ndarray, correlations: bool = True) -> np.ndarray:
+        gaussian = SharedInputsPart(self.dims).free()[0]
+        gaussian[:, :-1] &= correlations | np.eye(self.dims.n_inputs, dtype=bool)
+        return np.hstack([gaussian.reshape(1, -1).repeat(self.n_components, 0), logits.T])
 
     def free(self) -> np.ndarray:
         return self._with_gaussians(np.tile(np.arange(self.n_components) > 0, (self._n_tables, 1)))
@@ -357,7 +351,8 @@ class MixturePart(InputsPart):
         logits = block[:, -self._n_tables :].T
         # Each regime's weights are measured against its largest, since any other may be zero.
         relative = logits - logits.max(1, keepdims=True)
-        return self._with_gaussians((relative > LOG_NEVER) & (np.arange(len(block)) != logits.argmax(1)[:, None]))
+        weights = (relative > LOG_NEVER) & (np.arange(len(block)) != logits.argmax(1)[:, None])
+        return self._with_gaussians(weights, len(block) * math.comb(self.dims.n_inputs, 2) <= _MOST_CORRELATIONS)
 
     def n_parameters(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         """The effective number. A component of n rows has n / (n + ν) of a covariance to itself.
@@ -421,19 +416,15 @@ class MixturePart(InputsPart):
         law, n_inputs = statistics.parameters.inputs.of_kind(MixtureLaw), self.dims.n_inputs
         moments = statistics.input_moments.unflatten(1, (self.dims.n_regimes, -1))
         counts, moments = moments[..., -1, -1].sum_to_size(law.logits.shape), moments.sum(1)
-        logits = _log_normalized(counts.clamp(min=0.0) + _PRIOR_WEIGHT).masked_fill(
-            law.logits < _EXCLUDED / 2, _EXCLUDED
-        )
+        logits = _log_normalized(counts.clamp(min=0.0) + _PRIOR_WEIGHT)
+        logits = logits.masked_fill(law.logits < _EXCLUDED / 2, _EXCLUDED)
         if self.held:
             return self._pack(law.roots, law.means, logits)
         rows, total = moments[..., -1:, -1:], moments[..., :-1, -1:]
-        shift, identity = total / rows.clamp(min=_EMPTY), eye(n_inputs, total)
-        common = divide(identity, self._mean_precision(law))
-        covs = (moments[..., :-1, :-1] - shift * total.mT + self._prior_rows * common[:, None]) / (
-            rows + self._prior_rows
-        )
+        shift, common = total / rows.clamp(min=_EMPTY), divide(eye(n_inputs, total), self._mean_precision(law))
+        scatter = moments[..., :-1, :-1] - shift * total.mT + self._prior_rows * common[:, None]
         # Scaling a column keeps the regressions among the inputs, so this is the maximum above the floor.
-        roots = cholesky(covs)
+        roots = cholesky(scatter / (rows + self._prior_rows))
         roots = roots * (self._least_width(statistics.data) / diagonal(roots)).clamp(min=1.0)[..., None, :]
         return self._pack(roots, law.means + shift, logits)
 
@@ -447,33 +438,3 @@ class MixturePart(InputsPart):
 
 def _log_normalized(table: Tensor) -> Tensor:
     return (table / table.sum((1, 2), keepdim=True)).log()
-
-
-@dataclass(frozen=True, eq=False)
-class _OneGaussianPart(SharedInputsPart):
-    """Shared inputs that have been found to be enough, so that there is no bias to correct."""
-
-    def relaxed(self, block: Tensor, e_step: Callable[[], Statistics]) -> None:
-        return None
-
-
-@dataclass(frozen=True, eq=False)
-class AutoInputsPart(MixturePart):
-    """A mixture where the data need one, and otherwise one Gaussian."""
-
-    name = "auto"
-
-    @property
-    def may_keep_pilot(self) -> bool:
-        return self.components is None
-
-    def refusals(self) -> Mapping[Trait, str]:
-        return {} if self.may_keep_pilot else super().refusals()
-
-    def for_data(self, data: StandardizedData) -> Any:
-        """Exact inputs are conditioned on, as in any mixture of regressions."""
-        part, noisy = super().for_data(data), data.noise_shape[:, : data.n_inputs].any()
-        return part if noisy or not self.may_keep_pilot else part.pilot()
-
-    def matching(self, parameters: Parameters) -> Any:
-        return super().matching(parameters) if isinstance(parameters.inputs, MixtureLaw) else self.pilot()

@@ -1,0 +1,32 @@
+"""The default for the true inputs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jlm.data import StandardizedData
+from jlm.models._options import Trait
+from jlm.models._parameters import Parameters
+from jlm.models.inputs._mixture import MixtureLaw, MixturePart
+
+
+@dataclass(frozen=True, eq=False)
+class AutoInputsPart(MixturePart):
+    """A mixture where the data need one, and otherwise one Gaussian."""
+
+    name = "auto"
+
+    @property
+    def may_keep_pilot(self) -> bool:
+        return self.components is None
+
+    def refusals(self) -> Mapping[Trait, str]:
+        return {} if self.may_keep_pilot else super().refusals()
+
+    def for_data(self, data: StandardizedData) -> Any:
+        """Exact inputs are conditioned on, as in any mixture of regressions."""
+        part, noisy = super().for_data(data), data.noise_shape[:, : data.n_inputs].any()
+        return part if noisy or not self.may_keep_pilot else part.pilot()
+
+    def matching(self, parameters: Parameters) -> Any:
+        return super().matching(parameters) if isinstance(parameters.inputs, MixtureLaw) else self.pilot()
