@@ -13,7 +13,6 @@ from jlm.comparison._scoring import BLANK, Row
 from jlm.models import Scenario
 
 _MEASURES = ("mse", "intercept_mse", "misclassification", "input_mse", "switch_error")
-_BLIND_POINTS = 2**13  # a design's density has hundreds of parameters, and each costs a pass over the points
 
 
 def _mean(name: str, values: Floats) -> Row:
@@ -113,7 +112,7 @@ class Comparison:
             compute = {
                 "crb": lambda: crb.clairvoyant(model, *design).coef_var,
                 "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).mean(),
-                "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples, n_points=_BLIND_POINTS).coef_var,
+                "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples).coef_var,
                 "best_misclassification": lambda: crb.misclassification(shaped(), *design),
             }
             try:

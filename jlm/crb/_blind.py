@@ -46,7 +46,8 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
 
     The weights or transitions, the input distribution and the noise level are unknown too, as they are to
     `JumpRegression`. The information is integrated over `n_points` quasi-random points for each regime, or under
-    Markov switching averaged over one simulated sequence of as many rows.
+    Markov switching averaged over one simulated sequence of as many rows. A mixture of inputs gets a quarter of
+    the points, since each of its many parameters costs a pass over them.
 
     For a scenario, pass `scenario.model(snr_db, input_model="mixture")`, which keeps the shape of its design.
     """
@@ -65,6 +66,7 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
         raise ValueError("label_blind needs a positive output_var. Without noise, use the clairvoyant bound.")
     if not np.allclose(variance / variance[:, -1:], variance[0] / variance[0, -1], atol=0):
         raise ValueError("label_blind needs the regimes' noise variances to be multiples of one another.")
+    n_points = -(-n_points // 4) if family.inputs.is_learned else n_points
     singular = np.flatnonzero(model.switching._shares() == 0)
     if not len(singular):
         if family.switching.sequential:

@@ -67,11 +67,8 @@ def fit_orders(
     best, everyone = search_over_k(family.pilot(), data, orders, options, rngs), np.arange(data.samples.n_sets)
     pilots = {k: FamilyFit(family.pilot().with_regimes(k), everyone, data, optima) for k, optima in best.items()}
     mixtures: dict[int, list[FamilyFit]] = {k: [] for k in orders}
-    likeliest, stopping = (
-        np.array(orders)[np.argmax([bic_score(pilot) for pilot in pilots.values()], 0)],
-        options.stopping,
-    )
-    optional = family.inputs.may_keep_pilot
+    likeliest = np.array(orders)[np.argmax([bic_score(pilot) for pilot in pilots.values()], 0)]
+    stopping, optional = options.stopping, family.inputs.may_keep_pilot
     for order in np.unique(likeliest).tolist():
         # One regime never needs a mixture, but a mixture may reveal a second.
         own, sets = min(max(order, 2), orders[-1]), np.flatnonzero(likeliest == order)
