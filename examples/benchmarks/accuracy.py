@@ -84,36 +84,36 @@ def breakdown():
 
 
 def order():
-    """The share of 200 trials in which n_regimes="auto" is right; 50 of Example 2"""
+    """The share of 200 trials in which n_regimes="auto" is right; 25 of Example 2"""
     cases = [("Example 1", LINES, [20, 25, 30, 50]), ("Example 2", BOARD, [10, 20])]
     cases += [("one regime, SISO", siso_jump(slopes=[0.7], random_state=0), [10, 30])]
     cases += [("one regime, 2 x 2", random_system(1, 2, 2, 400, random_state=0), [20])]
     for name, scenario, snr_db in some(cases):
-        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 50 if scenario is BOARD else 200)
+        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 25 if scenario is BOARD else 200)
         yield f"{name}: " + ", ".join(
             f"{r:.1%} at {s:g} dB" for s, r in zip(found["snr_db"], found["right_n_regimes"], strict=True)
         )
 
 
 def random_order():
-    """The same on random systems at 25 dB, regimes at least 1 apart, 100 rows each: 10 systems, 20 trials each"""
+    """The same on random systems at 25 dB, regimes at least 1 apart, 100 rows each: 10 systems, 10 trials each"""
     for k in some(range(1, 6)):
         shapes = {"A4 holds": (1, 5), "two inputs, one output": (2, 1)}
         for name, shape in shapes.items():
             systems = {i: random_system(k, *shape, 100 * k, separation=1, random_state=i) for i in some(range(10))}
-            found = study({"auto": jlm.JumpRegression("auto")}, systems, 25, 20)
+            found = study({"auto": jlm.JumpRegression("auto")}, systems, 25, 10)
             yield f"K={k}, {name}: {found['right_n_regimes'].mean():.1%}"
 
 
 def level():
-    """How often the bootstrap test at level 5% rejects a true single regime, 1,000 trials"""
+    """How often the bootstrap test at level 5% rejects a true single regime, 500 trials"""
     test = {"bootstrap": jlm.RegimeSelector(candidates=(1, 2), criterion="bootstrap")}
-    found = study(test, siso_jump(slopes=[0.7], random_state=1), 30, 1000)
+    found = study(test, siso_jump(slopes=[0.7], random_state=1), 30, 500)
     yield f"one slope of Example 1, 30 dB: {1 - found['right_n_regimes'][0]:.1%}"
 
 
 def coverage():
-    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 400 of Example 2"""
+    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 200 of Example 2"""
     for name, scenario, snr_db in some([("Example 1", LINES, 30), ("Example 2", BOARD, 20)]):
 
         def covered(seed, scenario=scenario, snr_db=snr_db):
@@ -123,7 +123,7 @@ def coverage():
             return [((end[..., 0] < scenario.coef) & (scenario.coef < end[..., 1])).ravel() for end in ends]
 
         for method, shares in zip(
-            ("observed", "sandwich"), each_seed(covered, 400 if scenario is BOARD else 1000).mean(0), strict=True
+            ("observed", "sandwich"), each_seed(covered, 200 if scenario is BOARD else 1000).mean(0), strict=True
         ):
             yield f"{name}, {snr_db} dB, {method}: {shares.mean():.1%} (entries {shares.min():.1%}-{shares.max():.1%})"
 
@@ -139,7 +139,7 @@ def markov():
 
 
 def gate():
-    """Example 2's regimes on several regions, 1,600 rows, 10 trials; new inputs are as noisy as the old"""
+    """Example 2's regimes on several regions, 1,600 rows, 6 trials; new inputs are as noisy as the old"""
     regions = {
         "4 x 4 board": lambda d: np.floor(2 * d).sum(1) % 2,
         "3 x 3 board": lambda d: np.floor(1.5 * (d + 1)).sum(1) % 2,
@@ -165,7 +165,7 @@ def gate():
                     np.mean(region(new.X.clip(-0.999, 0.999)) == new.labels),
                 )
 
-            without, wrong, right, known = each_seed(shares, 10).mean(0)
+            without, wrong, right, known = each_seed(shares, 6).mean(0)
             yield (
                 f"{name}, {snr_db} dB: {wrong:.1%} mislabelled ({without:.1%} without), "
                 f"new inputs {right:.1%} right ({known:.1%} with the true regions)"
@@ -173,7 +173,7 @@ def gate():
 
 
 def damage():
-    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 60 trials"""
+    """Example 2 at 25 dB: the MSE of Θ over that of the clean fit, 40 trials"""
 
     def errors(seed):
         rng, data = np.random.default_rng(seed), BOARD.sample(25, seed + 1000)
@@ -190,7 +190,7 @@ def damage():
             for z, o in cases
         ]
 
-    clean, *damaged = each_seed(errors, 60).mean(0)
+    clean, *damaged = each_seed(errors, 40).mean(0)
     names = ("10% of rows uniform on [-3, 3]", "10% of outputs with deviation 100", "20% of cells missing")
     yield from (f"{name}: {error / clean:.2f}" for name, error in zip(names, damaged, strict=True))
 

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/scaling.py [--quick]
 
-Each fit runs in a fresh process. Memory is read from /proc, so this needs Linux.
+Each fit takes one Gaussian for the inputs, and runs in a fresh process. Memory is read from /proc, so this needs Linux.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def megabytes(field):
 
 def fit(name, n_rows):
     design, snr_db, options = DESIGNS[name]
-    est = jlm.JumpRegression(random_state=0, verbose=False, **options)
+    est = jlm.JumpRegression(input_model="shared", random_state=0, verbose=False, **options)
     warm_up = jlm.datasets.siso_jump(random_state=0).sample(30, 0)
     jlm.JumpRegression().fit(warm_up.X, warm_up.Y)
     interpreter = megabytes("VmRSS")
@@ -60,7 +60,7 @@ def one_pass(n_rows):
         return min((began := time.perf_counter(), function(), time.perf_counter() - began)[2] for _ in range(5))
 
     def held_to(passes):
-        est = jlm.JumpRegression(init=data.labels, max_iter=passes, tol=0, verbose=False)
+        est = jlm.JumpRegression(input_model="shared", init=data.labels, max_iter=passes, tol=0, verbose=False)
         return fastest(lambda: est.fit(data.X, data.Y))
 
     per_pass, read = (held_to(12) - held_to(2)) / 10, fastest(both.sum)

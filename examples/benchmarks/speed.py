@@ -1,9 +1,10 @@
 """jlm beside its peers, on the same data in one run, with accuracy beside time.
 
-    python examples/benchmarks/speed.py [--quick] [CASE ...]
+    python examples/benchmarks/speed.py [--quick] [--input-model auto] [CASE ...]
 
 The peers are not dependencies. flexmix and mixtools are R packages (Debian: r-cran-flexmix, r-cran-mixtools),
-and statsmodels is on PyPI. All tools run with their default settings, start included, imports excluded.
+and statsmodels is on PyPI. All tools run with their default settings, start included, imports excluded, except that
+jlm takes one Gaussian for the inputs unless --input-model says otherwise.
 """
 
 import argparse
@@ -18,6 +19,10 @@ import numpy as np
 from sklearn.mixture import GaussianMixture
 
 import jlm
+
+
+def regression(**options):
+    return jlm.JumpRegression(2, input_model=arguments.input_model, verbose=False, **options)
 
 
 def timed(function, repeats):
@@ -58,7 +63,7 @@ def in_r(package, sets):
 
 def against_r(scenario, n_sets, packages):
     sets = [scenario.sample(30, seed) for seed in range(n_sets)]
-    fits = [timed(lambda data=data: jlm.JumpRegression(2).fit(data.X, data.Y), 1) for data in sets]
+    fits = [timed(lambda data=data: regression().fit(data.X, data.Y), 1) for data in sets]
     yield "jlm", np.median([fit[0] for fit in fits]), over_bound([fit[1].coef_.ravel() for fit in fits], scenario, 30)
     for package in packages:
         found = in_r(package, sets)
@@ -74,7 +79,7 @@ def trials(scale):
     """10,000 trials of that, through compare and in a loop"""
     scenario, n_trials = jlm.datasets.siso_jump(random_state=0), int(10_000 * scale)
     seconds, study = timed(
-        lambda: jlm.compare({"EM": jlm.JumpRegression(2)}, scenario, 30, n_trials, random_state=0, verbose=False), 1
+        lambda: jlm.compare({"EM": regression()}, scenario, 30, n_trials, random_state=0, verbose=False), 1
     )
     yield "jlm", seconds, f"MSE/bound {study.summary()['mse_over_crb'][0]:.2f}"
     found = in_r("flexmix", [scenario.sample(30, np.random.default_rng([0, trial])) for trial in range(n_trials)])
@@ -89,7 +94,7 @@ def many_rows(scale):
 def million(scale):
     """Example 2, 20 dB, 1,000,000 rows"""
     data = jlm.datasets.chessboard(int(1_000_000 * scale), random_state=0).sample(20, 1)
-    seconds, est = timed(lambda: jlm.JumpRegression(2).fit(data.X, data.Y), 5)
+    seconds, est = timed(lambda: regression().fit(data.X, data.Y), 5)
     yield "jlm", seconds, mislabelled(est.labels_, data)
     both = np.hstack([data.X, data.Y])
     seconds, labels = timed(lambda: GaussianMixture(2, random_state=0).fit_predict(both), 5)
@@ -99,7 +104,7 @@ def million(scale):
 def markov(scale):
     """Markov switching, Example 1 with 50 rows a regime, 25 dB, 20,000 rows"""
     data = jlm.datasets.siso_jump(max(400, int(20_000 * scale)), dwell=50, random_state=0).sample(25, 1)
-    seconds, est = timed(lambda: jlm.JumpRegression(2, switching="markov").fit(data.X, data.Y), 5)
+    seconds, est = timed(lambda: regression(switching="markov").fit(data.X, data.Y), 5)
     yield "jlm", seconds, mislabelled(est.labels_, data)
     try:
         from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
@@ -124,6 +129,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="a hundredth of the size")
+    parser.add_argument("--input-model", default="shared", help="that of JumpRegression (default: shared)")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.cases or CASES:
