@@ -1,15 +1,24 @@
 """A whole fit: the search in the pilot family, and then the parts that are chosen for each data set."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jlm._checks import Generators, Ints
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
-from jlm.refinement import maximize
+from jlm.refinement import StoppingRule, maximize
 from jlm.search._components import choose_components
 from jlm.search._family_fit import FamilyFit, bic_score
 from jlm.search._input_screen import needs_mixture
-from jlm.search._mixtures import finished, other_orders, shows_second_regime, with_better_regimes
+from jlm.search._mixtures import (
+    best_weights,
+    finished,
+    other_orders,
+    shows_second_regime,
+    with_better_regimes,
+    with_weights,
+)
 from jlm.search._options import SearchOptions
 from jlm.search._over_k import search_over_k
 from jlm.search._search import search
@@ -57,8 +66,21 @@ def fit_regimes(
         wanting = pilot.select(members).with_input_resolution()
         for fit in choose_components(family, wanting, stopping):
             own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
-            mixtures += finished(with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping, optional)
+            for rough in best_weights(
+                with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping
+            ).values():
+                mixtures += finished(rough, wanting, stopping, optional)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
+
+
+def _every_order(
+    anchor: FamilyFit, pilots: dict[int, FamilyFit], stopping: StoppingRule, rngs: Generators
+) -> Iterator[tuple[int, FamilyFit]]:
+    """Every K gets the anchor's form of weights. A plainer form would win BIC for a K that deserves nothing."""
+    forms = best_weights(anchor, pilots[anchor.family.n_regimes], stopping)
+    for k, fit in other_orders(anchor, pilots, stopping, rngs).items():
+        for form, those in forms.items():
+            yield k, with_weights(form, fit.select(np.searchsorted(fit.sets, those.sets)), pilots[k], stopping)
 
 
 def fit_orders(
@@ -83,6 +105,6 @@ def fit_orders(
                 chosen = chosen.select(np.flatnonzero(shown))
             own_rngs = [rngs[b] for b in sets[chosen.sets]]
             anchor = with_better_regimes(chosen, wanting[own].family, options, own_rngs)
-            for k, fit in other_orders(anchor, wanting, stopping, own_rngs).items():
-                mixtures[k] += finished(fit, wanting[k], stopping, optional)
+            for k, rough in _every_order(anchor, wanting, stopping, own_rngs):
+                mixtures[k] += finished(rough, wanting[k], stopping, optional)
     return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}

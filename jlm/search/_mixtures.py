@@ -1,7 +1,7 @@
 """From rough mixtures of inputs to finished fits: other numbers of regimes, the table of weights, and all rows."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 from torch import Tensor
@@ -17,6 +17,14 @@ from jlm.search._search import search
 
 _HARD_PASSES = 20
 _OTHER_OPTIMUM = 3.0  # nats; less can be the same optimum, with the components moved on a little
+
+
+class Weights(IntEnum):
+    """The forms of a mixture's table of weights."""
+
+    FREE = 0
+    EXCLUSIVE = 1  # each component belongs to one regime
+    ALIKE = 2  # the same in every regime
 
 
 def _from_pilot(pilot: FamilyFit, fit: FamilyFit, n_tables: int) -> Tensor:
@@ -63,18 +71,23 @@ def other_orders(
     return {k: FamilyFit(at[k], sets, data, best[k]) for k in pilots}
 
 
-def _best_tables(fit: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
-    """By AIC: free weights, each component in one regime only, or the same weights in every regime."""
-    (family, _, data, optima), mixture, rivals = fit, mixture_of(fit.family), [fit]
-    if mixture.locates_regimes:
-        exclusive = family.with_blocks(
-            optima.vector, inputs=mixture.made_exclusive(family.block(optima.vector, "inputs"))
-        )
-        alike = family.with_parts(inputs=replace(mixture, by_regime=False))
-        for each, vector in ((family, exclusive), (alike, _from_pilot(pilot, fit, 1))):
-            rivals.append(fit._replace(family=each, optima=rough_optima(each, data, [vector], stopping)))
-    winners = np.argmax([aic_score(rival) for rival in rivals], 0)
-    return (rivals[winner].select(np.flatnonzero(winners == winner)) for winner in np.unique(winners))
+def with_weights(form: Weights, fit: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> FamilyFit:
+    """A rough mixture with free weights, fitted again with weights of this form."""
+    (family, _, data, optima), mixture = fit, mixture_of(fit.family)
+    if form is Weights.FREE or not mixture.locates_regimes:
+        return fit
+    if form is Weights.EXCLUSIVE:
+        vector = family.with_blocks(optima.vector, inputs=mixture.made_exclusive(family.block(optima.vector, "inputs")))
+    else:
+        family, vector = family.with_parts(inputs=replace(mixture, by_regime=False)), _from_pilot(pilot, fit, 1)
+    return fit._replace(family=family, optima=rough_optima(family, data, [vector], stopping))
+
+
+def best_weights(fit: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> dict[Weights, FamilyFit]:
+    """The data sets, by the form of the weights that has their best AIC."""
+    rivals = {form: with_weights(form, fit, pilot, stopping) for form in Weights}
+    winners = np.argmax([aic_score(rival) for rival in rivals.values()], 0)
+    return {form: rivals[form].select(np.flatnonzero(winners == form)) for form in Weights if form in winners}
 
 
 def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: StoppingRule) -> np.ndarray:
@@ -82,20 +95,18 @@ def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: 
     single = fit.family.with_regimes(1)
     starts = [_from_pilot(pilots[1], fit, 1)], stopping, merges(fit.family, fit.optima)
     gain = -bic_score(fit._replace(family=single, optima=rough_optima(single, fit.data, *starts)))
-    for rival in _best_tables(fit, pilots[2], stopping):
+    for rival in best_weights(fit, pilots[2], stopping).values():
         gain[np.searchsorted(fit.sets, rival.sets)] += bic_score(rival)
     return gain > 0
 
 
-def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule, may_keep_pilot: bool) -> Iterator[FamilyFit]:
+def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule, may_keep_pilot: bool) -> list[FamilyFit]:
     """Carry mixtures over to all rows of the `pilot`'s data sets, and converge there."""
-    for family, sets, _, optima in _best_tables(rough, pilot, stopping):
-        own = pilot.select(sets)
-        optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
-        fit = own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
-        if may_keep_pilot and rough.data.samples.n_rows < own.data.samples.n_rows:
-            # A subsample can mislead. On all rows, the mixture must be no worse than what it replaces.
-            kept = np.flatnonzero(aic_score(fit) > aic_score(own))
-            yield from [fit.select(kept)] if len(kept) else ()
-        else:
-            yield fit
+    (family, _, _, optima), own = rough, pilot.select(rough.sets)
+    optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
+    fit = own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
+    if not may_keep_pilot or rough.data.samples.n_rows == own.data.samples.n_rows:
+        return [fit]
+    # A subsample can mislead. On all rows, the mixture must be no worse than what it replaces.
+    kept = np.flatnonzero(aic_score(fit) > aic_score(own))
+    return [fit.select(kept)] if len(kept) else []

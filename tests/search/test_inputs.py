@@ -276,3 +276,12 @@ def test_many_inputs_still_have_standard_errors():
     fit = regression(n_input_components=6).fit(X, Y, labels=DATA.labels[:300])
     known = jlm.joint_ml(X, Y, DATA.labels[:300], fit_intercept=True).coef_stderr
     assert_allclose(fit.standard_errors(X, Y, labels=DATA.labels[:300]).coef.mean(), known.mean(), rtol=0.3)
+
+
+def test_candidates_for_k_share_the_form_of_their_weights():
+    """On this system AIC wavers between the forms, and a larger K with plainer weights would win BIC."""
+    scenario = random_system(3, 2, 1, 300, separation=1, random_state=3)
+    study = jlm.compare(
+        {"auto": jlm.JumpRegression("auto", max_regimes=5)}, scenario, 25, 10, random_state=0, verbose=False
+    )
+    assert_array_equal(study.rows["n_regimes"], 3)
