@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         Noise,
         Outliers,
         Scenario,
+        StudentTails,
     )
     from jlm.refinement import JointFit, joint_ml
     from jlm.selection import RegimeSelector, Selection, select_n_regimes
@@ -50,7 +51,7 @@ _HOMES = {
     "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
-    "MixtureInputs Outliers Scenario",
+    "MixtureInputs Outliers Scenario StudentTails",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection select_n_regimes",
 }
@@ -60,8 +61,8 @@ __all__ = [
     "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "GaussianInputs", "Identifiability",
     "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel",
     "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise", "Outliers",
-    "RegimeSelector", "Scenario", "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb",
-    "datasets", "joint_ml", "lagged", "load", "plot", "save", "select_n_regimes",
+    "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table", "check_identifiability",
+    "compare", "crb", "datasets", "joint_ml", "lagged", "load", "plot", "save", "select_n_regimes",
 ]  # fmt: skip
 
 register_moved_modules()

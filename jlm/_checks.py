@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from jlm._limits import MAX_COLUMNS, MAX_REGIMES, check_limit
+from jlm._limits import MAX_COLUMNS, MAX_ERROR_COLUMNS, MAX_REGIMES, check_limit
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -170,6 +170,36 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
     if weight.min() < 0 or weight.max() == 0:
         raise ValueError("sample_weight must not be negative, and the weights must not all be zero.")
     return weight
+
+
+def check_error_cov(error_cov: Any, n_rows: int, n_columns: int, missing: np.ndarray | None = None) -> Floats:
+    """(N, P, P) covariances, from those or from (N, P) variances. Where a cell is `missing`, anything will do."""
+    check_limit("The number of columns with error_cov", n_columns, MAX_ERROR_COLUMNS, "Use fewer columns.")
+    cov = as_floats("error_cov", error_cov)
+    if cov.shape not in ((n_rows, n_columns), (n_rows, n_columns, n_columns)):
+        raise ValueError(
+            f"error_cov must have shape {(n_rows, n_columns)} for variances or {(n_rows, n_columns, n_columns)} for "
+            f"covariances, with the inputs first and then the outputs; got {cov.shape}."
+        )
+    if missing is not None:
+        cov = np.where(missing if cov.ndim == 2 else missing[:, None] | missing[..., None], 0.0, cov)
+    check_finite("error_cov", cov)
+    variances = cov if cov.ndim == 2 else np.diagonal(cov, axis1=1, axis2=2)
+    if variances.min() < 0:
+        raise ValueError(
+            f"error_cov has a negative variance in row {variances.min(1).argmin()}. Square the error bars."
+        )
+    if cov.ndim == 2:
+        return cov[..., None] * np.eye(n_columns)
+    unit = np.sqrt(np.where(variances > 0, variances, np.finfo(float).tiny ** 0.5))[..., None]
+    correlation = (cov / unit / unit.mT).clip(-2.0, 2.0)
+    wrong = (np.abs(correlation - correlation.mT).max((1, 2)) > 1e-6) | (np.linalg.eigvalsh(correlation)[:, 0] < -1e-9)
+    if wrong.any():
+        raise ValueError(
+            f"error_cov of row {wrong.argmax()} is not symmetric and positive semidefinite. An entry off the diagonal "
+            "is the correlation times both deviations."
+        )
+    return (cov + cov.mT) / 2
 
 
 def sequence_starts(lengths: Any, n_rows: int) -> NDArray[np.bool_]:

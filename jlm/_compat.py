@@ -14,7 +14,7 @@ _MOVED = {
     "jlm.models._switching": ("IndependentSwitching", "InputSwitching", "MarkovSwitching"),
 }
 # JumpRegression's parameters that a pickle of the first release lacks, with the values that change nothing.
-ADDED_PARAMETERS = {"n_input_components": "auto"}
+ADDED_PARAMETERS = {"n_input_components": "auto", "tails": "gaussian"}
 FIRST_INPUT_MODEL = "shared"  # its default, which its checkpoints leave out of their fingerprints
 _FIRST_DEFAULTS_HOLD = ContextVar("first_defaults_hold", default=False)
 

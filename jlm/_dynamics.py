@@ -38,6 +38,14 @@ class Lagged:
         return iter((self.X, self.Y))
 
     @property
+    def noise_ratio(self) -> Floats:
+        """(Nd,) for `JumpRegression`: 1 for the lags of u, and 0 for those of y, which an ARX model takes as exact.
+
+        Multiply it by σe² / σw² if that is not 1, and by 0 if u is exact too.
+        """
+        return (np.arange(self.X.shape[1]) < len(self.input_lags) * self._n_channels).astype(float)
+
+    @property
     def _n_channels(self) -> int:
         """Of the input u."""
         return (self.X.shape[1] - len(self.output_lags) * self.Y.shape[1]) // max(1, len(self.input_lags))
@@ -106,15 +114,17 @@ class Lagged:
             labels = np.zeros(n_steps, dtype=np.int64)
         else:
             labels = law._sample(uniform, first)
-        deviation = np.broadcast_to(np.sqrt(model._noise_table()[:, model.n_inputs :]), coef.shape[:2])
+        roots = model._noise_roots()[:, model.n_inputs :, model.n_inputs :]
         offset = np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * bool(noise)
+        if model.tails is not None:
+            shocks *= model.tails._sample(n_steps, rng)
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
             if by_row:
                 labels[t] = model._next_label(row[None], labels[t - 1] if t else None, uniform[t : t + 1])
             k = labels[t]
-            y[depth + t] = coef[k] @ row + offset[k] + deviation[k] * shocks[t]
+            y[depth + t] = coef[k] @ row + offset[k] + roots[k % len(roots)] @ shocks[t]
             if np.abs(y[depth + t]).max() > 1e100:
                 raise ValueError(f"The simulation diverged at step {t}: the model is unstable. Simulate fewer steps.")
         return y[depth:], labels

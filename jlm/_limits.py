@@ -2,6 +2,7 @@
 
 MAX_REGIMES = 64
 MAX_COLUMNS = 1_000  # inputs plus outputs
+MAX_ERROR_COLUMNS = 50  # with error bars, where every row has a covariance to factorise
 MAX_MOMENTS = 2**22  # K (Nd + Ny)², which every start holds several times over
 MAX_INPUT_COMPONENTS = 256
 MAX_STARTS = 10_000

@@ -17,7 +17,7 @@ from jlm._text import PathLike, Table, replacing
 from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 
-_FORMAT, _VERSION = "jlm-model", 2
+_FORMAT, _VERSION = "jlm-model", 3
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -30,7 +30,7 @@ _CLASSES: dict[str, Any] = {
             models.JumpLinearModel,
             models.Scenario,
         ),
-        *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers),
+        *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers, models.StudentTails),
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),
     )
 }

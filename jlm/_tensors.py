@@ -14,6 +14,7 @@ TINY = torch.finfo(torch.float64).tiny
 CHUNK = 2**17
 # Relative to a scatter's trace. It only shortens steps in directions that no row informs.
 _STEP_RIDGE = 1e-13
+_TINY_MATRIX = 6
 
 
 def check_device(device: Any) -> torch.device:
@@ -67,6 +68,19 @@ def diagonal(matrix: Tensor) -> Tensor:
 def times(*matrices: Tensor) -> Tensor:
     """The product of small batched matrices. With one input or output it is elementwise, at a third of the cost."""
     return reduce(lambda left, right: left * right if left.shape[-1] == 1 else left @ right, matrices)
+
+
+def rows_adjacent(matrices: Tensor) -> Tensor:
+    """(M, C, n, a, b) with the n rows adjacent in memory, so that elementwise work runs along them."""
+    return matrices.movedim(2, -1).contiguous().movedim(-1, 2)
+
+
+def times_each(left: Tensor, right: Tensor) -> Tensor:
+    """The product of (M, C, n, a, b) matrices, one for each row. Tiny ones are several times faster entry by entry."""
+    if left.shape[-1] > _TINY_MATRIX:
+        return left @ right
+    (a, b), *rest = zip(rows_adjacent(left).split(1, -1), rows_adjacent(right).split(1, -2), strict=True)
+    return reduce(lambda total, pair: torch.addcmul(total, *pair), rest, a * b)
 
 
 def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:

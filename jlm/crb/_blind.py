@@ -28,7 +28,7 @@ def _normal_points(n_points: int, n_dimensions: int) -> Floats:
 
 def _quadrature(model: JumpLinearModel, n_points: int) -> tuple[Floats, Floats, Floats]:
     """X, Y and weights that sum to 1: rows that stand for independent ones, `n_points` for each regime."""
-    (means, roots), variance = model.input_model._stacked(), model._noise_table()
+    (means, roots), noise = model.input_model._stacked(), model._noise_roots()
     joint = model.input_model._component_shares(model.n_regimes) * model.switching._transition_matrix()[0, :, None]
     pairs = np.argwhere(joint > _NEGLIGIBLE * joint.sum(1, keepdims=True))
     points = _normal_points(-(-n_points * model.n_regimes // len(pairs)), 2 * model.n_inputs + model.n_outputs)
@@ -36,7 +36,7 @@ def _quadrature(model: JumpLinearModel, n_points: int) -> tuple[Floats, Floats, 
     for k, g in pairs:
         inputs = means[g] + points[:, : model.n_inputs] @ roots[g].T
         outputs = inputs @ model.coef[k].T + (0.0 if model.intercept is None else model.intercept[k])
-        rows.append(np.hstack([inputs, outputs]) + points[:, model.n_inputs :] * np.sqrt(variance[k % len(variance)]))
+        rows.append(np.hstack([inputs, outputs]) + points[:, model.n_inputs :] @ noise[k % len(noise)].T)
     X, Y = np.split(np.vstack(rows), [model.n_inputs], axis=1)
     return X, Y, (joint[*pairs.T] / len(points)).repeat(len(points))
 
@@ -52,10 +52,10 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
     For a scenario, pass `scenario.model(snr_db, input_model="mixture")`, which keeps the shape of its design.
     """
     (n_regimes, n_outputs, n_inputs), family = check_model(model).coef.shape, model._family
-    if family.switching.conditions_on_inputs or model.outliers is not None:
+    if family.switching.conditions_on_inputs or model.outliers or model.tails:
         raise ValueError(
-            "label_blind covers independent and Markov switching without outliers; it does not apply to "
-            f"{type(model.outliers or model.switching).__name__}. The clairvoyant bound still holds."
+            "label_blind covers independent and Markov switching with Gaussian noise alone; it does not apply to "
+            f"{type(model.outliers or model.tails or model.switching).__name__}. The clairvoyant bound still holds."
         )
     variance, n_samples, n_points = (
         model._noise_table(),
@@ -64,8 +64,6 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
     )
     if variance[:, n_inputs:].min() == 0:
         raise ValueError("label_blind needs a positive output_var. Without noise, use the clairvoyant bound.")
-    if not np.allclose(variance / variance[:, -1:], variance[0] / variance[0, -1], atol=0):
-        raise ValueError("label_blind needs the regimes' noise variances to be multiples of one another.")
     n_points = -(-n_points // 4) if family.inputs.is_learned else n_points
     singular = np.flatnonzero(model.switching._shares() == 0)
     if not len(singular):
@@ -78,7 +76,10 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
         with torch.inference_mode(False):
             intercept = model.intercept is not None
             data = standardize(X[None], Y[None], intercept=intercept, noise_var=variance[0], weight=weight * n_samples)
-            vector = family.encode(model._parameters().in_standard_units(data), data)
+            parameters = model._parameters().in_standard_units(data)
+            vector = family.encode(parameters, data)
+            if not family.parameters(vector, data).noise_var.allclose(parameters.noise_var, atol=0):
+                raise ValueError("label_blind needs the regimes' noise variances to be multiples of one another.")
             found = estimate_covariance(
                 family, data, vector, *information(family, data, vector, hessian=False, scores=True)
             )

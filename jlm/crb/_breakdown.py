@@ -8,7 +8,7 @@ from jlm._checks import Floats
 from jlm._tensors import to_numpy
 from jlm._warnings import warn
 from jlm.crb._clairvoyant import clairvoyant
-from jlm.data import standardize
+from jlm.data import NoiseRatio, standardize
 from jlm.initializers import AUTO_DENSE_ROWS, check_identifiability, fit_subspaces, label_scatter, spectral_clustering
 from jlm.models import Scenario
 
@@ -39,7 +39,7 @@ def _error_ratios(scenario: Scenario, snr_db: Floats, rng: np.random.Generator) 
     noise = rng.standard_normal((len(snr_db), *scenario._signal.shape)) * np.sqrt(model._noise_table())  # at 0 dB
     X, Y = np.split(scenario._signal + gain[:, None, None] * noise, [n_inputs], axis=2)
 
-    data = standardize(X, Y, intercept=intercept, noise_ratio=scenario.noise_ratio)
+    data = standardize(X, Y, intercept=intercept, noise_ratio=NoiseRatio(scenario.noise_ratio))
     labels = spectral_clustering(data, n_regimes, rngs, dense=scenario.n_samples <= AUTO_DENSE_ROWS).labels
     coef = to_numpy(fit_subspaces(data, label_scatter(data, labels[:, None], n_regimes)).coef)
     scale = to_numpy(data.scale)[:, None]

@@ -1,7 +1,9 @@
 """Batches of rows, and their standard units."""
 
+from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples, pairwise_products
 from jlm.data._standardize import column_name, standardize
 from jlm.data._standardized import StandardizedData
+from jlm.data._ties import with_ties
 
-__all__ = ["Samples", "StandardizedData", "column_name", "pairwise_products", "standardize"]
+__all__ = ["NoiseRatio", "Samples", "StandardizedData", "column_name", "pairwise_products", "standardize", "with_ties"]

@@ -12,7 +12,7 @@ from torch import Tensor
 from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, join, slices, times_rows, to_tensor
 
-# Pairwise products grow with the square of the width; past this, residuals are cheaper.
+# Pairwise products grow with the square of the width; past this, residuals are cheaper unless used very often.
 _MAX_PRODUCT_COLUMNS = 10
 _MAX_CACHED_PRODUCTS = 2**23
 
@@ -46,6 +46,7 @@ class Samples:
     missing: Tensor | None = None  # (B, P, N)
     weight: Tensor | None = None  # (B, N)
     labels: Tensor | None = None  # (B, N), -1 where unknown
+    errors: Tensor | None = None  # (B, P, P, N) the known covariance of each row's errors
     cached_products: Tensor | None = None  # (B, F, N)
 
     @classmethod
@@ -57,8 +58,9 @@ class Samples:
         weight: Floats | None = None,
         labels: Ints | None = None,
         device: torch.device = CPU,
+        errors: Floats | None = None,
     ) -> Self:
-        """X is (B, N, Nd) and Y (B, N, Ny); weights and labels are (N,) or (B, N)."""
+        """X is (B, N, Nd) and Y (B, N, Ny); weights and labels are (N,) or (B, N), and errors (N, P, P)."""
         n_sets, n_rows, n_inputs = X.shape
         z = np.empty((n_sets, n_inputs + Y.shape[2] + 1, n_rows))
         z[:, :n_inputs], z[:, n_inputs:-1], z[:, -1] = X.mT, Y.mT, 1.0
@@ -76,6 +78,7 @@ class Samples:
             to_tensor(missing, device) if has_gaps else None,
             per_row(weight),
             per_row(labels),
+            None if errors is None else to_tensor(np.moveaxis(errors, 0, 2), device).expand(n_sets, -1, -1, -1),
         )
 
     @property
@@ -103,6 +106,10 @@ class Samples:
     def is_narrow(self) -> bool:
         return self.n_columns <= _MAX_PRODUCT_COLUMNS
 
+    def products_pay(self, n_uses: int) -> bool:
+        """Whether the pairwise products are worth forming for so many Gaussians."""
+        return self.is_narrow or (self.n_columns <= 2 * _MAX_PRODUCT_COLUMNS and n_uses >= self.n_columns**2 // 2)
+
     @cached_property
     def same_gaps(self) -> bool:
         """Every row lacks the same cells, as when a prediction lacks all outputs."""
@@ -111,6 +118,13 @@ class Samples:
     @property
     def products(self) -> Tensor:
         return pairwise_products(self.z) if self.cached_products is None else self.cached_products
+
+    def typical_errors(self) -> Tensor | None:
+        """(B, P) the median of each column's error variances, among those that are not zero."""
+        if self.errors is None:
+            return None
+        variances = self.errors.diagonal(0, 1, 2)
+        return variances.where(variances > 0, torch.nan).nanmedian(1).values.nan_to_num()
 
     def with_products(self) -> Self:
         """Keep the pairwise products, where they are small enough to be worth it."""
@@ -123,7 +137,7 @@ class Samples:
         return self
 
     def _map(self, function: Callable[[Tensor], Tensor], first: Tensor) -> Self:
-        fields = (self.missing, self.weight, self.labels, self.cached_products)
+        fields = (self.missing, self.weight, self.labels, self.errors, self.cached_products)
         rest = (None if field is None else function(field) for field in fields)
         return type(self)(function(self.z), self.n_inputs, first, *rest)
 
@@ -134,6 +148,15 @@ class Samples:
         if isinstance(index, slice) and index == slice(0, self.n_rows):
             return self
         return self._map(lambda field: field[..., index], self.first[index])
+
+    def without_outputs(self) -> Self:
+        return self.without(slice(self.n_inputs, None))
+
+    def without(self, columns: slice) -> Self:
+        """With those columns missing."""
+        missing = torch.zeros_like(self.z[:, :-1], dtype=torch.bool) if self.missing is None else self.missing.clone()
+        missing[:, columns] = True
+        return replace(self, missing=missing)
 
     def repeated(self, n_sets: int) -> Self:
         """A single data set as `n_sets` views of itself."""
@@ -155,7 +178,7 @@ class Samples:
     def scatter(self, weights: Tensor) -> Tensor:
         """Σ weight · z zᵀ for (M, K, n) weights, as (M, K, P + 1, P + 1)."""
         size = self.n_columns + 1
-        if self.is_narrow:
+        if self.products_pay(weights.shape[1]):
             cost = 1 if self.cached_products is not None else size * self.n_sets
             runs = slices(self.n_rows, cost)
             sums = [times_rows(weights[..., run], self.rows(run).products.mT) for run in runs]

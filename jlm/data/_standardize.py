@@ -1,11 +1,14 @@
 """Bringing data to standard units, and refusing those from which no Θ can be had."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples
 from jlm.data._standardized import StandardizedData, complete_rows, restricted
 
@@ -15,6 +18,7 @@ _SCALE_RANGE = 1e100  # squares of values beyond this, or its inverse, leave too
 _GROSS_CELL = 4.0  # robust deviations from the median beyond which a row takes no part in the starts
 _BACKGROUND_WIDTH = 2.0  # robust deviations; wide, so that every regime is denser wherever it lives
 _NORMAL_IQR = 1.349
+_EQUAL_NOISE = NoiseRatio()
 
 
 def standardize(
@@ -22,22 +26,24 @@ def standardize(
     Y: Floats,
     *,
     intercept: bool,
-    noise_ratio: float = 1.0,
+    noise_ratio: NoiseRatio = _EQUAL_NOISE,
     noise_var: Floats | None = None,
     per_channel: bool = False,
     trim: float = 0.0,
+    outliers: bool = False,
     first: np.ndarray | None = None,
     weight: Floats | None = None,
     labels: Ints | None = None,
+    errors: Floats | None = None,
     device: torch.device = CPU,
 ) -> StandardizedData:
     """Standardise X (B, N, Nd) and Y (B, N, Ny), and refuse inputs from which no Θ can be had.
 
     `noise_var` (P,) holds known variances. Otherwise the noise is isotropic in the user's units, with
     `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units. With a share of rows to
-    `trim`, the units are medians and robust deviations.
+    `trim`, the units are medians and robust deviations, and with `outliers` those give their background too.
     """
-    samples = Samples.from_arrays(X, Y, first, weight, labels, device)
+    samples = Samples.from_arrays(X, Y, first, weight, labels, device, errors)
     z, n_inputs = samples.z[:, :-1], samples.n_inputs
     middle, spread = _mean_and_deviation(samples)
     _check_columns(middle, spread, n_inputs)
@@ -47,9 +53,9 @@ def standardize(
         distance = (z - middle[..., None]).abs_().mul_(samples.weighted(_observed(samples).expand_as(z)) > 0)
         # A column such as a rare indicator has no spread between its quartiles, and its other values are no errors.
         spread = torch.where(robust_spread > 0, robust_spread, distance.amax(2))
-        near_constant = flat if (flat := robust_spread[:, :n_inputs] == 0).any() else None
-        tame = (distance <= _GROSS_CELL * spread[..., None]).all(1)
-        start_weight = restricted(start_weight, tame, n_inputs)
+        near_constant = flat if (flat := robust_spread[:, :n_inputs] == 0).any() and outliers else None
+        if outliers:
+            start_weight = restricted(start_weight, (distance <= _GROSS_CELL * spread[..., None]).all(1), n_inputs)
 
     center = middle if intercept else torch.zeros_like(middle)
     scale = spread if intercept else spread.hypot(middle)
@@ -65,20 +71,29 @@ def standardize(
     _check_collinearity(samples.x, middle[:, :n_inputs], start_weight)
 
     background = None
-    if trim:
+    if outliers:
         width = torch.where(spread > 0, spread / scale, 1.0)
         background = torch.stack([middle, _BACKGROUND_WIDTH * width], 1)
-    if noise_var is not None:
-        shape = to_tensor(noise_var, device) / scale.square()
+    if noise_var is None:
+        shape = _noise_shape(scale, noise_ratio, n_inputs, per_channel)
     else:
-        shape = torch.ones_like(scale) if per_channel else (scale.amax(1, keepdim=True) / scale).square()
-        shape[:, :n_inputs] *= float(noise_ratio > 0) if per_channel else noise_ratio
-        # A level of 1 then means residuals about as large as the data.
-        shape /= shape[:, :n_inputs].amin(1, keepdim=True).maximum(shape[:, n_inputs:].amin(1, keepdim=True))
+        shape = to_tensor(noise_var, device) / scale.square()
+    if samples.errors is not None:
+        samples = replace(samples, errors=samples.errors / (scale[:, None] * scale[..., None])[..., None])
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
-    return StandardizedData(
-        samples.with_products(), intercept, center, scale, shape, unit, background, start_weight, trim, near_constant
-    )
+    constants = (intercept, center, scale, shape, unit, background, start_weight, trim, near_constant)
+    return StandardizedData(samples.with_products(), *constants, typical_errors=samples.typical_errors())
+
+
+def _noise_shape(scale: Tensor, ratio: NoiseRatio, n_inputs: int, per_channel: bool) -> Tensor:
+    """(B, P) variances in standard units, at which the residuals are about as large as the data."""
+    given = to_tensor(ratio.variances(n_inputs, scale.shape[1] - n_inputs), scale.device)
+    shape = (given > 0).double().expand_as(scale) if per_channel else given * (scale.amax(1, True) / scale).square()
+    sides = shape.tensor_split([n_inputs], 1)
+    least = [side.where(side > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0.0) for side in sides]
+    if ratio.estimated:  # The first guess must not depend on the units.
+        return torch.cat([side / level for side, level in zip(sides, least, strict=True)], 1)
+    return shape / torch.maximum(*least)
 
 
 def _observed(samples: Samples) -> Tensor:

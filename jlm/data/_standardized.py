@@ -31,6 +31,10 @@ class StandardizedData:
     trim: float = 0.0  # the share of the rows that the starts leave out, since they may be gross errors
     near_constant_inputs: Tensor | None = None  # (B, Nd) with a background: those that hold one value in most rows
     input_resolution: Tensor | None = None  # (B, Nd) see `with_input_resolution`
+    typical_errors: Tensor | None = None  # (B, P) a variance that stands for each column's error bars
+    variance_floor: Tensor | None = None  # (B, Ny) under the outputs' noise, where their values are tied
+    on_lattice: Tensor | None = None  # (B, Ny) those ties come of rounding
+    repeated_share: Tensor | None = None  # (B, 1) of the weight, on the `n_terms` rows that are repeated most
 
     @property
     def n_inputs(self) -> int:
@@ -46,13 +50,17 @@ class StandardizedData:
         return self.n_inputs + self.intercept
 
     @property
+    def has_noisy_inputs(self) -> bool:
+        return any(v[:, : self.n_inputs].any() for v in (self.noise_shape, self.typical_errors) if v is not None)
+
+    @property
     def full_start_weight(self) -> Tensor:
         """`start_weight`, or ones."""
         return self.samples.z[:, -1] if self.start_weight is None else self.start_weight
 
     def _map_constants(self, function: Callable[[Tensor], Tensor], **others: Any) -> Self:
-        names = ("center", "scale", "noise_shape", "row_unit", "background", "near_constant_inputs", "input_resolution")
-        mapped: Any = {name: function(value) for name in names if (value := getattr(self, name)) is not None}
+        constants = {name: value for name, value in vars(self).items() if name != "start_weight"}
+        mapped: Any = {name: function(value) for name, value in constants.items() if isinstance(value, Tensor)}
         return replace(self, **mapped, **others)
 
     def sets(self, index: Tensor | slice) -> Self:

@@ -26,7 +26,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     switch_times_ : each n whose label differs from that of n - 1.
     model_ : the fitted `JumpLinearModel`.
     n_regimes_, n_parameters_ : K, and the number of free parameters.
-    fitted_with_ : which of "labels", "sample_weight" and "lengths" `fit` was given.
+    fitted_with_ : which of "labels", "sample_weight", "lengths" and "error_cov" `fit` was given.
     """
 
     needs_labels: ClassVar[bool] = False  # `compare` hands the true labels to estimators that set this
@@ -78,7 +78,9 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.__dict__.update(attributes)
         return self
 
-    def _checked(self, X: Any, Y: Any, lengths: Any) -> tuple[Floats, Floats | None, dict[str, Any]]:
+    def _checked(
+        self, X: Any, Y: Any, lengths: Any, error_cov: Any = None
+    ) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """Validated arrays, and the keywords that the model's methods take."""
         check_is_fitted(self)
         x, y = (as_columns("X", X, self._allows_nan), None) if Y is None else check_data(X, Y, self._allows_nan)
@@ -86,14 +88,19 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         names = list(getattr(Y, "columns", ()))
         if self.output_names_ and names != self.output_names_ and set(names) == set(self.output_names_):
             raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {self.output_names_}.")
-        return x, y, {"lengths": lengths, "device": getattr(self, "device", None)}
+        if error_cov is None and y is not None and "error_cov" in self.fitted_with_:
+            raise ValueError(
+                "The fit was given error_cov, so its noise is only the scatter beyond the error bars. Pass error_cov "
+                "for these rows too, or zeros if they have none."
+            )
+        return x, y, {"lengths": lengths, "error_cov": error_cov, "device": getattr(self, "device", None)}
 
     def _like_targets(self, outputs: Floats) -> Floats:
         return outputs[:, 0] if self._vector_output else outputs
 
-    def predict(self, X: Any, *, lengths: Any = None) -> Floats:
+    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None) -> Floats:
         """E[y | x], averaged over the regimes; a vector if Y was one."""
-        x, _, where = self._checked(X, None, lengths)
+        x, _, where = self._checked(X, None, lengths, error_cov)
         return self._like_targets(self.model_.predict(x, **where))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -105,45 +112,54 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return float(np.mean([r2_score(a[seen], b[seen], sample_weight=weight[seen]) for a, b, seen in columns]))
 
     def log_likelihood(
-        self, X: Any, Y: Any, conditional: bool = False, *, sample_weight: Any = None, lengths: Any = None
+        self,
+        X: Any,
+        Y: Any,
+        conditional: bool = False,
+        *,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
     ) -> float:
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
-        x, y, where = self._checked(X, Y, lengths)
+        x, y, where = self._checked(X, Y, lengths, error_cov)
         return self.model_.log_likelihood(x, y, conditional, sample_weight=sample_weight, **where)
 
-    def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None) -> Floats:
+    def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None) -> Floats:
         """(N, K) probabilities of the regimes, smoothed under Markov switching.
 
         With `outliers=True`, what a row lacks of 1 is its probability of being a gross error.
         """
-        x, y, where = self._checked(X, Y, lengths)
+        x, y, where = self._checked(X, Y, lengths, error_cov)
         return self.model_.responsibilities(x, y, **where)
 
-    def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None) -> Ints:
+    def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        x, y, where = self._checked(X, Y, lengths)
+        x, y, where = self._checked(X, Y, lengths, error_cov)
         return self.model_.predict_regimes(x, y, **where)
 
-    def denoise(self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None) -> Any:
+    def denoise(
+        self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, error_cov: Any = None
+    ) -> Any:
         """The expected true inputs (N, Nd), or those and the noise-free outputs. Gaps are filled in."""
-        x, y, where = self._checked(X, Y, lengths)
+        x, y, where = self._checked(X, Y, lengths, error_cov)
         inputs, outputs = self.model_.denoise(x, y, return_outputs=True, **where)
         return (inputs, self._like_targets(outputs)) if return_outputs else inputs
 
-    def aic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None) -> float:
+    def aic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
         """-2 log L + 2 p. Lower is better."""
-        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths)
+        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
         return deviance + 2 * self.n_parameters_
 
-    def bic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None) -> float:
+    def bic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
         """-2 log L + p log N. Lower is better."""
-        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths)
+        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
         n_rows = len(as_columns("X", X, True)) if sample_weight is None else float(np.sum(sample_weight))
         return deviance + self.n_parameters_ * float(np.log(n_rows))
 
-    def icl(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None) -> float:
+    def icl(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
         """BIC plus twice the entropy of the labels, row by row. Lower is better."""
-        bic = self.bic(X, Y, sample_weight=sample_weight, lengths=lengths)
-        resp = self.responsibilities(X, Y, lengths=lengths)
+        bic = self.bic(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
+        resp = self.responsibilities(X, Y, lengths=lengths, error_cov=error_cov)
         entropy = entr(resp).sum(1) + entr((1 - resp.sum(1)).clip(min=0))
         return bic + 2 * float(np.sum(entropy if sample_weight is None else entropy * np.asarray(sample_weight)))

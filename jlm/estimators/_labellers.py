@@ -19,7 +19,7 @@ from jlm._checks import (
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.baselines import algebraic, local_kmeans
-from jlm.data import StandardizedData, standardize
+from jlm.data import NoiseRatio, StandardizedData, standardize
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import check_size
 from jlm.estimators._results import FitResult, SingleFit, canonical_order
@@ -39,7 +39,7 @@ from jlm.uncertainty import review, thin_regimes
 class _Labeller(JumpEstimator):
     n_regimes: Any
     fit_intercept: bool
-    noise_ratio: float
+    noise_ratio: Any
 
     def fit(self, X: Any, Y: Any) -> Self:
         """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,)."""
@@ -48,7 +48,7 @@ class _Labeller(JumpEstimator):
     def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[ModelFamily, StandardizedData]:
         n_regimes, intercept = check_n_regimes(n_regimes), check_flag("fit_intercept", self.fit_intercept)
         ratio, device = (
-            check_nonnegative("noise_ratio", self.noise_ratio),
+            NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2]),
             check_device(getattr(self, "device", None)),
         )
         family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), ModelOptions(intercept, ratio))
@@ -99,7 +99,7 @@ class SCS(_Labeller):
     affinity : "abs" is the paper's |VVᵀ|, quadratic in N. "squared" is its entrywise square, linear in N.
         "auto" takes "abs" up to 2,000 rows.
     fit_intercept : give each regime an offset.
-    noise_ratio : σe² / σw²; 0 means exact inputs.
+    noise_ratio : σe² / σw², for all inputs or one for each. 0 means an exact input, and inf exact outputs.
     device : where PyTorch computes.
     random_state : seeds the K-means restarts, which only K > 2 uses.
 
@@ -116,7 +116,7 @@ class SCS(_Labeller):
         affinity: str = "auto",
         *,
         fit_intercept: bool = False,
-        noise_ratio: float = 1.0,
+        noise_ratio: Any = 1.0,
         device: Any = None,
         random_state: Seed = None,
     ) -> None:
@@ -156,7 +156,7 @@ class Clairvoyant(_Labeller):
 
     needs_labels = True
 
-    def __init__(self, *, fit_intercept: bool = False, noise_ratio: float = 1.0, device: Any = None) -> None:
+    def __init__(self, *, fit_intercept: bool = False, noise_ratio: Any = 1.0, device: Any = None) -> None:
         self.fit_intercept = fit_intercept
         self.noise_ratio = noise_ratio
         self.device = device
@@ -187,7 +187,7 @@ class Algebraic(_Labeller):
         n_regimes: int = 2,
         *,
         fit_intercept: bool = False,
-        noise_ratio: float = 1.0,
+        noise_ratio: Any = 1.0,
         refit: bool = False,
     ) -> None:
         self.n_regimes = n_regimes
@@ -197,7 +197,8 @@ class Algebraic(_Labeller):
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         family, data = self._prepare(X, Y, self.n_regimes)
-        found = algebraic(X, Y, family.n_regimes, fit_intercept=data.intercept, noise_ratio=self.noise_ratio)
+        ratio = check_nonnegative("For Algebraic, noise_ratio", self.noise_ratio)
+        found = algebraic(X, Y, family.n_regimes, fit_intercept=data.intercept, noise_ratio=ratio)
         coef, intercept, labels = map(to_tensor, found)
         if not coef.isfinite().all():
             raise ValueError("The decoupling polynomial is degenerate for these data. Fit fewer regimes.")
@@ -227,7 +228,7 @@ class LocalKMeans(_Labeller):
         local_size: int | None = None,
         *,
         fit_intercept: bool = False,
-        noise_ratio: float = 1.0,
+        noise_ratio: Any = 1.0,
         weighted: bool = True,
         use_position: bool = False,
         n_init: int = 10,

@@ -11,6 +11,7 @@ from jlm._checks import (
     Floats,
     Generators,
     check_count,
+    check_error_cov,
     check_flag,
     check_labels,
     check_nonnegative,
@@ -21,7 +22,7 @@ from jlm._checks import (
 from jlm._compat import input_model_meant
 from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor
-from jlm.data import StandardizedData, standardize
+from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
 from jlm.initializers import STARTS
 from jlm.models import Dimensions, ModelFamily, ModelOptions, Trait, check_combination
 from jlm.refinement import EM, HardLabels, Optimizer, StoppingRule
@@ -52,11 +53,23 @@ def _optimizer(est: Any) -> Optimizer:
     return _OPTIMIZERS[check_option("method", est.method, _OPTIMIZERS)]
 
 
-def _model_options(est: Any) -> ModelOptions:
+def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool) -> NoiseRatio:
+    ratio = NoiseRatio.from_option(est.noise_ratio, dims.n_inputs, dims.n_outputs, may_estimate=True)
+    if error_bars and (ratio.estimated or not ratio.outputs or set(np.ravel(ratio.inputs)) - {0.0, 1.0}):
+        raise ValueError(
+            "With error_cov the inputs' errors are known, and noise is the scatter of the outputs alone, so "
+            f"noise_ratio={est.noise_ratio!r} would have no effect. Leave it at 1."
+        )
+    return NoiseRatio(0.0) if error_bars else ratio
+
+
+def _model_options(est: Any, dims: Dimensions, error_bars: bool) -> ModelOptions:
     return ModelOptions(
         fit_intercept=check_flag("fit_intercept", est.fit_intercept),
-        noise_ratio=check_nonnegative("noise_ratio", est.noise_ratio),
+        noise_ratio=_noise_ratio(est, dims, error_bars),
         noise=est.noise,
+        tails=est.tails,
+        error_bars=error_bars,
         input_model=input_model_meant(est.input_model),
         n_input_components=_count_or_auto(
             "n_input_components", est.n_input_components, MAX_INPUT_COMPONENTS, "Use fewer."
@@ -69,21 +82,32 @@ def _model_options(est: Any) -> ModelOptions:
 
 
 def resolve(
-    est: Any, n_regimes: int, X: Floats, Y: Floats, labels: Any = None, sample_weight: Any = None, lengths: Any = None
+    est: Any,
+    n_regimes: int,
+    X: Floats,
+    Y: Floats,
+    labels: Any = None,
+    sample_weight: Any = None,
+    lengths: Any = None,
+    error_cov: Any = None,
 ) -> tuple[ModelFamily, StandardizedData]:
     """The model family, and the data sets X (B, N, Nd), Y (B, N, Ny) in standard units."""
-    options, n_rows = _model_options(est), X.shape[1]
-    family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), options)
+    dims, n_rows = Dimensions(n_regimes, X.shape[2], Y.shape[2]), X.shape[1]
+    options = _model_options(est, dims, error_cov is not None)
+    family = ModelFamily.from_options(dims, options)
     allows_gaps = check_option("missing", est.missing, ("raise", "marginalize")) != "raise"
     traits = {
         Trait.MISSING_CELLS: allows_gaps,
         Trait.MISSING_INPUTS: allows_gaps and np.isnan(X).any(),
         Trait.ROW_WEIGHTS: sample_weight is not None,
+        Trait.ERROR_BARS: error_cov is not None,
     }
     check_combination([*family.parts, _optimizer(est)], traits)
     weight = None if sample_weight is None else check_weights(sample_weight, n_rows)
     if labels is not None:
         labels = check_labels(labels, n_rows, n_regimes, unknown=True)
+    if error_cov is not None:
+        error_cov = check_error_cov(error_cov, n_rows, sum(dims[1:]), np.isnan(np.hstack([X[0], Y[0]])))
     check_size(family, n_rows if weight is None else int(np.count_nonzero(weight)))
     data = standardize(
         X,
@@ -92,12 +116,16 @@ def resolve(
         noise_ratio=options.noise_ratio,
         noise_var=family.noise.known_variances,
         per_channel=family.noise.isotropic_in_standard_units,
-        trim=family.outliers.trim,
+        trim=max(family.outliers.trim, family.tails.trim),
+        outliers=options.outliers,
+        errors=error_cov,
         first=sequence_starts(lengths, n_rows),
         weight=weight,
         labels=None if labels is None or labels.max() < 0 else labels,
         device=check_device(est.device),
     )
+    if family.noise.is_estimated and not family.noise.exact_outputs and error_cov is None:
+        data = with_ties(data)
     return family.for_data(data), data
 
 

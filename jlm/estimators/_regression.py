@@ -29,9 +29,12 @@ class JumpRegression(UncertainEstimator):
     ----------
     n_regimes : K, or "auto" for the best BIC from 1 to `max_regimes`.
     fit_intercept : give each regime an offset.
-    noise_ratio : σe² / σw²; 0 means exact inputs, an ordinary mixture of regressions.
+    noise_ratio : σe² / σw², for all inputs or one for each. 0 means an exact input, and inf exact outputs. "auto"
+        estimates it, where the data identify it.
     noise : "shared", "per_regime", "per_channel" (one variance for each column; `noise_ratio` then only says
-        whether the inputs are exact), or a known `Noise`.
+        which are exact), "full" or "per_regime_full" (correlated outputs), or a known `Noise`. With `error_cov`
+        it is the outputs' intrinsic scatter, and may be "none".
+    tails : "gaussian", or "student" for rows of uneven quality, with estimated degrees of freedom.
     input_model : the distribution of the true inputs. "mixture" learns it, as Gaussian components whose weights
         may depend on the regime. "shared" is one Gaussian, and "per_regime" one for each regime. "auto" takes a
         mixture where the data need one, and otherwise, or where the inputs are exact, "shared".
@@ -74,8 +77,9 @@ class JumpRegression(UncertainEstimator):
         n_regimes: int | str = 2,
         *,
         fit_intercept: bool = False,
-        noise_ratio: float = 1.0,
+        noise_ratio: Any = 1.0,
         noise: str | Noise = "shared",
+        tails: str = "gaussian",
         input_model: str = "auto",
         n_input_components: int | str = "auto",
         switching: str = "independent",
@@ -97,6 +101,7 @@ class JumpRegression(UncertainEstimator):
         self.fit_intercept = fit_intercept
         self.noise_ratio = noise_ratio
         self.noise = noise
+        self.tails = tails
         self.input_model = input_model
         self.n_input_components = n_input_components
         self.switching = switching
@@ -114,13 +119,16 @@ class JumpRegression(UncertainEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, Y: Any, labels: Any = None, sample_weight: Any = None, lengths: Any = None) -> Self:
+    def fit(
+        self, X: Any, Y: Any, labels: Any = None, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None
+    ) -> Self:
         """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,).
 
         `labels` (N,) that are given stay fixed, unless `outliers` takes the row; -1 is unknown. A `sample_weight`
-        of 2 equals a repeated row. `lengths` cuts the rows into separate sequences.
+        of 2 equals a repeated row. `lengths` cuts the rows into separate sequences. `error_cov` holds the known
+        errors of [x; y], as (N, P) variances or (N, P, P) covariances.
         """
-        return self._fit(X, Y, labels=labels, sample_weight=sample_weight, lengths=lengths)
+        return self._fit(X, Y, labels=labels, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
 
     @property
     def transition_matrix_(self) -> Floats:
@@ -128,12 +136,14 @@ class JumpRegression(UncertainEstimator):
         check_is_fitted(self)
         return self.model_.switching._transition_matrix()
 
-    def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None) -> Floats:
+    def filter(
+        self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, error_cov: Any = None
+    ) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far, under Markov switching.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
         """
-        x, y, where = self._checked(X, Y, lengths)
+        x, y, where = self._checked(X, Y, lengths, error_cov)
         return self.model_.filter(x, y, previous=previous, **where)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -42,7 +42,9 @@ def format_summary(
     est: Any, X: Any, Y: Any, errors: StandardErrors | None, level: float, given: dict[str, Any], labelled: bool
 ) -> str:
     model, (inputs, outputs) = est.model_, column_names(est)
-    labels = est.labels_ if labelled else est.predict_regimes(X, Y, lengths=given["lengths"])
+    labels = (
+        est.labels_ if labelled else est.predict_regimes(X, Y, lengths=given["lengths"], error_cov=given["error_cov"])
+    )
     ending = {
         "converged": "converged",
         "max_iter": "NOT converged",
@@ -66,6 +68,8 @@ def format_summary(
     for part in model._parts.values():
         if paragraph := part._summary(model._dims, inputs + outputs, labels):
             lines += ["", *paragraph]
+    if given["error_cov"] is not None:
+        lines += ["", "The rows have error bars, and the noise above is the intrinsic scatter beyond them."]
     if errors and errors.coef_bias.any():
         lines += ["", "The regimes' inputs differ, so the intervals allow for the bias of a shared input model."]
     if errors and errors.unidentified:

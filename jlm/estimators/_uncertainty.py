@@ -29,21 +29,22 @@ class UncertainEstimator(JumpEstimator):
         labels: Any = None,
         sample_weight: Any = None,
         lengths: Any = None,
+        error_cov: Any = None,
     ) -> StandardErrors:
         """Standard errors that count the uncertainty of the labels. Pass the data that were fitted.
 
         `method` is "observed" (the inverse of the mixture's observed information), "sandwich" (which also holds
         when the noise is not as modelled), or "bootstrap" (rows resampled, or under Markov switching sequences
-        simulated). `labels`, `sample_weight` and `lengths` are those that `fit` was given.
+        simulated). `labels`, `sample_weight`, `lengths` and `error_cov` are those that `fit` was given.
         """
         check_option("method", method, ("observed", "sandwich", "bootstrap"))
-        self._checked(X, Y, lengths)
+        self._checked(X, Y, lengths, error_cov)
         if self.method == "hard":
             raise ValueError(
                 'Hard labels are biased, so standard errors about them would mislead. Fit with method="em", or '
                 "take the labels as true with joint_ml."
             )
-        given = {"labels": labels, "sample_weight": sample_weight, "lengths": lengths}
+        given = {"labels": labels, "sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov}
         omitted = (name for name in self.fitted_with_ if given[name] is None)
         warn(
             f"The fit was given {name} and this call was not, so the errors are not the fit's. Pass it."
@@ -70,5 +71,5 @@ class UncertainEstimator(JumpEstimator):
         """The fit as readable text, with standard errors and intervals. `options` go to `standard_errors`."""
         check_fraction("level", level)
         errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
-        given = {name: options.get(name) for name in ("sample_weight", "lengths")}
+        given = {name: options.get(name) for name in ("sample_weight", "lengths", "error_cov")}
         return format_summary(self, X, Y, errors, level, given, options.get("labels") is not None)

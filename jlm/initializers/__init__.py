@@ -13,6 +13,7 @@ from jlm.initializers._scs import (
     row_space,
     spectral_clustering,
 )
+from jlm.initializers._sharpened import sharpened_clustering
 from jlm.initializers._starts import STARTS, polish, trimmed
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "max_regimes",
     "polish",
     "row_space",
+    "sharpened_clustering",
     "spectral_clustering",
     "split_clusters",
     "trimmed",

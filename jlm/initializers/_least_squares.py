@@ -48,7 +48,7 @@ class Subspaces:
         return self.coef if self.intercept is None else torch.cat([self.coef, self.intercept], 3)
 
     @cached_property
-    def _residuals(self) -> Tensor:
+    def to_residuals(self) -> Tensor:
         """The (B, R, Ny, P + 1) map from [z; 1] to residuals that are white, with the noise's level as variance."""
         identity = eye(self.coef.shape[2], self.coef).expand(*self.coef.shape[:2], -1, -1)
         mixing = torch.cat([-self.coef, identity], 3)
@@ -59,17 +59,25 @@ class Subspaces:
     @cached_property
     def to_inputs(self) -> Tensor:
         """The (B, R, Nd, P + 1) map from [z; 1] to the most likely true input."""
-        residual, n_inputs = self._residuals, self.coef.shape[3]
+        residual, n_inputs = self.to_residuals, self.coef.shape[3]
         pull = self.noise_shape[:, None, :n_inputs, None] * residual[..., :n_inputs].mT
         return eye(residual.shape[3], residual)[:n_inputs] - times(pull, residual)
 
     def distances(self, data: StandardizedData) -> Tensor:
         """(B, R, N) squared distances of the rows, in the metric of the noise."""
-        return data.samples.squared_norms(self._residuals).nan_to_num_(nan=torch.inf)
+        return data.samples.squared_norms(self.to_residuals).nan_to_num_(nan=torch.inf)
+
+    def least_levels(self, data: StandardizedData) -> Tensor:
+        """(B, R) the levels of the noise at which the residuals are as small as the outputs' resolution allows."""
+        if data.variance_floor is None:
+            return torch.zeros_like(self.coef[..., 0, 0])
+        shape = self.noise_shape[:, None]
+        residual_var = (self.coef.square() * shape[..., None, : data.n_inputs]).sum(3) + shape[..., data.n_inputs :]
+        return (data.variance_floor[:, None] / residual_var).amin(2).nan_to_num(0.0, 0.0)
 
     def residual_sums(self, scatter: Tensor) -> Tensor:
         """(B, R) sums of squared distances, from the scatter of each regime's rows."""
-        return ((self._residuals @ scatter) * self._residuals).sum((2, 3)).clamp(min=0.0)
+        return ((self.to_residuals @ scatter) * self.to_residuals).sum((2, 3)).clamp(min=0.0)
 
     def project(self, data: StandardizedData, labels: Tensor) -> Tensor:
         """(B, N, Nd) the most likely true input of each row in its own regime."""

@@ -51,8 +51,9 @@ def row_space(data: StandardizedData) -> tuple[Tensor, Tensor]:
     Columns are scaled to equal noise. With intercepts Z is centred, and the constant vector comes first.
     """
     z, n_inputs, shape = data.samples.z, data.n_inputs, data.noise_shape
+    noisy = shape[:, n_inputs:] if shape[:, n_inputs:].all() else shape.where(shape > 0, torch.inf)
     # Exact channels have no noise to be scaled by; they get the standing of the cleanest other one.
-    gain = torch.where(shape > 0, shape, shape[:, n_inputs:].amin(1, keepdim=True)).rsqrt()
+    gain = torch.where(shape > 0, shape, noisy.amin(1, keepdim=True)).rsqrt()
     triangles = []
     for run in slices(z.shape[2], z.shape[1], CHUNK if data.samples.is_narrow else 8 * CHUNK):
         block = z[..., run].roll(1, 1) if data.intercept else z[:, :-1, run]

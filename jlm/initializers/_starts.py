@@ -7,6 +7,7 @@ from torch import Tensor
 
 from jlm._checks import Generators
 from jlm.data import StandardizedData
+from jlm.initializers._consensus import consensus, dense_clusters
 from jlm.initializers._kmeans import assign, draw_rows, lloyd, seed_centers, uniforms
 from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter, nearest
 
@@ -134,4 +135,6 @@ STARTS: dict[str, Start] = {
     "windows": windows,
     "neighbourhoods": neighbourhoods,
     "random": random_labels,
+    "consensus": consensus,
+    "clusters": dense_clusters,
 }

@@ -1,17 +1,27 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
-from jlm.models._densities import row_cost
 from jlm.models._family import ModelFamily
-from jlm.models._inference import decode, log_emissions, log_evidence, responsibilities, spans
+from jlm.models._inference import (
+    decode,
+    far_rows,
+    log_emissions,
+    log_evidence,
+    placeless_evidence,
+    responsibilities,
+    spans,
+)
 from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
 from jlm.models._model import Data, JumpLinearModel, check_model
 from jlm.models._options import Dimensions, ModelOptions, Trait, check_combination, needs_em
 from jlm.models._outliers import Outliers
 from jlm.models._parameters import Parameters
+from jlm.models._part import NOISE_FLOOR
 from jlm.models._scenario import Scenario
+from jlm.models._scores import Tally
 from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models._tails import StudentTails
 from jlm.models.inputs import GaussianInputs, MixtureInputs, MixturePart, covariance_root
-from jlm.models.noise import NOISE_FLOOR, Noise
+from jlm.models.noise import Noise
 from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching
 
 __all__ = [
@@ -35,16 +45,19 @@ __all__ = [
     "Posterior",
     "Scenario",
     "Statistics",
+    "StudentTails",
     "SwitchingLaw",
+    "Tally",
     "Trait",
     "check_combination",
     "check_model",
     "covariance_root",
     "decode",
+    "far_rows",
     "log_emissions",
     "log_evidence",
     "needs_em",
+    "placeless_evidence",
     "responsibilities",
-    "row_cost",
     "spans",
 ]

@@ -1,16 +1,20 @@
 """Three ways to the same two things: each Gaussian's log-density at each row, and weighted moments of u."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import diagonal, one_hot, slices, times_rows, to_numpy, to_tensor
+from jlm._tensors import TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
 from jlm.data import Samples
+from jlm.models._components import HALF_LOG_2PI, Components, Whitening
 from jlm.models._laws import Density
-from jlm.models._parameters import HALF_LOG_2PI, Whitening
+from jlm.models._scores import Scores, Tally
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
@@ -19,31 +23,82 @@ _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower w
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
 
 
-class Products:
+class Gaussians(ABC):
+    """C Gaussian components on n rows."""
+
+    whitening: Whitening
+    log_peak: Tensor  # (M, C, n or 1) the log-density at u = 0
+
+    def __init__(self, components: Components, rows: Samples) -> None:
+        self.components, self.rows = components, rows
+
+    @classmethod
+    def row_cost(cls, n_components: int, rows: Samples) -> int:
+        """Elements of working memory for one model and one row."""
+        return n_components
+
+    @abstractmethod
+    def squares(self, entries: slice) -> Tensor:
+        """(M, C, n) the sum of squares of some entries of u."""
+
+    @abstractmethod
+    def moments(self, weights: Tensor, gap_weights: Tensor | None = None) -> Tensor:
+        """Σ weight · E[[u; 1] [u; 1]ᵀ], as `reduced` takes it. The spread of missing cells can be weighed apart."""
+
+    @abstractmethod
+    def expected_inputs(self) -> Tensor: ...
+
+    @cached_property
+    def log_density(self) -> Tensor:
+        return torch.add(self.log_peak, self.squares(slice(-1)), alpha=-0.5)
+
+    def tally(self, weights: Tensor) -> Tally:
+        return Tally(self.moments(weights))
+
+    def reduced(self, moments: Tensor) -> tuple[Tensor, Scores]:
+        """The moments and scores of each component."""
+        return moments, Scores.of_moments(self.whitening, moments)
+
+
+class Products(Gaussians):
     """Two matrix products on the pairwise products of z: the fastest way, where cancellation is harmless."""
 
-    def __init__(self, whitening: Whitening, rows: Samples) -> None:
-        self._transform, self._rows = whitening.transform, rows.with_products()
-        to_u = whitening.transform[:, :, :-1]
-        form = (to_u.mT @ to_u).mul_(-0.5)
-        form[..., -1, -1:] += whitening.log_peak
-        self.log_density = self._rows.quadratic_forms(form)
+    def __init__(self, components: Components, rows: Samples) -> None:
+        super().__init__(components, rows.with_products())
+        self.whitening, self.log_peak = components.whitening, components.whitening.log_peak
 
     @staticmethod
-    def suits(whitening: Whitening, rows: Samples) -> bool:
+    def suits(components: Components) -> bool:
         # A member that has failed holds NaN, and has no say.
-        steep = (whitening.transform.abs() > _MAX_PRODUCT_TRANSFORM).any()
-        return rows.is_narrow and rows.missing is None and not steep
+        return not (components.whitening.transform.abs() > _MAX_PRODUCT_TRANSFORM).any()
 
-    def moments(self, weights: Tensor) -> Tensor:
-        return self._transform @ self._rows.scatter(weights) @ self._transform.mT
+    @cached_property
+    def log_density(self) -> Tensor:
+        to_u = self.whitening.transform[:, :, :-1]
+        form = (to_u.mT @ to_u).mul_(-0.5)
+        form[..., -1, -1:] += self.log_peak
+        return self.rows.quadratic_forms(form)
+
+    def squares(self, entries: slice) -> Tensor:
+        to_u = self.whitening.transform[:, :, entries]
+        return self.rows.quadratic_forms(to_u.mT @ to_u)
+
+    def moments(self, weights: Tensor, gap_weights: Tensor | None = None) -> Tensor:
+        return self.whitening.transform @ self.rows.scatter(weights) @ self.whitening.transform.mT
+
+    def expected_inputs(self) -> Tensor:
+        from_z = self.whitening.gain @ self.whitening.transform[:, :, :-1]
+        from_z[..., -1:] += self.components.mean
+        return _apply(from_z, self.rows.z)
 
 
-class Residuals:
+class Residuals(Gaussians):
     """Whitened residuals: exact at any SNR and width, with missing cells integrated out."""
 
-    def __init__(self, whitening: Whitening, rows: Samples) -> None:
-        transform, log_peak = whitening.transform, whitening.log_peak
+    def __init__(self, components: Components, rows: Samples) -> None:
+        super().__init__(components, rows)
+        self.whitening = components.whitening
+        transform, log_peak = self.whitening.transform, self.whitening.log_peak
         self._unseen: Tensor | None = None  # (M, C, Q or n, P + 1, m) for each pattern of gaps, or for each row
         self._patterns: Tensor | None = None  # (B, Q, n) which pattern each row has, where they are few
         if rows.missing is None:
@@ -68,16 +123,73 @@ class Residuals:
                 )
                 u = u - (unseen * (unseen * u.mT[..., None]).sum(3, keepdim=True)).sum(4).mT
             self._unseen, log_peak = unseen, log_peak + log_volume
-        self.u = u  # (M, C, P + 1, n)
-        self.log_density = torch.add(log_peak, u[:, :, :-1].square().sum(2), alpha=-0.5)
+        self._u, self.log_peak = u, log_peak  # (M, C, P + 1, n)
 
-    def moments(self, weights: Tensor) -> Tensor:
-        moments = (self.u * weights[:, :, None]) @ self.u.mT
+    @classmethod
+    def row_cost(cls, n_components: int, rows: Samples) -> int:
+        gaps = 1 if rows.same_gaps else max(1, rows.n_columns // 4)
+        return n_components * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
+
+    def squares(self, entries: slice) -> Tensor:
+        return self._u[:, :, entries].square().sum(2)
+
+    def moments(self, weights: Tensor, gap_weights: Tensor | None = None) -> Tensor:
+        moments = (self._u * weights[:, :, None]) @ self._u.mT
         if self._unseen is not None:
+            weights = weights if gap_weights is None else gap_weights
             weights = weights if self._patterns is None else times_rows(weights, self._patterns.mT)
             spread = (self._unseen * weights.sqrt()[..., None, None]).movedim(3, 2).flatten(3)
             moments += spread @ spread.mT
         return moments
+
+    def expected_inputs(self) -> Tensor:
+        return self.components.mean + self.whitening.gain @ self._u[:, :, :-1]
+
+
+class RowByRow(Gaussians):
+    """For error bars, which give each row a covariance of its own. Its moments keep an axis for the rows."""
+
+    def __init__(self, components: Components, rows: Samples) -> None:
+        super().__init__(components, rows)
+        self.whitening = components.row_whitening(rows)
+        self.log_peak = self.whitening.log_peak
+        self._u = times_each(self.whitening.transform, rows.z.mT[:, None, ..., None])[..., 0]  # (M, C, n, P + 1)
+
+    @classmethod
+    def row_cost(cls, n_components: int, rows: Samples) -> int:
+        return n_components * rows.n_columns
+
+    def squares(self, entries: slice) -> Tensor:
+        return self._u[..., entries].square().sum(3)
+
+    def moments(self, weights: Tensor, gap_weights: Tensor | None = None) -> Tensor:
+        moments = (self._u * weights[..., None])[..., None] * self._u[..., None, :]
+        if self.rows.missing is not None:
+            weights = weights if gap_weights is None else gap_weights
+            diagonal(moments)[..., :-1] += self.rows.missing.mT[:, None] * weights[..., None]
+        return moments
+
+    def tally(self, weights: Tensor) -> Tally:
+        return Tally(*self.reduced(self.moments(weights)))
+
+    def reduced(self, moments: Tensor) -> tuple[Tensor, Scores]:
+        scores, outputs = Scores.of_moments(self.whitening, moments, times_each), slice(self.rows.n_inputs, -1)
+        # α is the geometric mean of the row's precisions, so that no output's units decide it.
+        precisions = diagonal(self.whitening.transform)[..., outputs].square()
+        seen = (precisions > 0).sum(3)
+        alpha = (precisions.where(precisions > 0, 1.0).log().sum(3) / seen.clamp(min=1)).exp() * (seen > 0) + TINY
+        scores = scores._replace(regressors=scores.regressors * alpha[..., None, None])
+        return moments.sum(2), scores.map(lambda each: each.sum(2))
+
+    def expected_inputs(self) -> Tensor:
+        return self.components.mean + times_each(self.whitening.gain, self._u[..., :-1, None])[..., 0].mT
+
+
+def gaussians_for(rows: Samples, standardized: bool, n_components: int) -> type[Gaussians]:
+    """The fastest way that is exact for these rows. `Products` must also suit the components."""
+    if rows.errors is not None:
+        return RowByRow
+    return Products if standardized and rows.missing is None and rows.products_pay(n_components) else Residuals
 
 
 def _apply(maps: Tensor, rows: Tensor) -> Tensor:
@@ -108,7 +220,7 @@ def _unseen_directions(transform: Tensor, missing: Tensor) -> tuple[Tensor, Tens
 
 
 class Mixed:
-    """The regimes' densities, summed over their components."""
+    """Densities summed in groups: the regimes' from their components', or a component's from its scales'."""
 
     def __init__(self, components: Density, n_components: int) -> None:
         self._components, joint = components, components.log_density.unflatten(1, (-1, n_components))
@@ -123,26 +235,23 @@ class Mixed:
     def share_out(self, weights: Tensor) -> Tensor:
         return (self._relative * (weights / self._total)[:, :, None]).flatten(1, 2)
 
-    def moments(self, weights: Tensor) -> Tensor:
-        return self._components.moments(self.share_out(weights))
+    def tally(self, weights: Tensor) -> Tally:
+        return self._components.tally(self.share_out(weights))
 
-
-def row_cost(n_components: int, rows: Samples, products: bool) -> int:
-    """Elements of working memory for one model and one row."""
-    if products:
-        return n_components
-    gaps = 1 if rows.same_gaps else max(1, rows.n_columns // 4)
-    return n_components * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
+    def expected_inputs(self) -> Tensor:
+        each = self._components.expected_inputs().unflatten(1, self._relative.shape[1:3])
+        return each.mul_(self._relative[:, :, :, None]).sum(2) / self._total[:, :, None]
 
 
 class Piecewise:
     """A density over a whole sequence, computed a run at a time so that only (M, K, N) tables are kept."""
 
     def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
-        self._runs = list(slices(rows.n_rows, cost))
-        self._density = lambda run: density(rows.rows(run))
-        self.log_density = torch.cat([self._density(run).log_density for run in self._runs], 2)
+        self._density, self._rows, self._cost = density, rows, cost
+        self.log_density = torch.cat([density.log_density for _, density in self.pieces()], 2)
 
-    def moments(self, weights: Tensor) -> Tensor:
-        parts = [self._density(run).moments(weights[..., run]) for run in self._runs]
-        return sum(parts[1:], parts[0])
+    def pieces(self) -> Iterator[tuple[slice, Density]]:
+        return ((run, self._density(self._rows.rows(run))) for run in slices(self._rows.n_rows, self._cost))
+
+    def tally(self, weights: Tensor) -> Tally:
+        return reduce(add, (density.tally(weights[..., run]) for run, density in self.pieces()))

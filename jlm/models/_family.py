@@ -13,18 +13,23 @@ from torch import Tensor
 from jlm._checks import check_option
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
+from jlm.models._densities import gaussians_for
 from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._outliers import CauchyPart, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import COLLAPSED, Part
 from jlm.models._regimes import RegimesPart
+from jlm.models._tails import TAILS, TailsPart
 from jlm.models.inputs import INPUT_MODELS, InputsPart
 from jlm.models.noise import NOISE_MODELS, KnownNoisePart, Noise, NoisePart
 from jlm.models.switching import SWITCHING_LAWS, SwitchingPart
 
 _NARROW = 1 / 16  # of the typical variance: believed only on `_NARROW_SUPPORT` times the usual rows
 _NARROW_SUPPORT = 5
-_PART_NAMES = ("regimes", "noise", "inputs", "switching", "outliers")
+# A regime without noise is believed on three times the usual rows and a tenth of all, or on fifty times the usual.
+_EXACT_SUPPORT, _EXACT_SHARE, _PLAIN_SUPPORT = 3, 0.1, 50
+_SHAPE_TOL = 1e-3
+_PART_NAMES = ("regimes", "noise", "tails", "inputs", "switching", "outliers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,7 @@ class ModelFamily:
 
     regimes: RegimesPart
     noise: NoisePart
+    tails: TailsPart
     inputs: InputsPart
     switching: SwitchingPart
     outliers: OutliersPart
@@ -46,6 +52,7 @@ class ModelFamily:
             KnownNoisePart
             if known
             else NOISE_MODELS[check_option("noise", options.noise, NOISE_MODELS, "a jlm.Noise")],
+            TAILS[check_option("tails", options.tails, TAILS)],
             INPUT_MODELS[check_option("input_model", options.input_model, INPUT_MODELS)],
             SWITCHING_LAWS[check_option("switching", options.switching, SWITCHING_LAWS)],
             CauchyPart if options.outliers else OutliersPart,
@@ -55,7 +62,7 @@ class ModelFamily:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.regimes, self.noise, self.inputs, self.switching, self.outliers
+        return self.regimes, self.noise, self.tails, self.inputs, self.switching, self.outliers
 
     @property
     def dims(self) -> Dimensions:
@@ -69,6 +76,17 @@ class ModelFamily:
     def n_components(self) -> int:
         """C, the Gaussians in all regimes together."""
         return self.n_regimes * self.inputs.n_components
+
+    @property
+    def finest_tol(self) -> float:
+        """The change of the objective for each row below which EM stops, whatever tolerance was asked for."""
+        # Where the inputs' shape is all that tells the noise ratio, Θ goes on moving as long as the density does.
+        return self.inputs.finest_tol * (_SHAPE_TOL if self.noise.needs_input_shape else 1.0)
+
+    def row_cost(self, data: StandardizedData) -> int:
+        """Elements of working memory for one model and one row, in an E-step."""
+        sizes = self.switching.states_per_regime * self.n_regimes, self.n_components * self.tails.n_scales(data)
+        return gaussians_for(data.samples, True, sizes[1]).row_cost(max(sizes), data.samples)
 
     def _of(self, parts: Iterable[Any]) -> Self:
         return type(self)(*parts)
@@ -96,7 +114,9 @@ class ModelFamily:
 
     def pilot(self) -> Self:
         """The family in which the search runs."""
-        return self.with_switching(self.switching.pilot()).with_parts(inputs=self.inputs.pilot())
+        return self.with_switching(self.switching.pilot()).with_parts(
+            inputs=self.inputs.pilot(), tails=self.tails.pilot()
+        )
 
     @cached_property
     def is_two_stage(self) -> bool:
@@ -142,13 +162,15 @@ class ModelFamily:
         return self.join(blocks.get(name, own) for name, own in zip(_PART_NAMES, self.split(vector), strict=True))
 
     def parameters(self, vector: Tensor, data: StandardizedData) -> Parameters:
-        regimes, noise, inputs, switching, outliers = self.split(vector)
+        regimes, noise, tails, inputs, switching, outliers = self.split(vector)
         return Parameters(
             *self.regimes.maps(regimes),
-            self.noise.variances(noise, data.noise_shape),
+            *self.noise.covariance(noise, data),
+            self.tails.law(tails),
             self.inputs.law(inputs, data),
             self.switching.law(switching),
             self.outliers.law(outliers, data),
+            data.typical_errors,
         )
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
@@ -201,15 +223,18 @@ class ModelFamily:
         A regime with variances of its own can raise the likelihood without end by shrinking onto a few rows.
         """
         parameters, support = self.parameters(vector, data), counts / data.row_unit
-        variances = [own for part in self.parts if (own := part.regime_variances(parameters)) is not None]
-        needed = data.n_terms + 0.5 + len(variances) * (self.n_regimes > 1)
-        sound = support >= needed
+        needed = data.n_terms + 0.5 + sum(part.spare_rows for part in self.parts)
+        sound, total = support >= needed, support.sum(1, keepdim=True)
+        distinct = support if data.repeated_share is None else support - data.repeated_share * total
+        exact = distinct >= (_EXACT_SHARE * total).clamp(_EXACT_SUPPORT * needed, _PLAIN_SUPPORT * needed)
         for part in self.parts:
             if (collapsed := part.collapsed(parameters, data)) is not None:
                 sound &= ~collapsed
-        for variance in variances:
-            typical = (variance.log() * counts[..., None]).sum(1, keepdim=True) / counts.sum(1)[:, None, None]
-            narrow = (variance < _NARROW * typical.exp()).any(2)
-            collapsed = (variance < COLLAPSED * variance.amax(1, keepdim=True)).any(2)
-            sound &= ~collapsed & (~narrow | (support >= _NARROW_SUPPORT * needed))
+            if (variance := part.regime_variances(parameters)) is None:
+                continue
+            vanished = variance < COLLAPSED * variance.amax(1, keepdim=True)
+            rows = counts[..., None] * ~vanished
+            typical = (variance.log() * rows).nansum(1, keepdim=True) / rows.sum(1, keepdim=True)
+            believed = ~(variance < _NARROW * typical.exp()).any(2) | (support >= _NARROW_SUPPORT * needed)
+            sound &= torch.where(vanished.any(2), exact & (part is self.noise), believed)
         return sound

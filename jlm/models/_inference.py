@@ -1,8 +1,7 @@
 """What a batch of models says about rows: evidence, regimes and true values."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor
 
 from jlm._tensors import CHUNK, join, one_hot, slices
 from jlm.data import Samples
-from jlm.models._densities import Piecewise, Products, Residuals, row_cost
+from jlm.models._densities import Piecewise, Products, Residuals, gaussians_for
 from jlm.models._laws import Density
-from jlm.models._parameters import Parameters, Whitening
+from jlm.models._parameters import Parameters
 
+_SHORTEST_RUN = 32  # rows: on fewer, the components' own matrices are most of the work
 _RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
 
 
@@ -22,18 +22,43 @@ class Span:
     """Rows that the law must see together, with their emissions."""
 
     rows: Samples
-    density: Density
+    density: Density | Piecewise
     log_emission: Tensor  # (M, K, n) log p(z_n | k), gross errors included
     inlier: Tensor | None  # (M, K, n) the probability that a row in regime k is no gross error
 
     def of_inliers(self, resp: Tensor) -> Tensor:
         return resp if self.inlier is None else resp * self.inlier
 
+    def pieces(self) -> Iterable[tuple[slice, Density]]:
+        """The density, in runs that fit the cache."""
+        return self.density.pieces() if isinstance(self.density, Piecewise) else [(slice(None), self.density)]
 
-def _span(parameters: Parameters, rows: Samples, density: Density) -> Span:
+
+class _Emission:
+    """How the components of M models are evaluated on rows like those of `samples`."""
+
+    def __init__(self, parameters: Parameters, samples: Samples, standardized: bool) -> None:
+        self._tails = tails = parameters.tails
+        self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
+        self._gaussians = tails.split(parameters.components, self._n_scales)
+        kind = gaussians_for(samples, standardized, self._gaussians.coef.shape[1])
+        self._kind = Residuals if kind is Products and not Products.suits(self._gaussians) else kind
+        self.row_cost = self._kind.row_cost(self._gaussians.coef.shape[1], samples)
+
+    def __call__(self, rows: Samples) -> Density:
+        return self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
+
+
+def _log_density_of_x(parameters: Parameters, rows: Samples) -> Tensor:
+    """(M, C, n) each component's weighed log p(x)."""
+    rows = rows.without_outputs()
+    return _Emission(parameters, rows, False)(rows).log_density
+
+
+def _span(parameters: Parameters, rows: Samples, density: Density | Piecewise) -> Span:
     log_density = density.log_density
     if parameters.switching.conditions_on_inputs:
-        log_density = parameters.inputs.without_evidence_of_x(log_density, lambda: parameters.log_density_of_x(rows))
+        log_density = parameters.inputs.without_evidence_of_x(log_density, lambda: _log_density_of_x(parameters, rows))
     log_emission, inlier = parameters.outliers.contaminate(log_density, rows)
     if rows.labels is not None:
         allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)
@@ -41,19 +66,15 @@ def _span(parameters: Parameters, rows: Samples, density: Density) -> Span:
     return Span(rows, density, log_emission, inlier)
 
 
-def _density_kind(whitening: Whitening, samples: Samples, standardized: bool) -> type[Products | Residuals]:
-    return Products if standardized and Products.suits(whitening, samples) else Residuals
-
-
 def spans(parameters: Parameters, samples: Samples, standardized: bool = False) -> Iterator[Span]:
     """Walk through the rows in cache-sized runs, or all at once under a sequential law."""
-    whitening, law = parameters.whitening, parameters.switching
-    n_members, n_components = whitening.transform.shape[:2]
-    kind = _density_kind(whitening, samples, standardized)
-    cost = n_members * (row_cost(n_components, samples, kind is Products) + law.row_cost)
+    emission, law = _Emission(parameters, samples, standardized), parameters.switching
+    cost = len(parameters.coef) * (emission.row_cost + law.row_cost)
+
+    cost = min(cost, CHUNK // _SHORTEST_RUN)
 
     def density(rows: Samples) -> Density:
-        return parameters.inputs.mix(kind(whitening, rows))
+        return parameters.inputs.mix(emission(rows))
 
     if law.sequential and cost * samples.n_rows > CHUNK:
         yield _span(parameters, samples, Piecewise(density, samples, cost))
@@ -74,10 +95,35 @@ def log_evidence(parameters: Parameters, samples: Samples, standardized: bool = 
     return join([parameters.switching.log_evidence(span.log_emission, span.rows) for span in runs], 1)
 
 
+def placeless_evidence(parameters: Parameters, samples: Samples) -> Tensor:
+    """(M, N) log p(y_n | x_n, earlier rows), if x said nothing of which regime a row is in or whether it is in any."""
+    joint, of_x = (
+        join([span.density.log_density for span in spans(parameters, rows)], 2)
+        for rows in (samples, samples.without_outputs())
+    )
+    log_emission = parameters.outliers.contaminate(joint - of_x, samples.without(slice(samples.n_inputs)))[0]
+    return parameters.switching.log_evidence(log_emission, samples)
+
+
 def responsibilities(parameters: Parameters, samples: Samples, standardized: bool = False) -> Tensor:
     """(M, K, N). What a row lacks of 1 is its probability of being a gross error."""
     law, runs = parameters.switching, spans(parameters, samples, standardized)
     return join([span.of_inliers(law.infer(span.log_emission, span.rows).resp) for span in runs], 2)
+
+
+def far_rows(parameters: Parameters, samples: Samples, level: float) -> Tensor:
+    """(M, N) the rows whose residuals have a tail probability below `level` in every regime.
+
+    Rows with gaps or without weight are never among them.
+    """
+    components, outputs = parameters.pooled().components, slice(samples.n_inputs, -1)
+    kind, bound = gaussians_for(samples, False, 0), parameters.tails.bound(components.coef.shape[2], level)
+    filled = replace(samples, missing=None)
+    runs = slices(samples.n_rows, len(components.coef) * kind.row_cost(components.coef.shape[1], filled))
+    far = join([kind(components, filled.rows(run)).squares(outputs).amin(1) > bound for run in runs], 1)
+    if samples.missing is not None:
+        far &= ~samples.missing.any(1)
+    return far if samples.weight is None else far & (samples.weight > 0)
 
 
 class Decoded(NamedTuple):
@@ -86,17 +132,8 @@ class Decoded(NamedTuple):
 
 
 def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardized: bool = False) -> Decoded:
-    law, whitening = parameters.switching, parameters.whitening
-    (coef, intercept, _), kind = parameters.per_component, _density_kind(whitening, samples, standardized)
-    n_members, n_components = coef.shape[:2]
-    from_u = torch.cat([whitening.gain, parameters.inputs.mean.expand(n_members, n_components, -1, -1)], 3)
-    if outputs:
-        to_y = coef @ from_u
-        if intercept is not None:
-            to_y[..., -1:] += intercept
-        from_u = torch.cat([from_u, to_y], 2)
-    from_z, width = (from_u @ whitening.transform).flatten(1, 2), from_u.shape[2]
-
+    law, (n_members, _, n_outputs, n_inputs) = parameters.switching, parameters.coef.shape
+    width = n_inputs + n_outputs * outputs
     labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
     values = samples.z.new_empty(n_members, samples.n_rows, width)
     done = 0
@@ -107,17 +144,15 @@ def decode(parameters: Parameters, samples: Samples, outputs: bool = False, stan
         labels[:, here] = law.decode(span.log_emission, span.rows)
         if span.inlier is not None:
             labels[:, here].masked_fill_(ordinary.sum(1) < 0.5, -1)
-        for run in slices(span.rows.n_rows, n_members * n_components * width):
-            rows = span.rows.rows(run)
-            if rows.missing is None:
-                means = (from_z @ rows.z).unflatten(1, (n_components, width))
-            else:
-                means = from_u @ Residuals(whitening, rows).u
-            weights = parameters.inputs.component_weights(ordinary[..., run], partial(kind, whitening, rows))
-            mean = means.mul_(weights[:, :, None]).sum(1)
+        for run, density in span.pieces():
+            means = density.expected_inputs()
+            if outputs:
+                offset = 0.0 if parameters.intercept is None else parameters.intercept
+                means = torch.cat([means, parameters.coef @ means + offset], 2)
+            mean = means.mul_(ordinary[:, :, None, run]).sum(1)
             if span.inlier is not None:
                 gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
-                mean += gross * parameters.outliers.true_values(rows)[:, :width]
+                mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
             values[:, here][:, run] = mean.mT
         done = here.stop
     return Decoded(labels, values)

@@ -4,21 +4,31 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
+from scipy.special import chdtri
 from torch import Tensor
 
 from jlm._tensors import best_of
 from jlm.data import Samples
+from jlm.models._components import Components
+from jlm.models._scores import Tally
 
 _Kind = TypeVar("_Kind")
 
 
 class Density(Protocol):
-    """The regimes' densities on n rows."""
+    """The densities of C components, or of the K regimes that they make up, on n rows."""
 
-    log_density: Tensor  # (M, K, n)
+    @property
+    def log_density(self) -> Tensor:
+        """(M, C or K, n)."""
+        ...
 
-    def moments(self, weights: Tensor) -> Tensor:
-        """Σ weight · E[[u; 1] [u; 1]ᵀ] for (M, K, n) weights, for each component, as (M, C, P + 1, P + 1)."""
+    def tally(self, weights: Tensor) -> Tally:
+        """What the M-steps need of each component, for weights of the shape of `log_density`."""
+        ...
+
+    def expected_inputs(self) -> Tensor:
+        """(M, C or K, Nd, n) E[d | z]."""
         ...
 
 
@@ -128,17 +138,14 @@ class InputLaw(Law):
         """Values of the C components, summed to those of the K regimes."""
         return values
 
-    def weigh(self, log_peak: Tensor) -> Tensor:
-        """Add log p(component | regime) to (M, C, 1) log-densities."""
-        return log_peak
+    @property
+    def log_component_weights(self) -> Tensor | None:
+        """(M, C, 1) log p(component | regime)."""
+        return None
 
     def mix(self, components: Density) -> Density:
         """The regimes' densities, from the weighed ones of their components."""
         return components
-
-    def component_weights(self, weights: Tensor, components: Callable[[], Density]) -> Tensor:
-        """Share (M, K, n) weights of the regimes out among their components, as the rows suggest."""
-        return weights
 
     def without_evidence_of_x(self, log_density: Tensor, of_x: Callable[[], Tensor]) -> Tensor:
         """log p(z | k) as log p(x) p(y | x, k), for a gate. `of_x` gives the components' (M, C, n) weighed log p(x)."""
@@ -147,6 +154,33 @@ class InputLaw(Law):
     def pooled(self) -> "InputLaw":
         """One Gaussian for each regime, with its mean and covariance."""
         return self
+
+
+class TailLaw(Law):
+    """How the noise's level varies from row to row. In this base class it does not, and the noise is Gaussian."""
+
+    def public(self, member: int) -> Any:
+        return None
+
+    def n_scales(self, samples: Samples, exact_inputs: Callable[[], bool]) -> int:
+        """The Gaussians that each component becomes on these rows."""
+        return 1
+
+    def split(self, components: Components, n_scales: int) -> Components:
+        """Those Gaussians."""
+        return components
+
+    def density(self, gaussians: Any, n_scales: int) -> Density:
+        """The components' densities, from the `Gaussians` of `split`."""
+        return gaussians
+
+    def bound(self, n_outputs: int, level: float) -> Tensor | float:
+        """(M, 1) what a row's squared whitened residual exceeds with probability `level`."""
+        return chdtri(n_outputs, level)
+
+    def reported(self) -> dict[str, Tensor]:
+        """What gets a standard error."""
+        return {}
 
 
 class OutlierLaw(Law):
@@ -158,6 +192,10 @@ class OutlierLaw(Law):
     def contaminate(self, log_density: Tensor, rows: Samples) -> tuple[Tensor, Tensor | None]:
         """(M, K, n) log p(z_n | k) with the gross errors, and the probability that the row is not one."""
         return log_density, None
+
+    def accumulate(self, rows: Samples, resp: Tensor) -> Tensor | None:
+        """What the M-step needs from a run of rows, given their (M, K, n) probabilities of being ordinary."""
+        return None
 
     def true_values(self, rows: Samples) -> Tensor:
         """(M or 1, P, n) what stands for the true values of a gross error."""

@@ -1,5 +1,6 @@
 """The jump linear model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from jlm._checks import (
     as_generator,
     check_count,
     check_data,
+    check_error_cov,
     check_labels,
     check_n_regimes,
     check_probabilities,
@@ -25,18 +27,20 @@ from jlm._tensors import CPU, check_device, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._family import ModelFamily
 from jlm.models._inference import decode, log_emissions, log_evidence, responsibilities
-from jlm.models._laws import OutlierLaw
+from jlm.models._laws import OutlierLaw, TailLaw
 from jlm.models._options import Dimensions, Trait, check_combination
 from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import Immutable, PublicPart
 from jlm.models._regimes import RegimesPart, apply_regimes
-from jlm.models.inputs import GaussianInputs, Inputs
+from jlm.models._tails import StudentTails, TailsPart
+from jlm.models.inputs import GaussianInputs, Inputs, covariance_root
 from jlm.models.noise import Noise
 from jlm.models.switching import IndependentSwitching, Switching, draw
 
 _KINDS = {
     "noise": (Noise, "a jlm.Noise"),
+    "tails": (StudentTails | None, "a jlm.StudentTails or None"),
     "input_model": (Inputs, "a distribution of inputs, such as jlm.GaussianInputs"),
     "switching": (Switching, "a switching law, such as jlm.IndependentSwitching"),
     "outliers": (Outliers | None, "a jlm.Outliers or None"),
@@ -66,9 +70,11 @@ class JumpLinearModel(Immutable):
     input_model : the distribution of d, `GaussianInputs` or `MixtureInputs`; standard normal by default.
     switching : the law of the regimes; independent and equally likely by default.
     outliers : a background of gross errors, or None.
+    tails : `StudentTails`, or None for Gaussian noise.
 
     The methods integrate out NaN cells of X and Y, and `Y=None` stands for all outputs unknown. `lengths`
-    cuts the rows into separate sequences, and `device` is where PyTorch computes.
+    cuts the rows into separate sequences. `error_cov`, (N, P) variances or (N, P, P) covariances of [x; y], is
+    added to the noise row by row. `device` is where PyTorch computes.
     """
 
     coef: Floats
@@ -77,6 +83,7 @@ class JumpLinearModel(Immutable):
     input_model: Inputs = field(default=None, kw_only=True)  # type: ignore[assignment]
     switching: Switching = field(default=None, kw_only=True)  # type: ignore[assignment]
     outliers: Outliers | None = field(default=None, kw_only=True)
+    tails: StudentTails | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)"))
@@ -119,6 +126,7 @@ class JumpLinearModel(Immutable):
         inputs: Any = None,
         labels: Any = None,
         lengths: Any = None,
+        error_cov: Any = None,
     ) -> Data:
         """Draw measurements. True `inputs` and `labels` that are given are kept, and the rest is drawn."""
         rng = as_generator(random_state)
@@ -136,18 +144,37 @@ class JumpLinearModel(Immutable):
         elif not self._family.switching.conditions_on_inputs:
             labels = self._sample_labels(uniform, first, inputs)
         true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs
-        draws, deviation = rng.standard_normal((n_rows, sum(self.coef.shape[1:]))), np.sqrt(self._noise_table())
-        noise = draws * (deviation[0] if labels is None or len(deviation) == 1 else deviation[labels])
+        noise_in, input_var = self._draw_noise(n_rows, error_cov, rng)
+        noise = noise_in(labels)
         X = true + noise[:, : self.n_inputs]
         if labels is None:  # A gate, under which the regimes share their input noise.
             labels = self.switching._sample(uniform, first, X)
-            noise = draws * deviation[labels % len(deviation)]
+            noise = noise_in(labels)
             if inputs is None:
-                true = self.input_model._given_measurements(true, X, deviation[0, : self.n_inputs] ** 2, labels, rng)
+                true = self.input_model._given_measurements(true, X, input_var, labels, rng)
         z = np.hstack([X, apply_regimes(self.coef, self.intercept, true, labels) + noise[:, self.n_inputs :]])
         if self.outliers is not None:
             labels = self.outliers._contaminate(z, labels, rng)
         return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), true, labels, self)
+
+    def _draw_noise(
+        self, n_rows: int, error_cov: Any, rng: np.random.Generator
+    ) -> tuple[Callable[[Ints | None], Floats], Floats]:
+        """One draw of the (N, P) noise as a function of the labels, and the inputs' typical noise variances."""
+        n_columns, roots = self.n_inputs + self.n_outputs, self._noise_roots()
+        draws, variances = rng.standard_normal((n_rows, n_columns)), self._noise_table()[0]
+        errors = np.zeros((1, n_columns))
+        if error_cov is not None:
+            cov = check_error_cov(error_cov, n_rows, n_columns)
+            errors = (covariance_root(cov) @ rng.standard_normal((n_rows, n_columns, 1)))[..., 0]
+            variances = variances + np.diag(np.median(cov, 0))
+        factor = 1.0 if self.tails is None else self.tails._sample(n_rows, rng)
+
+        def noise_in(labels: Ints | None) -> Floats:
+            regimes = np.zeros(n_rows, dtype=np.int64) if labels is None else labels % len(roots)
+            return (apply_regimes(roots, None, draws, regimes) + errors) * factor
+
+        return noise_in, variances[: self.n_inputs]
 
     def _next_label(self, row: Floats, previous: int | None, uniform: Floats) -> int:
         """One step of a simulation in which each (1, Nd) row depends on those before it."""
@@ -173,25 +200,37 @@ class JumpLinearModel(Immutable):
         *,
         sample_weight: Any = None,
         lengths: Any = None,
+        error_cov: Any = None,
         device: Any = None,
     ) -> float:
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
         total = 0.0
         for sign, outputs in ((1, check_data(X, Y, allow_nan=True)[1]), (-1, None))[: 1 + bool(conditional)]:
-            parameters, samples = self._bind(X, outputs, lengths, device, sample_weight)
+            parameters, samples = self._bind(X, outputs, lengths, error_cov, device, sample_weight)
             total += sign * _finite(samples.total(log_evidence(parameters, samples))).item()
         return total
 
-    def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Floats:
+    def responsibilities(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, device: Any = None
+    ) -> Floats:
         """(N, K) probabilities of the regimes given all rows. What a row lacks of 1 belongs to the outliers."""
-        return _finite(responsibilities(*self._reader(Y)._bind(X, Y, lengths, device))[0].T)
+        return _finite(responsibilities(*self._reader(Y)._bind(X, Y, lengths, error_cov, device))[0].T)
 
-    def filter(self, X: Any, Y: Any = None, *, previous: Any = None, lengths: Any = None, device: Any = None) -> Floats:
+    def filter(
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        previous: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        device: Any = None,
+    ) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
         """
-        parameters, samples = self._reader(Y)._bind(X, Y, lengths, device)
+        parameters, samples = self._reader(Y)._bind(X, Y, lengths, error_cov, device)
         if previous is not None:
             previous = to_tensor(check_probabilities("previous", previous, 1, "(K,)"), samples.z.device)
             if lengths is not None or len(previous) != self.n_regimes:
@@ -199,21 +238,32 @@ class JumpLinearModel(Immutable):
         log_emission = log_emissions(parameters, samples)
         return _finite(parameters.switching.filter(log_emission, samples, previous)[0].T)
 
-    def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None, device: Any = None) -> Ints:
+    def predict_regimes(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, device: Any = None
+    ) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, device))
+        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, device))
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
-    def denoise(self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, device: Any = None) -> Any:
+    def denoise(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        return_outputs: bool = False,
+        lengths: Any = None,
+        error_cov: Any = None,
+        device: Any = None,
+    ) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
-        values = _finite(decode(*self._reader(Y)._bind(X, Y, lengths, device), return_outputs).values[0])
+        values = _finite(decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, device), return_outputs).values[0])
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
 
-    def predict(self, X: Any, *, lengths: Any = None, device: Any = None) -> Floats:
+    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None, device: Any = None) -> Floats:
         """E[y | X] as (N, Ny), for rows that are no gross errors."""
         ordinary = replace(self, outliers=None)
-        return ordinary.denoise(X, None, return_outputs=True, lengths=lengths, device=device)[1]
+        return ordinary.denoise(X, None, return_outputs=True, lengths=lengths, error_cov=error_cov, device=device)[1]
 
     @property
     def _dims(self) -> Dimensions:
@@ -230,6 +280,7 @@ class JumpLinearModel(Immutable):
         return ModelFamily(
             RegimesPart(dims, self.intercept is not None),
             self.noise._part(dims),
+            TailsPart(dims) if self.tails is None else self.tails._part(dims),
             self.input_model._part(dims),
             self.switching._part(dims),
             OutliersPart(dims) if self.outliers is None else self.outliers._part(dims),
@@ -237,6 +288,9 @@ class JumpLinearModel(Immutable):
 
     def _noise_table(self) -> Floats:
         return self.noise._table(self.n_inputs, self.n_outputs, self.n_regimes)
+
+    def _noise_roots(self) -> Floats:
+        return self.noise._roots(self.n_inputs, self.n_outputs, self.n_regimes)
 
     @staticmethod
     def _check_width(name: str, array: Floats, width: int) -> Floats:
@@ -249,22 +303,31 @@ class JumpLinearModel(Immutable):
         inputs = self.input_model._for_new_inputs() if Y is None else self.input_model
         return self if inputs is self.input_model else replace(self, input_model=inputs)
 
-    def _bind(self, X: Any, Y: Any, lengths: Any, device: Any, weight: Any = None) -> tuple[Parameters, Samples]:
+    def _bind(
+        self, X: Any, Y: Any, lengths: Any, error_cov: Any, device: Any, weight: Any = None
+    ) -> tuple[Parameters, Samples]:
         """This model and validated data, as a batch of one."""
-        device, X = check_device(device), as_columns("X", X, allow_nan=True)
+        device, X, has_outputs = check_device(device), as_columns("X", X, allow_nan=True), Y is not None
         X, Y = check_data(X, np.full((len(X), self.n_outputs), np.nan) if Y is None else Y, allow_nan=True)
         X, Y = self._check_width("X", X, self.n_inputs), self._check_width("Y", Y, self.n_outputs)
         traits = {Trait.MISSING_INPUTS: np.isnan(X).any(), Trait.ROW_WEIGHTS: weight is not None}
         check_combination(self._family.parts, traits)
         weight = None if weight is None else check_weights(weight, len(X))
-        parameters = self._parameters(device)
-        if not parameters.whitening.log_peak.isfinite().all():
+        if error_cov is not None:
+            error_cov = check_error_cov(error_cov, len(X), X.shape[1] + Y.shape[1], np.isnan(np.hstack([X, Y])))
+        first = sequence_starts(lengths, len(X))
+        samples = Samples.from_arrays(X[None], Y[None], first, weight, None, device, error_cov)
+        parameters = replace(self._parameters(device), typical_errors=samples.typical_errors())
+        if not has_outputs:  # Their noise does not matter then, and may be none.
+            variances = parameters.noise_var.clone()
+            variances[..., self.n_inputs :] += variances[..., self.n_inputs :] == 0
+            parameters = replace(parameters, noise_var=variances)
+        if error_cov is None and not parameters.whitening.log_peak.isfinite().all():
             raise ValueError(
                 "This model has no density, because a combination of its columns is free of noise. "
-                "Give it a positive output_var."
+                "Give it a positive output_var, or pass the rows' error_cov."
             )
         # A missing cell may hold any value. One near the data keeps its digits when the offset is large.
-        samples = Samples.from_arrays(X[None], Y[None], sequence_starts(lengths, len(X)), weight, None, device)
         if samples.missing is not None:
             mean = np.atleast_2d(self.input_model.mean)[:1]
             typical = np.hstack([mean, apply_regimes(self.coef, self.intercept, mean, np.zeros(1, int))])
@@ -275,10 +338,13 @@ class JumpLinearModel(Immutable):
         def batch(array: Any) -> torch.Tensor:
             return to_tensor(array, device)[None]
 
+        corr = self.noise.output_corr
         return Parameters(
             batch(self.coef),
             None if self.intercept is None else batch(self.intercept[..., None]),
             batch(self._noise_table()),
+            None if corr is None else batch(corr.reshape(-1, *corr.shape[-2:])),
+            TailLaw() if self.tails is None else self.tails._law(device),
             self.input_model._law(self.n_regimes, device),
             self.switching._law(device),
             OutlierLaw() if self.outliers is None else self.outliers._law(device),
@@ -294,6 +360,7 @@ class JumpLinearModel(Immutable):
             input_model=parameters.inputs.public(member),
             switching=parameters.switching.public(member),
             outliers=parameters.outliers.public(member),
+            tails=parameters.tails.public(member),
         )
 
 

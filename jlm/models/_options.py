@@ -1,9 +1,11 @@
 """What a user can ask of a model, and how parts refuse what they cannot serve."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
+
+from jlm.data import NoiseRatio
 
 
 class Dimensions(NamedTuple):
@@ -17,19 +19,22 @@ class ModelOptions:
     """The options of `JumpRegression` that describe the model. Each part reads those that concern it."""
 
     fit_intercept: bool = False
-    noise_ratio: float = 1.0
+    noise_ratio: NoiseRatio = field(default_factory=NoiseRatio)
     noise: Any = "shared"  # a name, or a known Noise
+    tails: str = "gaussian"
     input_model: str = "shared"
     n_input_components: int | None = None  # None lets the fit choose
     switching: str = "independent"
     gate: str = "kernel"
     outliers: bool = False
     weight_prior: float = 0.0
+    error_bars: bool = False  # the rows have them, and `noise` is the intrinsic scatter
 
 
 class Trait(Enum):
     """Something about a fit or its data that not every part can serve."""
 
+    ERROR_BARS = auto()
     HARD_LABELS = auto()
     MISSING_CELLS = auto()  # gaps are allowed
     MISSING_INPUTS = auto()  # X has some

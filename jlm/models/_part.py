@@ -17,6 +17,8 @@ from jlm.models._parameters import Parameters
 from jlm.models._statistics import LabelStatistics, Statistics
 
 LOG_NEVER = math.log(1e-6)  # a probability below this was on its way to zero when EM stopped
+# In standard units. Far below any measured noise, and still 1e7 roundings wide, so exact data has a likelihood.
+NOISE_FLOOR = 1e-18
 COLLAPSED = 1e-8  # a variance this far below its peers has collapsed, however many rows it holds
 
 
@@ -117,6 +119,11 @@ class Part(ABC):
             return block.expand(-1, self.shape[0], *block.shape[2:])
         block = block[torch.arange(len(block), device=block.device)[:, None], source]
         return block[:, : self.shape[0]]
+
+    @property
+    def spare_rows(self) -> int:
+        """The rows that it needs in a regime, beyond those that the regime fits exactly."""
+        return 0
 
     def regime_variances(self, parameters: Parameters) -> Tensor | None:
         """(M, K, ...) variances that each regime has to itself, and could shrink onto a few rows."""

@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import TINY, divide, eye, ridged, times
+from jlm._tensors import TINY, divide, eye, ridged
 from jlm.data import StandardizedData
 from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._parameters import Parameters
 from jlm.models._part import Part
 from jlm.models._statistics import LabelStatistics, Statistics
+
+_NO_ROWS = 1e-100  # the precision of a regime or an output that no row informs
 
 
 def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels: Ints) -> Floats:
@@ -52,21 +54,18 @@ class RegimesPart(Part):
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
         """A scoring step: plain EM with d as missing data crawls. See "The M-steps" in docs/method.md."""
-        parameters, whitening = statistics.parameters, statistics.parameters.whitening
-        n_inputs, mean = self.dims.n_inputs, parameters.inputs.mean
-        # The gradient times S = Cov(y | x), for the regressors t = [d - mean; 1].
-        cross = times(whitening.output_root, statistics.moments[:, :, n_inputs:-1]) @ statistics.to_inputs.mT
-        cross[..., :-1] -= statistics.counts * times(parameters.per_component[0], whitening.cov_given_x)
-        if self.intercept and parameters.inputs.n_components == 1:  # About the mean, where no digits are lost.
-            step = divide(cross, ridged(statistics.input_moments))
-            step[..., -1:] -= step[..., :-1] @ mean
-            return block + step
-        to_terms = (eye(n_inputs + 1, mean) + pad(mean, (n_inputs, 0, 0, 1)))[..., : self.shape[2], :]
-        cross, moments = cross @ to_terms.mT, to_terms @ statistics.input_moments @ to_terms.mT
-        if parameters.inputs.n_components > 1:
-            # Each component has its own S. Their gradients add, and the mean of S⁻¹ stands for all in the information.
-            total, white = parameters.inputs.sum_by_regime, whitening.transform[:, :, n_inputs:-1, n_inputs:-1]
-            precision, counts = times(white.mT, white), statistics.counts + TINY
-            cross = divide(total(times(precision, cross)).mT, total(precision * counts) / total(counts)).mT
-            moments = total(moments)
-        return block + divide(cross, ridged(moments))
+        inputs, scores, n_inputs = statistics.parameters.inputs, statistics.scores, self.dims.n_inputs
+        gradient, precision, regressors = scores.gradient, scores.precision, scores.regressors
+        about_mean = self.intercept and inputs.n_components == 1  # where no digits are lost
+        precision = inputs.sum_by_regime(precision) / inputs.sum_by_regime(regressors[..., -1:, -1:]).clamp(min=TINY)
+        if not about_mean:
+            to_terms = (eye(n_inputs + 1, block) + pad(inputs.mean, (n_inputs, 0, 0, 1)))[..., : self.shape[2], :]
+            gradient, regressors = map(
+                inputs.sum_by_regime, (gradient @ to_terms.mT, to_terms @ regressors @ to_terms.mT)
+            )
+        step = divide(
+            divide(gradient.mT, precision + _NO_ROWS * eye(self.dims.n_outputs, block)).mT, ridged(regressors)
+        )
+        if about_mean:
+            step[..., -1:] -= step[..., :-1] @ inputs.mean
+        return block + step

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from jlm._tensors import times
 from jlm.data import StandardizedData
 from jlm.models._parameters import Parameters
+from jlm.models._scores import Scores, Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +18,14 @@ class Statistics:
 
     parameters: Parameters
     data: StandardizedData
-    moments: Tensor  # (M, C, P + 1, P + 1) Σ resp · E[[u; 1] [u; 1]ᵀ] over ordinary rows
+    tally: Tally  # of the ordinary rows
     switching: Any = None  # whatever the switching part accumulates for its M-step
+    outliers: Tensor | None = None  # and likewise the outliers
+
+    @property
+    def moments(self) -> Tensor:
+        """(M, C, P + 1, P + 1) Σ resp · E[[u; 1] [u; 1]ᵀ]."""
+        return self.tally.moments
 
     @cached_property
     def counts(self) -> Tensor:
@@ -28,19 +33,8 @@ class Statistics:
         return self.moments[..., -1:, -1:]
 
     @cached_property
-    def to_inputs(self) -> Tensor:
-        """(M, C, Nd + 1, P + 1) takes [u; 1] to [E[d | z] - mean; 1]."""
-        padded = pad(self.parameters.whitening.gain, (0, 1, 0, 1))
-        padded[..., -1, -1] = 1.0
-        return padded
-
-    @cached_property
-    def input_moments(self) -> Tensor:
-        """(M, C, Nd + 1, Nd + 1) Σ resp · E[t tᵀ] for t = [d - mean; 1]."""
-        whitening = self.parameters.whitening
-        from_y = whitening.gain[..., whitening.gain.shape[2] :]
-        unexplained = self.counts * (whitening.cov_given_x - times(from_y, from_y.mT))
-        return self.to_inputs @ self.moments @ self.to_inputs.mT + pad(unexplained, (0, 1, 0, 1))
+    def scores(self) -> Scores:
+        return self.tally.scores or Scores.of_moments(self.parameters.whitening, self.moments)
 
     def pooled(self) -> Self:
         """The same rows' moments for `parameters.pooled()`."""
@@ -49,7 +43,8 @@ class Statistics:
             return self
         to_z = torch.linalg.inv_ex(self.parameters.whitening.transform).inverse
         change = inputs.per_component(parameters.whitening.transform) @ to_z
-        return replace(self, parameters=parameters, moments=inputs.sum_by_regime(change @ self.moments @ change.mT))
+        moments = inputs.sum_by_regime(change @ self.moments @ change.mT)
+        return replace(self, parameters=parameters, tally=Tally(moments))
 
 
 class LabelStatistics(NamedTuple):

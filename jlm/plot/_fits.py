@@ -45,13 +45,14 @@ def regimes(
     input: int = 0,
     output: int = 0,
     lengths: Any = None,
+    error_cov: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One output against one input, coloured by regime, with each regime's line.
 
     With several inputs, each row's output is first moved to where its regime puts it at the mean of the others.
     """
-    labels, (x, y) = est.predict_regimes(X, Y, lengths=lengths), check_data(X, Y, allow_nan=True)
+    labels, (x, y) = est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov), check_data(X, Y, allow_nan=True)
     if not (0 <= input < x.shape[1] and 0 <= output < y.shape[1]):
         raise ValueError(f"input must be below {x.shape[1]} and output below {y.shape[1]}, got {input} and {output}.")
     ax, slopes, others = axes_or_new(ax), est.coef_[:, output], np.arange(x.shape[1]) != input
@@ -111,10 +112,11 @@ def probabilities(
     *,
     true_labels: Any = None,
     lengths: Any = None,
+    error_cov: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The regimes' probabilities over time, stacked, with a line at each switch of `true_labels`."""
-    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths)
+    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths, error_cov=error_cov)
     rows = _some(len(resp), _MAX_POINTS)
     ax.stackplot(
         rows,
@@ -137,11 +139,12 @@ def affinity(est: JumpEstimator, X: Any, Y: Any, *, ax: Axes | None = None) -> A
     x, y = check_data(X, Y)
     if len(x) != len(est.labels_):
         raise ValueError(f"The fit has {len(est.labels_)} rows and X has {len(x)}. Pass the data that were fitted.")
+    variances = est.model_._noise_table()[0]
     data = standardize(
         x[None],
         y[None],
         intercept=est.model_.intercept is not None,
-        noise_ratio=getattr(est, "noise_ratio", 1.0),
+        noise_var=variances if variances.any() else np.ones_like(variances),
     )
     check_shape(data, est.n_regimes_)
     rows = _some(len(x), _MAX_AFFINITY_ROWS)

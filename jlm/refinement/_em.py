@@ -12,7 +12,7 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import CHUNK, join, slices, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.initializers import vector_from_labels
-from jlm.models import ModelFamily, Trait, row_cost
+from jlm.models import ModelFamily, Trait
 from jlm.refinement._acceleration import Secants
 from jlm.refinement._optima import FirstLabels, Optima, Stop, StoppingRule, are_sound, histories
 from jlm.refinement._steps import Pass, em_step
@@ -110,7 +110,7 @@ def maximize(
         trace.append(trace[-1].copy())
         trace[-1][active] = to_numpy(climb.point.objective)
 
-        settled = climb.settled(max(stopping.tol, family.inputs.finest_tol), n_rows)
+        settled = climb.settled(max(stopping.tol, family.finest_tol), n_rows)
         if iteration == stopping.max_iter:
             stop[active] = Stop.MAX_ITER
         elif iteration in _PRUNING_SCHEDULE and len(active) > _PRUNING_SCHEDULE[iteration]:
@@ -143,9 +143,7 @@ class _Evaluator:
     """One pass for a fixed set of runs, a cache-sized group at a time."""
 
     def __init__(self, family: ModelFamily, data: StandardizedData, set_index: Ints) -> None:
-        samples, states = data.samples, family.switching.states_per_regime * family.n_regimes
-        products = samples.is_narrow and samples.missing is None
-        cost = samples.n_rows * max(row_cost(n, samples, products) for n in (states, family.n_components))
+        cost = data.samples.n_rows * family.row_cost(data)
         groups, owners = list(slices(len(set_index), cost, 2 * CHUNK)), to_tensor(set_index, data.scale.device)
         self._family, self._groups = family, groups
         self._data: Callable[[int], StandardizedData] = lambda group: data.sets(owners[groups[group]])

@@ -33,7 +33,7 @@ def _pass(
         (distance * members).sum(2).view(by_start),
         data.n_outputs * members.sum(2).view(by_start),
     )
-    level = family.noise.profile_level(sums, sizes)
+    level = family.noise.profile_level(sums, sizes, subspaces.least_levels(fitted_on).view(by_start))
     objective = -(sums / level + sizes * (2 * torch.pi * level).log()).sum(2) / 2
 
     if data is not fitted_on:
@@ -84,7 +84,11 @@ class HardLabels:
         return (Trait.HARD_LABELS,)
 
     def refusals(self) -> Mapping[Trait, str]:
-        return {Trait.MISSING_CELLS: needs_em('missing="marginalize"'), Trait.WEIGHT_PRIOR: needs_em("weight_prior")}
+        return {
+            Trait.MISSING_CELLS: needs_em('missing="marginalize"'),
+            Trait.WEIGHT_PRIOR: needs_em("weight_prior"),
+            Trait.ERROR_BARS: needs_em("error_cov"),
+        }
 
     def from_labels(
         self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule

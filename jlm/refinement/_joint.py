@@ -9,10 +9,10 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from jlm._checks import Floats, check_data, check_flag, check_labels, check_nonnegative
+from jlm._checks import Floats, check_data, check_error_cov, check_flag, check_labels
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm._tensors import check_device, cholesky, diagonal, eye, invert_lower, to_numpy, to_tensor
-from jlm.data import StandardizedData, standardize
+from jlm.data import NoiseRatio, StandardizedData, standardize
 from jlm.initializers import fit_subspaces
 from jlm.models import Noise
 
@@ -32,6 +32,8 @@ class JointFit:
     coef_stderr: Floats  # (K, Ny, Nd)
     intercept_stderr: Floats  # (K, Ny)
     converged: bool
+    chi2: float | None = None  # Σ rᵀ S⁻¹ r, where the noise is known. Far above `dof`, the errors are understated
+    dof: int | None = None  # its degrees of freedom
 
 
 class _Profile(NamedTuple):
@@ -40,19 +42,22 @@ class _Profile(NamedTuple):
     cost: float  # Σ rᵀ S⁻¹ r
     regressors: Tensor  # (n, Nd (+ 1)) the best D, and ones for an intercept
     pull: Tensor  # (n, Ny) S⁻¹ r
-    precision: Tensor  # S⁻¹, S = Ψw + Θ Ψe Θᵀ
+    precision: Tensor  # S⁻¹, S = [-Θ I] Ψ [-Θ I]ᵀ
 
 
-def _profile(maps: Tensor, terms: Tensor, y: Tensor, variance: Tensor) -> _Profile:
-    n_inputs = variance.shape[1] - y.shape[1]
-    coef, residual = maps[:, :n_inputs], y - terms @ maps.T
-    white = invert_lower(
-        cholesky(torch.diag_embed(variance[:, n_inputs:]) + coef * variance[:, None, :n_inputs] @ coef.T)
-    )
+def _row_products(rows: Tensor, matrices: Tensor) -> Tensor:
+    """(n, a) rows times (1 or n, a, b) matrices."""
+    return rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
+
+
+def _profile(maps: Tensor, terms: Tensor, y: Tensor, noise_cov: Tensor) -> _Profile:
+    n_inputs, residual = noise_cov.shape[1] - y.shape[1], y - terms @ maps.T
+    mixing = torch.cat([-maps[:, :n_inputs], eye(y.shape[1], y)], 1)
+    with_noise = mixing * noise_cov[:, None] if noise_cov.dim() == 2 else mixing @ noise_cov  # Cov(r, [e; w])
+    white = invert_lower(cholesky(with_noise @ mixing.T))
     precision = white.mT @ white
-    pull = residual @ precision[0] if len(precision) == 1 else (residual[:, None] @ precision)[:, 0]
-    regressors = terms.clone()
-    regressors[:, :n_inputs] += variance[:, :n_inputs] * (pull @ coef)
+    pull, regressors = _row_products(residual, precision), terms.clone()
+    regressors[:, :n_inputs] -= _row_products(pull, with_noise[..., :n_inputs])
     return _Profile(float((pull * residual).sum()), regressors, pull, precision)
 
 
@@ -72,11 +77,11 @@ def _gauss_newton(at: _Profile) -> tuple[Tensor, Tensor]:
     return (cov @ gradient.flatten()).view_as(gradient), cov.view_as(information).diagonal(0, 0, 2).movedim(2, 0)
 
 
-def _fit_regime(data: StandardizedData, variance: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
+def _fit_regime(data: StandardizedData, noise_cov: Tensor) -> tuple[Tensor, _Profile, Tensor, bool]:
     z, n_inputs = data.samples.z[0].T, data.n_inputs
     start = fit_subspaces(data, (z.T @ z)[None, None])
     maps = start.maps[0, 0]
-    columns = (z[:, [*range(n_inputs), -1][: data.n_terms]], z[:, n_inputs:-1], variance)
+    columns = (z[:, [*range(n_inputs), -1][: data.n_terms]], z[:, n_inputs:-1], noise_cov)
     at, last = _profile(maps, *columns), torch.inf
     for _ in range(_MAX_STEPS):
         step, cov = _gauss_newton(at)
@@ -95,14 +100,24 @@ def _fit_regime(data: StandardizedData, variance: Tensor) -> tuple[Tensor, _Prof
     return maps, at, cov, False
 
 
+def _covariances(noise: Noise, error_cov: Any, n_rows: int, n_inputs: int, n_outputs: int) -> Floats:
+    """(1 or N, P) variances where the errors are independent, and otherwise (1 or N, P, P) covariances."""
+    if error_cov is None and noise.output_corr is None:
+        return noise._table(n_inputs, n_outputs, n_rows)
+    errors = 0.0 if error_cov is None else check_error_cov(error_cov, n_rows, n_inputs + n_outputs)
+    roots = noise._roots(n_inputs, n_outputs, n_rows)
+    return roots @ roots.mT + errors
+
+
 def joint_ml(
     X: Any,
     Y: Any,
     labels: Any,
     noise: Noise | None = None,
-    noise_ratio: float = 1.0,
+    noise_ratio: Any = 1.0,
     fit_intercept: bool = False,
     *,
+    error_cov: Any = None,
     device: Any = None,
 ) -> JointFit:
     """Estimate Θ and the true inputs D together, for rows whose regimes are known.
@@ -115,15 +130,20 @@ def joint_ml(
     X, Y : (N, Nd) and (N, Ny) measurements.
     labels : (N,) regimes, numbered from 0.
     noise : known variances: scalars, one for each channel, or (N, channels). If None, their level is
-        estimated, with σe² / σw² = `noise_ratio`.
+        estimated, with σe² / σw² = `noise_ratio`: one number, or one for each input.
+    error_cov : known errors of [x; y], as (N, P) variances or (N, P, P) covariances. `noise` is added if it is given.
     """
     (X, Y), device = check_data(X, Y), check_device(device)
     labels, intercept = check_labels(labels, len(X)), check_flag("fit_intercept", fit_intercept)
     if noise is not None and not isinstance(noise, Noise):
         raise TypeError(f"noise must be a jlm.Noise or None, got {noise!r}.")
     (n_rows, n_inputs), n_outputs, n_terms = X.shape, Y.shape[1], X.shape[1] + intercept
-    variances = (noise or Noise(check_nonnegative("noise_ratio", noise_ratio), 1.0))._table(n_inputs, n_outputs, n_rows)
-    if len(variances) > 1:
+    known, ratio = noise is not None or error_cov is not None, NoiseRatio(0.0, 0.0)
+    if not known:
+        ratio = NoiseRatio.from_option(noise_ratio, n_inputs, n_outputs)
+    noise = noise or Noise(ratio.inputs if np.ndim(noise_ratio) else np.max(ratio.inputs), ratio.outputs)
+    covs = _covariances(noise, error_cov, n_rows, n_inputs, n_outputs)
+    if len(covs) > 1:
         check_limit(
             "Coefficients in a regime",
             n_outputs * n_terms,
@@ -132,7 +152,7 @@ def joint_ml(
         )
     sizes = np.bincount(labels)
     freedom = n_outputs * (n_rows - len(sizes) * n_terms)
-    if sizes.min() < max(n_terms, 2) or (noise is None and freedom <= 0):
+    if sizes.min() < max(n_terms, 2) or (not known and freedom <= 0):
         raise ValueError(
             f"Too few rows: regime {sizes.argmin()} has {sizes.min()}. Each needs {max(n_terms, 2)}, and "
             "estimating the noise needs one more in all. Number the regimes from 0 without gaps, or add rows."
@@ -142,13 +162,16 @@ def joint_ml(
     inputs, cost, converged = np.empty_like(X), 0.0, True
     for k in range(len(sizes)):
         rows = labels == k
-        own = variances[rows] if len(variances) > 1 else variances
+        own = covs[rows] if len(covs) > 1 else covs
+        typical = own.mean(0) if own.ndim == 2 else np.diag(own.mean(0))
         try:
-            data = standardize(X[None, rows], Y[None, rows], intercept=intercept, noise_var=own.mean(0), device=device)
+            data = standardize(X[None, rows], Y[None, rows], intercept=intercept, noise_var=typical, device=device)
         except ValueError as error:
             raise ValueError(f"In regime {k}: {error}") from None
         center, scale = data.center[0], data.scale[0]
-        fitted, at, cov, settled = _fit_regime(data, to_tensor(own, device) / scale.square())
+        fitted, at, cov, settled = _fit_regime(
+            data, to_tensor(own, device) / scale / (scale if own.ndim == 2 else scale[:, None])
+        )
         if not cov.isfinite().all():
             raise ValueError(
                 f"Regime {k} has no maximum-likelihood Θ: its residuals have no variance in some direction, or "
@@ -166,7 +189,10 @@ def joint_ml(
         cost, converged = cost + at.cost, converged and settled
     if not converged:
         warnings.warn("joint_ml did not converge; the inputs may be mostly noise.", ConvergenceWarning, stacklevel=2)
-    level = cost / freedom if noise is None else 1.0
-    stderr = np.sqrt(level * variance)
-    noise = noise or Noise(level * noise_ratio, level)
-    return JointFit(maps[..., :-1], maps[..., -1], inputs, noise, stderr[..., :-1], stderr[..., -1], converged)
+    level = 1.0 if known else cost / freedom
+    stderr, noise = (
+        np.sqrt(level * variance),
+        noise if known else Noise(level * noise.input_var, level * noise.output_var),
+    )
+    estimates = maps[..., :-1], maps[..., -1], inputs, noise, stderr[..., :-1], stderr[..., -1]
+    return JointFit(*estimates, converged, cost if known else None, int(freedom))

@@ -1,6 +1,6 @@
 """One pass of EM. docs/method.md has its equations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,16 +25,18 @@ class Pass(NamedTuple):
 def e_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> tuple[Tensor, Statistics]:
     """(M,) log-likelihoods in standard units, and the statistics that the parts estimate themselves from."""
     parameters, samples = family.parameters(vector, data), data.samples
-    totals: list[Tensor] = []
+    totals: list[Any] = []
     for span in spans(parameters, samples, standardized=True):
         rows, posterior = span.rows, parameters.switching.infer(span.log_emission, span.rows)
+        ordinary = span.of_inliers(posterior.resp)
         found = [
             rows.total(posterior.log_evidence),
-            span.density.moments(rows.weighted(span.of_inliers(posterior.resp))),
+            span.density.tally(rows.weighted(ordinary)),
             family.switching.accumulate(parameters.switching, posterior, rows, samples.n_rows),
+            parameters.outliers.accumulate(rows, ordinary),
         ]
-        totals = list(map(torch.add, totals, found)) if totals else found
-    return totals[0], Statistics(parameters, data, totals[1], totals[2])
+        totals = [a if a is None else a + b for a, b in zip(totals, found, strict=True)] if totals else found
+    return totals[0], Statistics(parameters, data, totals[1].finished(), *totals[2:])
 
 
 def m_step(family: ModelFamily, vector: Tensor, statistics: Statistics) -> Tensor:

@@ -1,10 +1,20 @@
 """The search for the best optimum: restarts, splits and merges, subsamples, and the search over K."""
 
-from jlm.search._family_fit import FamilyFit
+from jlm.search._family_fit import FamilyFit, gains_on_all_before, placeless_score
 from jlm.search._fit import fit_orders, fit_regimes
 from jlm.search._moves import splits
 from jlm.search._options import SearchOptions
 from jlm.search._search import search
 from jlm.search._subsample import subsample
 
-__all__ = ["FamilyFit", "SearchOptions", "fit_orders", "fit_regimes", "search", "splits", "subsample"]
+__all__ = [
+    "FamilyFit",
+    "SearchOptions",
+    "fit_orders",
+    "fit_regimes",
+    "gains_on_all_before",
+    "placeless_score",
+    "search",
+    "splits",
+    "subsample",
+]

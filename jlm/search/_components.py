@@ -52,6 +52,8 @@ class _Starts(NamedTuple):
     def near(cls, pilot: FamilyFit) -> Self:
         family, _, data, optima = pilot
         resp = responsibilities(family.parameters(optima.vector, data), data.samples, standardized=True)
+        if data.background is not None:  # The pilot has found the gross errors, however many they are.
+            data = replace(data, start_weight=resp.sum(1) * data.with_extreme_rows().full_start_weight, trim=0.0)
         labels = polish(data, best_of(resp, 1)[:, None], family.n_regimes, _HARD_STEPS, total=True)
         labels = agreeing(data, labels, family.n_regimes)
         hard, labels = vector_from_labels(family, data, labels), labels[:, 0].where(labels[:, 0] >= 0, best_of(resp, 1))
@@ -129,7 +131,8 @@ def _is_coarse(fit: FamilyFit) -> np.ndarray:
     parameters = fit.family.parameters(fit.optima.vector, fit.data)
     rows = fit.optima.moments[..., -1, -1] if fit.optima.moments is not None else fit.optima.counts
     width = (rows * parameters.inputs.root.square().sum((2, 3))).sum(1) / rows.sum(1)
-    return to_numpy(width > _COARSE * parameters.noise_var[..., : fit.data.n_inputs].mean(1).sum(1))
+    noise = parameters.noise_var.mean(1) + (0.0 if parameters.typical_errors is None else parameters.typical_errors)
+    return to_numpy(width > _COARSE * noise[:, : fit.data.n_inputs].sum(1))
 
 
 def _movement(fit: FamilyFit, before: Tensor) -> Floats:
@@ -153,7 +156,7 @@ def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: Stopping
     going, rungs = np.arange(n_sets), []
     for rung, size in enumerate(_sizes(mixture, pilot.data)):
         part, index = replace(mixture, components=size), to_tensor(going, maps.device)
-        family, data = target.with_parts(inputs=part, switching=pilot.family.switching), pilot.data.sets(index)
+        family, data = pilot.family.with_parts(inputs=part), pilot.data.sets(index)
         vectors = _Starts(*(field[index] for field in starts)).vectors(pilot.family, part)
         rungs.append(fit := FamilyFit(family, going, data, rough_optima(family, data, vectors, stopping)))
         score, moved = aic_score(fit), _movement(fit, maps[index]) > _STILL

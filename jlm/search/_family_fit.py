@@ -1,6 +1,6 @@
 """A batch's fits come in groups, since each data set may end in a family of its own."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from jlm._checks import Floats, Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily
+from jlm.models import ModelFamily, placeless_evidence
 from jlm.refinement import Optima
 
 
@@ -47,3 +47,31 @@ def aic_score(fit: FamilyFit) -> Floats:
 def bic_score(fit: FamilyFit) -> Floats:
     """(B,) -BIC / 2 in standard units, or -inf where unsound."""
     return _penalized(fit, fit.data.samples.total_weight.log() / 2)
+
+
+def placeless_score(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Floats | None:
+    """(B,) -BIC / 2 of y given x, where x says nothing of the regime. None where that is no test of the regimes.
+
+    Among gross errors, each further regime can gain by claiming a place of its own, or a slight bend. It must do more.
+    """
+    if data.background is None or family.switching.conditions_on_inputs:
+        return None
+    parameters, samples = family.parameters(vector, data), data.samples
+    size = sum(part.n_parameters(parameters, data) for part in (family.regimes, family.noise, family.switching))
+    return to_numpy(samples.total(placeless_evidence(parameters, samples)) - size * samples.total_weight.log() / 2)
+
+
+def gains_on_all_before(scores: Floats) -> np.ndarray:
+    """For scores in ascending K along the first axis."""
+    scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
+    return scores >= np.maximum.accumulate(scores)
+
+
+def likeliest_order(fits: dict[int, FamilyFit]) -> Ints:
+    """(B,) the best K by BIC."""
+    scores = np.array([bic_score(fit) for fit in fits.values()])
+    if len(fits) > 1 and any(fit.family.inputs.depends_on_regime for fit in fits.values()):
+        placeless: Any = [placeless_score(fit.family, fit.data, fit.optima.vector) for fit in fits.values()]
+        if placeless[0] is not None:
+            scores[~gains_on_all_before(np.where(scores > -np.inf, placeless, -np.inf))] = -np.inf
+    return np.array(list(fits))[scores.argmax(0)]

@@ -40,17 +40,18 @@ def given_start(family: ModelFamily, data: StandardizedData, options: SearchOpti
         labels = labels[:, None]
     elif options.labels is not None:
         labels, name = agreeing(data, options.labels[:, None], family.n_regimes), options.init
-    elif family.n_regimes == 1 and not data.trim:
+    elif family.n_regimes == 1 and data.background is None:
         labels, name = torch.zeros_like(data.samples.z[:, :1], dtype=torch.int64), "least squares"
     else:
         return None
-    labels = trimmed(data, labels, family.n_regimes) if data.trim else labels
+    if data.trim and not (family.outliers.own_starts and (labels < 0).any()):
+        labels = trimmed(data, labels, family.n_regimes)
     return FirstLabels(np.arange(len(labels)), data, labels, [name])
 
 
 def uses_scs(family: ModelFamily, data: StandardizedData, options: SearchOptions) -> bool:
     serves = 1 < family.n_regimes <= max_regimes(data.n_inputs, data.n_outputs, data.intercept)
-    return options.init == "scs" or (options.init == "auto" and serves)
+    return options.init == "scs" or (options.init == "auto" and serves and not family.outliers.own_starts)
 
 
 def scs_start(
@@ -76,7 +77,9 @@ def other_starts(
 ) -> Iterator[FirstLabels]:
     """The starts other than SCS for the data sets `sets`, as many of those at a time as memory allows."""
     cycle, n_regimes = [options.init], family.n_regimes
-    if options.init == "auto":
+    if options.init == "auto" and family.outliers.own_starts:
+        cycle, n_starts = family.outliers.own_starts, min(n_starts, options.n_init or _FEWEST_STARTS)
+    elif options.init == "auto":
         favoured = family.switching.favoured_start
         cycle = ["subsets", favoured, "k-subspaces", "local", "subsets", favoured, "random", "neighbourhoods"]
     names = sorted(np.resize(cycle, n_starts).tolist(), key=cycle.index)

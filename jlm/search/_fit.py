@@ -9,8 +9,9 @@ from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
 from jlm.refinement import StoppingRule, maximize
 from jlm.search._components import choose_components
-from jlm.search._family_fit import FamilyFit, bic_score
+from jlm.search._family_fit import FamilyFit, likeliest_order
 from jlm.search._input_screen import needs_mixture
+from jlm.search._misfit import SHARPENED
 from jlm.search._mixtures import (
     best_weights,
     finished,
@@ -21,6 +22,8 @@ from jlm.search._mixtures import (
 )
 from jlm.search._options import SearchOptions
 from jlm.search._over_k import search_over_k
+from jlm.search._pilots import search_pilots
+from jlm.search._release import released
 from jlm.search._search import search
 
 
@@ -35,17 +38,30 @@ def _with_switching(target: ModelFamily, fit: FamilyFit, member: int, options: S
     return FamilyFit(family, sets, data, optimum)
 
 
+def _with_tails(target: ModelFamily, fit: FamilyFit, options: SearchOptions) -> FamilyFit:
+    """Replace the pilot's tails by the target's, and climb on if that changes the density."""
+    family, _, data, optima = fit = fit._replace(family=fit.family.with_parts(tails=target.tails))
+    if target.tails.n_scales(data) == target.tails.pilot().n_scales(data):
+        return fit
+    return fit._replace(optima=maximize(family, data, optima.vector, optima.set_index, optima.start, options.stopping))
+
+
 def _completed(target: ModelFamily, fits: list[FamilyFit], options: SearchOptions) -> list[FamilyFit]:
-    if target.switching.pilot() is target.switching:
-        return fits
-    return [_with_switching(target, fit, member, options) for fit in fits for member in range(len(fit.sets))]
+    fits = [_with_tails(target, fit, options) for fit in fits]
+    if target.switching.pilot() is not target.switching:
+        fits = [_with_switching(target, fit, member, options) for fit in fits for member in range(len(fit.sets))]
+    return [released(fit, options) for fit in fits]
 
 
 def _wants_mixture(target: ModelFamily, fit: FamilyFit, options: SearchOptions) -> Ints:
     """The members of a pilot's fit for which mixtures are to be tried."""
     if not target.inputs.may_keep_pilot:
         return np.arange(len(fit.sets))
-    if target.inputs.pilot() is target.inputs or fit.family.n_regimes == 1 or not options.optimizer.takes_vectors:
+    if target.inputs.pilot() is target.inputs or not options.optimizer.takes_vectors:
+        return np.arange(0)
+    if fit.family.noise.needs_input_shape:
+        return np.arange(len(fit.sets))
+    if fit.family.n_regimes == 1:
         return np.arange(0)
     return np.flatnonzero(needs_mixture(fit.family.parameters(fit.optima.vector, fit.data), fit.data))
 
@@ -56,19 +72,17 @@ def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
     return [*fits, pilot.select(rest)] if len(rest) else fits
 
 
-def fit_regimes(
-    family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
-) -> list[FamilyFit]:
-    pilot = FamilyFit(family.pilot(), np.arange(data.samples.n_sets), data, search(family.pilot(), data, options, rngs))
+def _from_pilot(family: ModelFamily, pilot: FamilyFit, options: SearchOptions, rngs: Generators) -> list[FamilyFit]:
     mixtures: list[FamilyFit] = []
     stopping, optional = options.stopping, family.inputs.may_keep_pilot
     if len(members := _wants_mixture(family, pilot, options)):
         wanting = pilot.select(members).with_input_resolution()
         for fit in choose_components(family, wanting, stopping):
             own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
-            for rough in best_weights(
-                with_better_regimes(fit, pilot.family, options, own_rngs), wanting, stopping
-            ).values():
+            better = with_better_regimes(
+                fit, pilot.family, options, own_rngs, wanting.optima.start[fit.sets] == SHARPENED
+            )
+            for rough in best_weights(better, wanting, stopping).values():
                 mixtures += finished(rough, wanting, stopping, optional)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
 
@@ -83,17 +97,17 @@ def _every_order(
             yield k, with_weights(form, fit.select(np.searchsorted(fit.sets, those.sets)), pilots[k], stopping)
 
 
-def fit_orders(
-    family: ModelFamily, data: StandardizedData, orders: range, options: SearchOptions, rngs: Generators
+def _from_pilots(
+    family: ModelFamily, pilots: dict[int, FamilyFit], options: SearchOptions, rngs: Generators
 ) -> dict[int, list[FamilyFit]]:
-    best, everyone = search_over_k(family.pilot(), data, orders, options, rngs), np.arange(data.samples.n_sets)
-    pilots = {k: FamilyFit(family.pilot().with_regimes(k), everyone, data, optima) for k, optima in best.items()}
+    orders = list(pilots)
     mixtures: dict[int, list[FamilyFit]] = {k: [] for k in orders}
-    likeliest = np.array(orders)[np.argmax([bic_score(pilot) for pilot in pilots.values()], 0)]
+    likeliest = likeliest_order(pilots)
     stopping, optional = options.stopping, family.inputs.may_keep_pilot
     for order in np.unique(likeliest).tolist():
-        # One regime never needs a mixture, but a mixture may reveal a second.
-        own, sets = min(max(order, 2), orders[-1]), np.flatnonzero(likeliest == order)
+        # One regime needs a mixture only to tell the noise ratio, but a mixture may reveal a second.
+        own = order if pilots[order].family.noise.needs_input_shape else min(max(order, 2), orders[-1])
+        sets = np.flatnonzero(likeliest == order)
         sets = sets[_wants_mixture(family, pilots[own].select(sets), options)]
         if not len(sets):
             continue
@@ -108,3 +122,34 @@ def fit_orders(
             for k, rough in _every_order(anchor, wanting, stopping, own_rngs):
                 mixtures[k] += finished(rough, wanting[k], stopping, optional)
     return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}
+
+
+def _of_sets(rngs: Generators, sets: Ints) -> Generators:
+    return rngs if len(sets) == len(rngs) else [rngs[b] for b in sets]
+
+
+def _placed(fits: list[FamilyFit], sets: Ints) -> list[FamilyFit]:
+    return [fit._replace(sets=sets[fit.sets]) for fit in fits]
+
+
+def fit_regimes(
+    family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
+) -> list[FamilyFit]:
+    fits, k = [], family.n_regimes
+    for target, sets, pilots in search_pilots(
+        family, data, options, lambda pilot: {k: search(pilot, data, options, rngs)}
+    ):
+        fits += _placed(_from_pilot(target, pilots[k], options, _of_sets(rngs, sets)), sets)
+    return fits
+
+
+def fit_orders(
+    family: ModelFamily, data: StandardizedData, orders: range, options: SearchOptions, rngs: Generators
+) -> dict[int, list[FamilyFit]]:
+    fits: dict[int, list[FamilyFit]] = {k: [] for k in orders}
+    for target, sets, pilots in search_pilots(
+        family, data, options, lambda pilot: search_over_k(pilot, data, orders, options, rngs)
+    ):
+        for k, found in _from_pilots(target, pilots, options, _of_sets(rngs, sets)).items():
+            fits[k] += _placed(found, sets)
+    return fits

@@ -33,13 +33,16 @@ def _from_pilot(pilot: FamilyFit, fit: FamilyFit, n_tables: int) -> Tensor:
     return pilot.family.with_blocks(pilot.optima[fit.sets].vector, inputs=inputs)
 
 
-def with_better_regimes(fit: FamilyFit, pilot: ModelFamily, options: SearchOptions, rngs: Generators) -> FamilyFit:
+def with_better_regimes(
+    fit: FamilyFit, pilot: ModelFamily, options: SearchOptions, rngs: Generators, settled: np.ndarray | bool = False
+) -> FamilyFit:
     """Look beyond the pilot's optimum, where a regime may have gone to the shape of the inputs.
 
-    The rivals are the best hard labels, which assume nothing of the inputs, and splits and merges.
+    The rivals are the best hard labels, which assume nothing of the inputs, and splits and merges. Data sets
+    that are `settled` keep their regimes.
     """
     (family, _, data, optima), stopping = fit, options.stopping
-    if options.init != "auto" or options.n_init or family.n_regimes == 1:
+    if options.init != "auto" or options.n_init or family.n_regimes == 1 or np.all(settled):
         return fit
     moves, has_hard_labels = [], data.samples.missing is None and not data.trim
     if has_hard_labels:
@@ -49,7 +52,11 @@ def with_better_regimes(fit: FamilyFit, pilot: ModelFamily, options: SearchOptio
     if family.n_regimes > 2 or not has_hard_labels:
         moves.append(swaps(family, data, optima, rngs))
     rivals = race(family, data, moves, stopping)
-    better = rivals.sound & ((rivals.objective > optima.objective + _OTHER_OPTIMUM) | ~optima.sound)
+    better = (
+        np.logical_not(settled)
+        & rivals.sound
+        & ((rivals.objective > optima.objective + _OTHER_OPTIMUM) | ~optima.sound)
+    )
     if not better.any():
         return fit
     rivals = maximize(family, data, rivals.vector[better], np.flatnonzero(better), "", stopping)

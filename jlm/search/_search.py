@@ -8,6 +8,7 @@ from jlm.data import StandardizedData
 from jlm.models import ModelFamily
 from jlm.refinement import Optima, Stop, maximize, tie_margin
 from jlm.search._first_labels import count_starts, given_start, other_starts, scs_start, uses_scs
+from jlm.search._misfit import SHARPENED, with_geometry
 from jlm.search._moves import swaps
 from jlm.search._options import SearchOptions
 from jlm.search._subsample import race_rows, rare_regime_subsamples
@@ -27,7 +28,7 @@ def _race(family: ModelFamily, data: StandardizedData, options: SearchOptions, r
     if uses_scs(family, data, options):
         start, clear = scs_start(family, data, options, rngs)
         best, n_starts = optimizer.from_labels(family, data, [start], stopping).best(margin), n_starts - 1
-        if options.n_init is None and not data.trim:
+        if options.n_init is None and data.background is None:
             doubtful = np.flatnonzero(~(clear & best.sound & (best.stop == Stop.CONVERGED)))
         if options.init == "scs" or not n_starts or not len(doubtful):
             return best
@@ -50,10 +51,12 @@ def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOpt
         return optimizer.from_labels(family, data, [given], stopping)
     subsample = race_rows(family, data)
     if subsample is data:
-        return _race(family, data, options, rngs)
-    raced = _race(family, subsample, options.for_racing(), rngs)
+        return with_geometry(family, data, _race(family, data, options, rngs), options)
+    raced = with_geometry(family, subsample, _race(family, subsample, options.for_racing(), rngs), options.for_racing())
     best = optimizer.resume(family, data, raced, subsample, stopping)
     for index, wider in rare_regime_subsamples(family, data, raced):
+        if raced.start[index] == SHARPENED:  # Its strays are the tails.
+            continue
         again = _race(family, wider, options.for_racing(), [rngs[index]]).of(index)
         best = improved(best, optimizer.resume(family, data, again, wider, stopping), data)[0]
     return best
@@ -62,7 +65,7 @@ def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOpt
 def search(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
     """The best run for each data set, in order."""
     best = _search_once(family, data, options, rngs)
-    if data.trim:
+    if data.background is not None:
         # The rows kept from the starts for lying far from the median may be a regime, so look with them too.
         whole = data.with_extreme_rows()
         sets = np.flatnonzero(to_numpy((whole.full_start_weight != data.full_start_weight).any(1)))

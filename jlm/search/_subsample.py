@@ -8,7 +8,7 @@ import numpy as np
 from jlm._checks import Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily
+from jlm.models import ModelFamily, far_rows
 from jlm.refinement import Optima
 
 _ROWS = 2_048  # at least this many
@@ -50,7 +50,7 @@ def rare_regime_subsamples(
     The sign is strays: rows that the winner of the race leaves far from every regime. They join the new rows.
     """
     parameters = family.parameters(raced.vector, data)
-    strays = to_numpy(parameters.far_rows(data.samples, _STRAY_LEVEL / data.samples.n_rows))
+    strays = to_numpy(far_rows(parameters, data.samples, _STRAY_LEVEL / data.samples.n_rows))
     for set_index in np.flatnonzero(strays.sum(1) > data.n_terms) if family.n_regimes > 1 else ():
         own, extra = data.sets(slice(set_index, set_index + 1)), np.flatnonzero(strays[set_index])
         yield int(set_index), subsample(family, own, _WIDENING * _size(family, own), extra)

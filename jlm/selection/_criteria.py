@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
-from jlm._checks import Floats
+from jlm._checks import Floats, as_floats
 from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.estimators import JumpRegression, model_vector, stopping_rule
@@ -27,7 +27,7 @@ class Case:
 
     X: Floats
     Y: Floats
-    given: dict[str, Any]  # sample_weight and lengths
+    given: dict[str, Any]  # sample_weight, lengths and error_cov
     fitted: dict[int, JumpRegression]
     table: Table
     rng: np.random.Generator
@@ -96,16 +96,16 @@ def cross_validation(case: Case) -> Verdict:
     fold = np.arange(n_rows) // (n_rows // case.n_folds)
     fold = fold if in_time else case.rng.permutation(fold)
     lengths = [n_rows] if case.given["lengths"] is None else np.asarray(case.given["lengths"], dtype=int)
-    sequence, weight = np.arange(len(lengths)).repeat(lengths), case.given["sample_weight"]
+    sequence = np.arange(len(lengths)).repeat(lengths)
+    by_row = {
+        name: as_floats(name, value) for name, value in case.given.items() if name != "lengths" and value is not None
+    }
 
     def given(rows: np.ndarray) -> dict[str, Any]:
-        return {
-            "lengths": _pieces(sequence, rows),
-            "sample_weight": None if weight is None else np.asarray(weight)[rows],
-        }
+        return {"lengths": _pieces(sequence, rows)} | {name: value[rows] for name, value in by_row.items()}
 
     folds, scores = np.arange(case.n_folds), np.empty((len(orders), case.n_folds))
-    for batch in folds[:, None] if in_time or weight is not None else [folds]:
+    for batch in folds[:, None] if in_time or by_row else [folds]:
         train, span = np.array([np.flatnonzero(fold != held) for held in batch]), range(orders[0], orders[-1] + 1)
         fits = template._solve_orders(case.X[train], case.Y[train], span, case.rng.spawn(len(batch)), **given(train[0]))
         for place, held in enumerate(batch):
@@ -123,7 +123,7 @@ def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
     family, vector = family.under_pilot_law(vector)
-    family = family.with_switching(family.switching)
+    family = family.with_switching(family.switching).with_parts(tails=family.tails.pilot())
     (observed,), _ = likelihood_ratios(family, data, vector, stopping, [case.rng])
     ratios = replicate(
         data,
@@ -162,6 +162,10 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     est = list(case.fitted.values())[bic(case).choice]
     if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
+    if est.model_.tails or est.model_.noise.output_corr is not None or case.given["error_cov"] is not None:
+        raise ValueError(
+            "Subspace evidence needs independent noise that is alike in all rows. Use a likelihood criterion."
+        )
     family, data, vector = model_vector(est, case.X, case.Y, **case.given)
     ceiling = max_regimes(data.n_inputs, data.n_outputs, data.intercept)
     if not (visible := [k for k in case.fitted if k <= ceiling]):

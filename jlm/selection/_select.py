@@ -75,9 +75,9 @@ class RegimeSelector(JumpEstimator):
         self.n_folds = n_folds
         self.random_state = random_state
 
-    def fit(self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None) -> Self:
+    def fit(self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> Self:
         """Choose K for X (N, Nd) and Y (N, Ny) or (N,)."""
-        given = {"sample_weight": sample_weight, "lengths": lengths}
+        given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov}
         selection, attributes = self._select(X, Y, given)
         return self._adopt(attributes | {"best_estimator_": selection.best_estimator}, X, Y, given)
 
@@ -106,7 +106,9 @@ class RegimeSelector(JumpEstimator):
             return selection, fit.attributes() | {"selection_": selection.table}
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        return [fit for _, fit, _ in self._selections(X, Y, rngs, {"sample_weight": None, "lengths": None})]
+        return [
+            fit for _, fit, _ in self._selections(X, Y, rngs, dict.fromkeys(("sample_weight", "lengths", "error_cov")))
+        ]
 
     def _selections(
         self,
@@ -139,9 +141,8 @@ class RegimeSelector(JumpEstimator):
             }
             table = evidence_table(own)
             verdict = judge(Case(x, y, given, fitted, table, rng, *settings, passed))
-            notes = [
-                verdict.notes.get(i, "" if sound else "a regime collapsed") for i, sound in enumerate(table["eligible"])
-            ]
+            flaws = np.where(table.get("distinct", True), "a regime collapsed", "regimes differ only by place")
+            notes = [verdict.notes.get(i, flaw) for i, flaw in enumerate(np.where(table["eligible"], "", flaws))]
             table.update(verdict.columns, selected=np.arange(len(orders)) == verdict.choice, note=np.array(notes))
             yield (
                 Selection(orders[verdict.choice], table, fitted, name),
@@ -163,6 +164,7 @@ def select_n_regimes(
     random_state: Seed = None,
     sample_weight: Any = None,
     lengths: Any = None,
+    error_cov: Any = None,
 ) -> Selection:
     """Detect the number of regimes and estimate them jointly.
 
@@ -187,4 +189,4 @@ def select_n_regimes(
         n_folds=n_folds,
         random_state=random_state,
     )
-    return selector._select(X, Y, {"sample_weight": sample_weight, "lengths": lengths})[0]
+    return selector._select(X, Y, {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov})[0]

@@ -59,10 +59,10 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     parameters, samples = family.parameters(vector, data), data.samples
     model, whitening = JumpLinearModel._from_parameters(parameters, 0), parameters.whitening
     lengths = np.diff(np.flatnonzero(to_numpy(samples.first)), append=samples.n_rows)
-    keep_design = family.inputs.ignores_shape and samples.missing is None and not data.trim
+    errors = None if samples.errors is None else to_numpy(samples.errors[0].movedim(2, 0))
+    keep_design = family.inputs.ignores_shape and samples.missing is None and not data.trim and errors is None
     mean = to_numpy(decode(parameters, samples).values[0])
-    from_y = whitening.gain[..., data.n_inputs :]
-    doubt = to_numpy((whitening.cov_given_x - from_y @ from_y.mT)[0].mean(0))
+    doubt = to_numpy((whitening.input_cov - whitening.gain @ whitening.gain.mT)[0].mean(0))
     root = covariance_root(doubt) if np.linalg.eigvalsh(doubt).min() > 0 else np.zeros_like(doubt)
 
     def draw(rngs: Generators) -> StandardizedData:
@@ -70,13 +70,14 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
         labels = np.empty(z.shape[:2], dtype=np.int64)
         for rows, regimes, rng in zip(z, labels, rngs, strict=True):
             inputs = mean + rng.standard_normal(mean.shape) @ root.T if keep_design else None
-            drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths)
+            drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths, error_cov=errors)
             rows[:], regimes[:] = np.hstack([drawn.X, drawn.Y]), drawn.labels
         if samples.missing is not None:
             z[:, to_numpy(samples.missing[0].T)] = np.nan
         X, Y = np.split(z, [data.n_inputs], axis=2)
         known = None if samples.labels is None else np.where(to_numpy(samples.labels) >= 0, labels, -1)
-        return data.with_samples(Samples.from_arrays(X, Y, to_numpy(samples.first), None, known, vector.device))
+        replicates = Samples.from_arrays(X, Y, to_numpy(samples.first), None, known, vector.device, errors)
+        return data.with_samples(replicates)
 
     return draw
 

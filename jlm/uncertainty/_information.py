@@ -19,12 +19,16 @@ _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is
 _RIDGE = 1e-4  # likewise for a density estimate, whose components can trade places without changing it
 
 
+def _row_cost(family: ModelFamily, data: StandardizedData) -> int:
+    return max(family.n_components * data.samples.n_columns, family.row_cost(data))
+
+
 def _copies(
     family: ModelFamily, data: StandardizedData, vector: Tensor, free: Tensor
 ) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
     directions = torch.diag(vector.new_ones(len(free)))[free]
-    cost = data.samples.n_rows * (family.n_components * data.samples.n_columns + family.n_regimes**2)
+    cost = data.samples.n_rows * (_row_cost(family, data) + family.n_regimes**2)
     for group in slices(len(directions), cost, 8 * CHUNK):
         yield group, vector.expand(len(directions[group]), -1).clone().requires_grad_(), directions[group]
 
@@ -32,7 +36,7 @@ def _copies(
 def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[StandardizedData]:
     if family.switching.sequential:
         return iter([data])
-    return map(data.rows, slices(data.samples.n_rows, family.n_components * data.samples.n_columns))
+    return map(data.rows, slices(data.samples.n_rows, _row_cost(family, data)))
 
 
 @torch.enable_grad()
@@ -88,6 +92,9 @@ def reported(family: ModelFamily, data: StandardizedData, vector: Tensor) -> dic
         "input_var": parameters.noise_var[..., : data.n_inputs],
         "output_var": parameters.noise_var[..., data.n_inputs :],
     }
+    found |= parameters.tails.reported() | (
+        {} if parameters.noise_corr is None else {"output_corr": parameters.noise_corr}
+    )
     probabilities = parameters.switching.probabilities()
     return found if probabilities is None else found | {"switching": probabilities}
 

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from jlm._tensors import diagonal, divide, ridged, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, Statistics
+from jlm.models import ModelFamily, Statistics, Tally, far_rows
 from jlm.refinement import Optima, StoppingRule, e_step, maximize
+from jlm.uncertainty._noise_ratio import check_noise_ratio
 
 _WHOLE_ROWS, _SOME_ROWS = 20_000, 2_048  # of more rows than the first, only so many are looked at
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
 _OFFSET_LEVEL = 1e-6
 _ROUNDING_SHARE = 1e-4
 _GROSS_LEVEL = 1e-15  # about eight deviations
+_WIDE_SHARE, _EXPLAINED_SHARE = 0.05, 0.1  # of the background's squared scale, and of the residual variance
 _LIGHT = 0.1  # a mean weight below this was hardly meant as a count
 _FEW_ROWS = 5  # times the rows that a regime fits exactly
 _FEW_SHARE = 0.2  # of an equal share of the rows
@@ -26,18 +28,21 @@ _PLAINLY_APART = 25.0
 
 def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum: Optima | None) -> Iterator[str]:
     """`maximum` is where EM converged, if it did. Its last E-step serves here, and some checks need it."""
+    yield from check_noise_ratio(family, data, vector)
     n_rows, some = data.samples.n_rows, data
     if n_rows > (_SOME_ROWS if maximum is None else _WHOLE_ROWS):
         some = data.rows(to_tensor(data.spread_rows(_SOME_ROWS), vector.device))
     if maximum is not None and maximum.moments is not None:
-        statistics = Statistics(family.parameters(vector, data), data, maximum.moments)
+        statistics = Statistics(family.parameters(vector, data), data, Tally(maximum.moments))
     else:
         statistics = e_step(family, some, vector)[1]
     statistics = statistics.pooled()
     if not data.intercept and (_offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)):
         yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
-    if not data.trim:
+    if data.background is None:
         yield from _gross_errors(data, statistics)
+    else:
+        yield from _lost_among_gross_errors(statistics)
     for part in family.parts:
         yield from part.cautions(statistics.parameters)
     if (total := float(data.samples.total_weight)) < _LIGHT * n_rows and data.row_unit < _LIGHT:
@@ -85,12 +90,27 @@ def _offset_hidden_by_steep_regimes(statistics: Statistics, some: StandardizedDa
 
 
 def _gross_errors(data: StandardizedData, statistics: Statistics) -> Iterator[str]:
-    far = statistics.parameters.far_rows(data.samples, _GROSS_LEVEL)[0]
+    far = far_rows(statistics.parameters, data.samples, _GROSS_LEVEL)[0]
     if far.any():
         rows = far.nonzero()[:, 0].tolist()
         yield (
             f"{len(rows)} of the rows (the first is row {rows[0]}) lie over eight deviations from every regime, and "
             "may pull the fit. Use JumpRegression with outliers=True, or with more regimes."
+        )
+
+
+def _lost_among_gross_errors(statistics: Statistics) -> Iterator[str]:
+    """Where no start met the true regimes, wide ones cover the gross errors, and hardly depend on x."""
+    parameters, counts = statistics.parameters, statistics.counts[0, :, 0, 0]
+    whitening, background = parameters.whitening, statistics.data.background
+    assert background is not None
+    residual = whitening.output_root[0].square().sum(2)
+    explained = diagonal(parameters.coef @ whitening.input_cov @ parameters.coef.mT)[0]
+    wide = residual > _WIDE_SHARE * background[0, 1, statistics.data.n_inputs :].square()
+    if counts[(wide & (explained < _EXPLAINED_SHARE * residual)).all(1)].sum() > counts.sum() / 2:
+        yield (
+            "The regimes explain almost nothing of Y. If most rows are gross errors, the starts may have missed the "
+            "true ones, which takes many tries when there are many inputs. Raise n_init, or use fewer inputs."
         )
 
 

@@ -35,6 +35,8 @@ class StandardErrors:
     intercept_bias: Floats
     method: str
     unidentified: tuple[str, ...]
+    output_corr: Floats | None = None  # (1 or K, Ny, Ny), where the outputs' noise is correlated
+    dof: Floats | None = None  # (1,), under Student-t tails
 
     def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
         ends = ndtri((1 + level) / 2) * np.array([-1.0, 1.0])

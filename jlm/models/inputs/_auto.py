@@ -7,6 +7,7 @@ from typing import Any
 from jlm.data import StandardizedData
 from jlm.models._options import Trait
 from jlm.models._parameters import Parameters
+from jlm.models.inputs._gaussian import PerRegimeInputsPart
 from jlm.models.inputs._mixture import MixtureLaw, MixturePart
 
 
@@ -25,8 +26,10 @@ class AutoInputsPart(MixturePart):
 
     def for_data(self, data: StandardizedData) -> Any:
         """Exact inputs are conditioned on, as in any mixture of regressions."""
-        part, noisy = super().for_data(data), data.noise_shape[:, : data.n_inputs].any()
+        part, noisy = super().for_data(data), data.has_noisy_inputs
         return part if noisy or not self.may_keep_pilot else part.pilot()
 
     def matching(self, parameters: Parameters) -> Any:
-        return super().matching(parameters) if isinstance(parameters.inputs, MixtureLaw) else self.pilot()
+        if isinstance(parameters.inputs, MixtureLaw):
+            return super().matching(parameters)
+        return self.pilot() if parameters.inputs.mean.shape[1] == 1 else PerRegimeInputsPart(self.dims)

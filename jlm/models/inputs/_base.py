@@ -12,7 +12,7 @@ from torch import Tensor
 from jlm._checks import Floats, Ints
 from jlm.data import StandardizedData
 from jlm.models._laws import InputLaw
-from jlm.models._options import Dimensions, ModelOptions
+from jlm.models._options import Dimensions, ModelOptions, Trait
 from jlm.models._part import Part, PublicPart
 from jlm.models._statistics import Statistics
 
@@ -50,6 +50,10 @@ class InputsPart(Part):
         return False
 
     @property
+    def depends_on_regime(self) -> bool:
+        return self.locates_regimes or Trait.REGIME_INPUTS in self.traits()
+
+    @property
     def is_learned(self) -> bool:
         """It is a density estimate, of many parameters that the data need not determine one by one."""
         return False
@@ -72,8 +76,15 @@ class InputsPart(Part):
         """This part without whatever sets its `finest_tol`: that is held where it is."""
         return self
 
+    def unsettled(self) -> Self:
+        return self
+
     def pilot(self) -> "InputsPart":
         """The inputs under which the search runs."""
+        return self
+
+    def scouting(self) -> Self:
+        """This part, with the pilot that best finds regimes among many gross errors."""
         return self
 
     @abstractmethod

@@ -111,7 +111,7 @@ class _GaussianPart(InputsPart):
         return torch.cat([torch.linalg.qr(parameters.inputs.root.mT, mode="r").R.mT, parameters.inputs.mean], 3)
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return self._from_moments(statistics.input_moments, statistics.parameters.inputs.mean)
+        return self._from_moments(statistics.scores.input_moments, statistics.parameters.inputs.mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +124,10 @@ class PerRegimeInputsPart(_GaussianPart):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.dims.n_regimes, self.dims.n_inputs, self.dims.n_inputs + 1
+
+    @property
+    def spare_rows(self) -> int:
+        return int(self.dims.n_regimes > 1)
 
     def regime_variances(self, parameters: Parameters) -> Tensor:
         return diagonal(parameters.inputs.root).square() + parameters.noise_var[..., : self.dims.n_inputs]
@@ -165,7 +169,7 @@ class SharedInputsPart(_GaussianPart):
 
     def relaxed(self, block: Tensor, e_step: Callable[[], Statistics]) -> tuple[InputsPart, Tensor] | None:
         (n_regimes, n_inputs, _), statistics = self.dims, e_step()
-        counts, moments = statistics.counts.flatten(), statistics.input_moments[0]
+        counts, moments = statistics.counts.flatten(), statistics.scores.input_moments[0]
         own, pooled = torch.logdet(moments / counts[:, None, None]), torch.logdet(moments.sum(0) / counts.sum())
         if not counts @ (pooled - own) > chdtri((n_regimes - 1) * n_inputs * (n_inputs + 3) // 2, _DIFFERENCE_LEVEL):
             return None

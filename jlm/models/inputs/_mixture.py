@@ -215,14 +215,12 @@ class MixtureLaw(InputLaw):
     def sum_by_regime(self, values: Tensor, dim: int = 1) -> Tensor:
         return values.unflatten(dim, (self.n_regimes, -1)).sum(dim + 1)
 
-    def weigh(self, log_peak: Tensor) -> Tensor:
-        return (log_peak.view(len(log_peak), self.n_regimes, -1) + self.log_weights).view_as(log_peak)
+    @property
+    def log_component_weights(self) -> Tensor:
+        return self.log_weights.expand(-1, self.n_regimes, -1).flatten(1)[..., None]
 
     def mix(self, components: Density) -> Mixed:
         return Mixed(components, self.n_components)
-
-    def component_weights(self, weights: Tensor, components: Callable[[], Density]) -> Tensor:
-        return self.mix(components()).share_out(weights)
 
     def without_evidence_of_x(self, log_density: Tensor, of_x: Callable[[], Tensor]) -> Tensor:
         if self.logits.shape[1] == 1:
@@ -267,9 +265,18 @@ class MixturePart(InputsPart):
     def settled(self) -> Self:
         return replace(self, held=True)
 
+    def unsettled(self) -> Self:
+        return replace(self, held=False)
+
     def pilot(self) -> InputsPart:
         assert self.first_guess is not None
         return self.first_guess.with_regimes(self.dims.n_regimes)
+
+    def scouting(self) -> Self:
+        """Where a regime lives does much to tell its rows from gross errors, and one Gaussian for all cannot say."""
+        if self.dims.n_regimes == 1 or (isinstance(self.first_guess, SharedInputsPart) and self.first_guess.fixed):
+            return self
+        return replace(self, first_guess=PerRegimeInputsPart(self.dims))
 
     def matching(self, parameters: Parameters) -> Any:
         logits = parameters.inputs.of_kind(MixtureLaw).logits
@@ -414,7 +421,7 @@ class MixturePart(InputsPart):
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
         law, n_inputs = statistics.parameters.inputs.of_kind(MixtureLaw), self.dims.n_inputs
-        moments = statistics.input_moments.unflatten(1, (self.dims.n_regimes, -1))
+        moments = statistics.scores.input_moments.unflatten(1, (self.dims.n_regimes, -1))
         counts, moments = moments[..., -1, -1].sum_to_size(law.logits.shape), moments.sum(1)
         logits = _log_normalized(counts.clamp(min=0.0) + _PRIOR_WEIGHT)
         logits = logits.masked_fill(law.logits < _EXCLUDED / 2, _EXCLUDED)

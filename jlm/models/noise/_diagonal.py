@@ -1,143 +1,109 @@
-"""Independent Gaussian noise on each column, with known or estimated variances."""
+"""Independent noise on each column, with estimated variances."""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from jlm._checks import Floats, Ints, frozen
-from jlm._tensors import TINY, to_numpy
-from jlm._text import align
 from jlm.data import StandardizedData, column_name
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
 from jlm.models._parameters import Parameters
-from jlm.models._part import PublicPart
+from jlm.models._part import NOISE_FLOOR
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.noise._base import NOISE_FLOOR, NoisePart
+from jlm.models.noise._levels import LOG_FLOOR, LevelledNoisePart, above_floor, log_ratio
 
-_LOG_FLOOR = math.log(NOISE_FLOOR)
 _VANISHED = 1e-5  # of the noisiest column's variance, in standard units
 
 
 @dataclass(frozen=True, eq=False)
-class Noise(PublicPart):
-    """Variances of the measurement noise: σe² on the inputs and σw² on the outputs.
-
-    Each is a scalar, one value per channel, or a 2D array of channel values: one row per regime in a model,
-    one row per sample for `joint_ml`.
-    """
-
-    input_var: Any
-    output_var: Any
-
-    def __post_init__(self) -> None:
-        for name, value in self._values().items():
-            array = frozen(name, value, (0, 1, 2), "(), (channels,) or (rows, channels)")
-            if array.min() < 0:
-                raise ValueError(f"{name} is a variance and must not be negative, got {array.min()}.")
-            self._set(**{name: array if array.ndim else float(array)})
-
-    @classmethod
-    def _from_parameters(cls, parameters: Parameters, member: int) -> Self:
-        """Variances that are equal across channels come back as scalars."""
-        variance = to_numpy(parameters.noise_var[member])
-        sides = np.split(variance[0] if len(variance) == 1 else variance, [parameters.coef.shape[3]], axis=-1)
-        return cls(*(s.mean() if s.ndim == 1 and np.ptp(s) <= 1e-12 * s.max() else s for s in sides))
-
-    def _table(self, n_inputs: int, n_outputs: int, n_rows: int = 1) -> Floats:
-        """All variances as (1 or n_rows, Nd + Ny)."""
-        sides = []
-        for (name, value), width in zip(self._values().items(), (n_inputs, n_outputs), strict=True):
-            if np.shape(value) not in ((), (width,), (n_rows, width)):
-                rows = f" or ({n_rows}, {width})" if n_rows > 1 else ""
-                raise ValueError(f"{name} must be a scalar or have shape ({width},){rows}, got {np.shape(value)}.")
-            sides.append(np.atleast_2d(value * np.ones(width)))
-        height = max(len(side) for side in sides)
-        return np.hstack([np.broadcast_to(side, (height, side.shape[1])) for side in sides])
-
-    def _part(self, dims: Dimensions) -> NoisePart:
-        kind = PerRegimeNoisePart if 2 in map(np.ndim, self._values().values()) else SharedNoisePart
-        return kind(dims, exact_inputs=not np.any(self.input_var))
-
-    def _fits(self, dims: Dimensions) -> bool:
-        return True  # `_table` refuses other shapes, and says which would do.
-
-    def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
-        deviation = np.sqrt(self._table(dims.n_inputs, dims.n_outputs, dims.n_regimes))
-        heads = ["all regimes"] if len(deviation) == 1 else [f"regime {k}" for k in range(len(deviation))]
-        return ["Noise deviation", align([["column", *heads], *zip(columns, *deviation, strict=True)], "  ")]
-
-
-@dataclass(frozen=True, eq=False)
-class SharedNoisePart(NoisePart):
+class SharedNoisePart(LevelledNoisePart):
     """The logarithm of one factor on the noise shape. Subclasses have one for each regime or each column."""
 
     name = "shared"
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, 1
+    def _width(self) -> int:
+        return 1
 
     @property
-    def _ties_input_noise(self) -> bool:
-        return self.common_input_noise and self.shape[0] > 1
+    def needs_input_shape(self) -> bool:
+        """The ratio shows in how the residuals' variance differs between outputs, or between regimes that share it."""
+        return self.estimates_ratio and self.dims.n_outputs == 1 and (self.by_regime or self.dims.n_regimes == 1)
 
     def interior(self, block: np.ndarray) -> np.ndarray:
         return self.free() & (block > math.log(2 * NOISE_FLOOR))
 
-    def variances(self, block: Tensor, noise_shape: Tensor) -> Tensor:
-        level = block.clamp(min=_LOG_FLOOR)
-        if self._ties_input_noise:
-            common = level.mean(1, keepdim=True).expand(-1, self.shape[0], self.dims.n_inputs)
-            level = torch.cat([common, level.expand(-1, -1, self.dims.n_outputs)], 2)
-        return level.exp() * noise_shape[:, None]
+    def _unfloored(self, block: Tensor, data: StandardizedData) -> Tensor:
+        level = block[..., : self._width].clamp(min=LOG_FLOOR)
+        if self._ties_input_noise or self.estimates_ratio:
+            sides = zip((self._input_levels(level, block), level), self.dims[1:], strict=True)
+            level = torch.cat([side.expand(-1, -1, width) for side, width in sides], 2)
+        return level.exp() * data.noise_shape[:, None]
+
+    def covariance(self, block: Tensor, data: StandardizedData) -> tuple[Tensor, None]:
+        variances = self._unfloored(block, data)
+        if data.variance_floor is None:
+            return variances, None
+        return above_floor(variances, pad(data.variance_floor, (self.dims.n_inputs, 0))), None
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
-        sums, freedom = labelled.residual_sums, labelled.degrees_of_freedom
-        level = sums.sum(1, keepdim=True) / freedom.sum(1, keepdim=True).clamp(min=1.0)
-        if self.shape[0] > 1:  # One pooled degree of freedom keeps a small regime from starting collapsed.
-            level = (sums + level) / (freedom + 1.0)
-        return level.clamp(min=NOISE_FLOOR).log()[..., None].expand(-1, *self.shape)
+        levels = self._first_levels(labelled)
+        return self._with_ratio(levels.expand(-1, -1, self._width), torch.zeros_like(levels[:, :1]))
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        n_groups, n_channels = self.shape
-        factors = (parameters.noise_var / data.noise_shape[:, None]).nan_to_num(1.0)  # An exact channel is 0 / 0.
-        return factors.expand(-1, n_groups, -1)[..., factors.shape[2] - n_channels :].log()
+        factors = (parameters.noise_var / data.noise_shape[:, None]).expand(-1, self.shape[0], -1)
+        # An exact column is 0 / 0. One on its floor lies above the level, which the others then show.
+        alike = data.variance_floor is not None and not (self._ties_input_noise or self.estimates_ratio)
+        factors = factors if alike or self.exact_outputs else factors[..., self.dims.n_inputs :]
+        levels = factors.nan_to_num(torch.inf).amin(2, keepdim=True).log()
+        return self._encoded(levels, levels, parameters, data)
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
         """Each variance is multiplied by the energy that its noise was seen to have over what was expected.
 
         See "The M-steps" in docs/method.md.
         """
-        parameters, n_inputs = statistics.parameters, self.dims.n_inputs
-        white = parameters.whitening.transform[:, :, :-1, :-1]
-        images = torch.stack([statistics.moments[:, :, :-1, :-1] @ white, statistics.counts * white])
-        energy = parameters.inputs.sum_by_regime((images * white).sum(3), 2) * parameters.noise_var
-        if self._ties_input_noise:
-            energy[..., :n_inputs] = energy[..., :n_inputs].mean(2, keepdim=True)
-        tied = [axis for axis, size in zip((2, 3), self.shape, strict=True) if size == 1]
-        seen, expected = (energy.sum(tied, keepdim=True) if tied else energy).clamp(min=TINY).log()
-        return (block.clamp(min=_LOG_FLOOR) + (seen - expected)).clamp(min=_LOG_FLOOR)
+        data, n_inputs, energy = statistics.data, self.dims.n_inputs, self._noise_scores(statistics)[1]
+        levels, lowest = block[..., : self._width].clamp(min=LOG_FLOOR), None
+        if data.variance_floor is not None:
+            floor = pad(data.variance_floor, (n_inputs, 0))[:, None]
+            lowest = (floor / data.noise_shape[:, None]).nan_to_num(torch.inf)
+            lowest = lowest[..., n_inputs:] if self.estimates_ratio else lowest
+            lowest = (
+                lowest.amin(2, keepdim=True)
+                if self._width == 1
+                else lowest.nan_to_num(posinf=0.0).where(floor > 0, 0.0)
+            ).log()
+            # A column on its floor has no say, unless it would leave it.
+            energy = energy * ((self._unfloored(block, data) > (1 + 1e-9) * floor) | (energy[0] > energy[1]))
+            levels = levels.maximum(lowest)
+        levels = levels + log_ratio(*(energy.sum(3, keepdim=True) if self._width == 1 else energy))
+        ratio = levels[:, :1, :1]
+        if self.estimates_ratio:
+            ratio, shift = self._ratio_step(block, *(side.sum((2, 3)) for side in energy.tensor_split([n_inputs], 3)))
+            levels = levels + shift
+        levels = levels.clamp(min=LOG_FLOOR) if lowest is None else levels.maximum(lowest.clamp(min=LOG_FLOOR))
+        return self._with_ratio(levels, ratio) if self.estimates_ratio else levels
 
 
 @dataclass(frozen=True, eq=False)
 class PerRegimeNoisePart(SharedNoisePart):
     name = "per_regime"
+    by_regime = True
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.dims.n_regimes, 1
-
-    def profile_level(self, residual_sums: Tensor, sizes: Tensor) -> Tensor:
-        pooled = super().profile_level(residual_sums, sizes)
-        return torch.where(sizes > 0, residual_sums / sizes, pooled).clamp(min=NOISE_FLOOR)
+    def profile_level(self, residual_sums: Tensor, sizes: Tensor, least: Tensor) -> Tensor:
+        pooled = super().profile_level(residual_sums, sizes, least)
+        return torch.where(sizes > 0, residual_sums / sizes, pooled).maximum(least).clamp(min=NOISE_FLOOR)
 
     def regime_variances(self, parameters: Parameters) -> Tensor:
-        return parameters.noise_var[..., -1:]
+        # Error bars keep a regime from collapsing, however little scatter it has.
+        errors = 0.0 if parameters.typical_errors is None else parameters.typical_errors[:, None]
+        return (parameters.noise_var + errors)[..., [len(self.noisy) - 1 - self.noisy[::-1].index(True)]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,23 +111,37 @@ class PerChannelNoisePart(SharedNoisePart):
     name = "per_channel"
     isotropic_in_standard_units = True
 
+    @classmethod
+    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        if options.noise_ratio.estimated:
+            raise ValueError(
+                'noise="per_channel" already estimates every column\'s variance, which leaves noise_ratio="auto" '
+                "nothing to do. Leave it at 1, with 0 for the inputs that are exact."
+            )
+        return super().from_options(dims, options)
+
     def refusals(self) -> Mapping[Trait, str]:
         return {Trait.HARD_LABELS: needs_em('noise="per_channel"')}
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, self.dims.n_inputs + self.dims.n_outputs
+    def _width(self) -> int:
+        return self.dims.n_inputs + self.dims.n_outputs
+
+    @property
+    def trades_sides(self) -> bool:
+        return not self.exact_inputs
 
     @property
     def identifies_coef(self) -> bool:
         """One regime with few outputs has more unknowns than its covariance has entries."""
-        n_regimes, n_inputs, n_outputs = self.dims
-        return self.exact_inputs or n_regimes > 1 or n_outputs * (n_outputs - 1) // 2 >= n_inputs
+        n_regimes, _, n_outputs = self.dims
+        return n_regimes > 1 or n_outputs * (n_outputs + 1) // 2 >= sum(self.noisy)
 
     def free(self) -> np.ndarray:
-        free = super().free()
-        free[:, : self.dims.n_inputs] = not self.exact_inputs
-        return free
+        return np.array([self.noisy])
+
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        return (parameters.noise_var / data.noise_shape[:, None]).nan_to_num(1.0).log()  # An exact column is 0 / 0.
 
     def cautions(self, parameters: Parameters) -> Iterator[str]:
         variance = parameters.noise_var[0, 0]
@@ -171,46 +151,10 @@ class PerChannelNoisePart(SharedNoisePart):
                 'and Θ depends on that. Use noise="shared" with a noise_ratio, or a known Noise.'
             )
         elif not self.exact_inputs:
-            for column in (variance < _VANISHED * variance.max()).nonzero()[:1, 0].tolist():
+            vanished = (variance < _VANISHED * variance.max()).tolist()
+            for column in np.flatnonzero(np.logical_and(vanished, self.noisy))[:1]:
                 yield (
                     f"{column_name(column, self.dims.n_inputs)} was fitted with no noise, and the standard errors "
                     "take that as known. If the inputs are exact, set noise_ratio=0; otherwise the data say little "
                     "about how the noise divides."
                 )
-
-
-@dataclass(frozen=True, eq=False)
-class KnownNoisePart(NoisePart):
-    """The noise shape itself, and so an empty block."""
-
-    known: Floats | None = None
-
-    @classmethod
-    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
-        (known,) = options.noise._table(dims.n_inputs, dims.n_outputs)
-        if known[dims.n_inputs :].min() == 0:
-            raise ValueError("A known output_var must be positive, or the likelihood has no maximum.")
-        return cls(dims, exact_inputs=not known[: dims.n_inputs].any(), known=known)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, 0
-
-    @property
-    def known_variances(self) -> Floats | None:
-        return self.known
-
-    def variances(self, block: Tensor, noise_shape: Tensor) -> Tensor:
-        return noise_shape.expand(len(block), -1)[:, None]
-
-    def profile_level(self, residual_sums: Tensor, sizes: Tensor) -> Tensor:
-        return torch.ones_like(sizes[..., :1])
-
-    def initial(self, labelled: LabelStatistics) -> Tensor:
-        return labelled.counts[:, :0]
-
-    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        return parameters.coef[:, :0]
-
-    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return block
