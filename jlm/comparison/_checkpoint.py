@@ -1,86 +1,35 @@
 """The checkpoint of a study: one JSON line that describes it, then one line for each finished block."""
 
-import hashlib
-import inspect
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, fields, is_dataclass
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
-from types import BuiltinFunctionType, CodeType, FunctionType, MethodType
 from typing import Any
 
-import numpy as np
-
-from jlm._compat import FIRST_INPUT_MODEL, first_defaults, input_model_meant
+from jlm._compat import first_defaults
 from jlm._text import PathLike, replacing
 from jlm._warnings import warn
+from jlm.comparison._fingerprint import fingerprint
 from jlm.comparison._scoring import Row
 from jlm.comparison._trials import Block
-from jlm.estimators import SCS, Algebraic, Clairvoyant, JumpRegression, LocalKMeans
+from jlm.estimators import SCS, Algebraic, Clairvoyant, LocalKMeans
 
-_FORMAT, _VERSION = "jlm-checkpoint", 2
-_MAX_DEPTH = 12
+_FORMAT, _VERSION = "jlm-checkpoint", 3
+_FIRST_COMPLETE_VERSION = 3  # Earlier fingerprints miss some kinds of settings.
 _MAX_HEADER = 2**20
 
 
-def _describe(value: Any, depth: int = 0) -> Any:
-    """What decides an object's behaviour, in a form that is the same in every process."""
-    inner = partial(_describe, depth=depth + 1)
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, np.ndarray | np.generic):
-        return (
-            inner(value.tolist())
-            if value.size == 1 or value.dtype == object
-            else [value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
-        )
-    name = getattr(value, "__qualname__", type(value).__qualname__)
-    if depth > _MAX_DEPTH or isinstance(value, type | BuiltinFunctionType):
-        return name
-    if isinstance(value, Mapping):
-        return sorted(([str(key), inner(item)] for key, item in value.items()), key=str)
-    if isinstance(value, set | frozenset):
-        return sorted(map(inner, value), key=str)
-    if isinstance(value, list | tuple | range | bytes):
-        return [inner(item) for item in value]
-    if isinstance(value, FunctionType):
-        return [
-            name,
-            inner([value.__code__, value.__defaults__, [c.cell_contents for c in value.__closure__ or ()]]),
-        ]
-    if isinstance(value, CodeType):
-        return inner([value.co_code, value.co_consts, value.co_names])
-    if isinstance(value, MethodType):
-        return inner([value.__func__, value.__self__])
-    if isinstance(value, partial):
-        return inner([value.func, value.args, value.keywords])
-    if isinstance(value, np.random.Generator):
-        return inner(value.bit_generator.state)
-    if isinstance(value, np.random.RandomState):
-        return inner(value.get_state())
-    if hasattr(value, "get_params"):
-        # Defaults are left out, so that a parameter added in a later release does not change the description.
-        defaults = {key: p.default for key, p in inspect.signature(type(value)).parameters.items()}
-        params = value.get_params(deep=False)
-        if isinstance(value, JumpRegression) and defaults.get("input_model") == "auto":
-            defaults["input_model"], params["input_model"] = FIRST_INPUT_MODEL, input_model_meant(value.input_model)
-        settings = {k: v for k, v in params.items() if inner(v) != inner(defaults.get(k, ...))}
-        return [name, inner({key: item for key, item in settings.items() if key != "verbose"})]
-    if is_dataclass(value):
-        return [name, inner({f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not None})]
-    if hasattr(value, "__dict__"):
-        return [name, inner({key: item for key, item in vars(value).items() if not key.endswith("_")})]
-    return name if " at 0x" in repr(value) else repr(value)
+def _fingerprints(study: dict[str, Any], version: int = _VERSION) -> dict[str, str]:
+    return {key: fingerprint(value, complete=version >= _FIRST_COMPLETE_VERSION) for key, value in study.items()}
 
 
-def fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(_describe(value)).encode()).hexdigest()
-
-
-def _fingerprints(study: dict[str, Any]) -> dict[str, str]:
-    return {key: fingerprint(value) for key, value in study.items()}
+def _partly_seen(estimators: dict[str, Any]) -> list[str]:
+    """The names of those with settings that the earlier fingerprints miss."""
+    return [
+        name
+        for name, each in estimators.items()
+        if fingerprint({name: each}) != fingerprint({name: each}, complete=False)
+    ]
 
 
 def _may_use_default_inputs(estimator: Any) -> bool:
@@ -95,6 +44,8 @@ class Checkpoint:
         self._path, self.seed = Path(path), fresh_seed if seed is None else seed
         self.from_first_release = False
         self.done: list[tuple[Block, list[Row]]] = []
+        if self._path.exists() and not self._path.is_file():
+            raise ValueError(f"The checkpoint {path} is a folder, pipe or device. Choose the path of an ordinary file.")
         if self._path.exists() and self._path.stat().st_size:
             self._resume(study, seed)
             return
@@ -120,7 +71,7 @@ class Checkpoint:
                 raise self._refuse(f"has format version {version}, from a newer jlm")
             self.from_first_release = version == 1
             with first_defaults(self.from_first_release):
-                ours = _fingerprints(study)
+                ours = _fingerprints(study, version)
             differing = [key for key in ours if theirs.get(key) != ours[key]] + ["random_state"] * (
                 seed not in (None, self.seed)
             )
@@ -131,6 +82,14 @@ class Checkpoint:
                     [
                         f'The checkpoint {self._path} was begun when input_model="shared" was the default, '
                         'so the study goes on with that. For results of input_model="auto", choose another path.'
+                    ]
+                )
+            if version < _FIRST_COMPLETE_VERSION and (unsure := _partly_seen(study["estimators"])):
+                warn(
+                    [
+                        f"The checkpoint {self._path} has format version {version}, which does not record every "
+                        f"setting of {', '.join(map(repr, unsure))}: tensors, tables, keyword-only defaults and "
+                        "names that end in an underscore go unseen. If any has changed, choose another path."
                     ]
                 )
             whole = file.tell()

@@ -223,12 +223,10 @@ def test_a_version_2_checkpoint_resumes_with_its_own_input_model_only(root, tmp_
 class Wrapped:
     """It makes its JumpRegression inside `fit`, where no fingerprint sees it."""
 
-    def pinned(self):
-        self.options_ = {"input_model": "shared"}
-        return self
+    options = ()
 
     def fit(self, X, Y):
-        found = jlm.JumpRegression(fit_intercept=True, random_state=0, **getattr(self, "options_", {})).fit(X, Y)
+        found = jlm.JumpRegression(fit_intercept=True, random_state=0, **dict(self.options)).fit(X, Y)
         self.coef_, self.labels_ = found.coef_, found.labels_
 
 
@@ -237,14 +235,14 @@ class Wrapped:
     [
         lambda options: jlm.JumpRegression(fit_intercept=True, **options),
         lambda options: jlm.RegimeSelector(jlm.JumpRegression(fit_intercept=True, **options), [2]),
-        lambda options: Wrapped() if not options else Wrapped().pinned(),
+        lambda options: type("Wrapped", (Wrapped,), {"options": options})(),
     ],
 )
 def test_a_version_1_checkpoint_goes_on_with_the_default_that_began_it(tmp_path, wrap):
     study = {"scenario": tent(100), "snr_db": 20, "n_trials": 2, "random_state": 0, "batch_size": 1}
     whole = jlm.compare({"EM": wrap({"input_model": "shared"})}, **study, checkpoint=tmp_path / "study")
     header, block, _ = (tmp_path / "study").read_text().splitlines(keepends=True)
-    (tmp_path / "study").write_text(header.replace('"version": 2', '"version": 1') + block)
+    (tmp_path / "study").write_text(header.replace('"version": 3', '"version": 1') + block)
     with pytest.warns(jlm.FitWarning, match='begun when input_model="shared" was the default'):
         resumed = jlm.compare({"EM": wrap({})}, **study, checkpoint=tmp_path / "study")
     assert_allclose(resumed.rows["mse"], whole.rows["mse"])

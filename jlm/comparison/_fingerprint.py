@@ -1,0 +1,142 @@
+"""Fingerprints of the settings of a study, the same in every process."""
+
+import datetime
+import dis
+import hashlib
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from types import BuiltinFunctionType, CodeType, FunctionType, MemberDescriptorType, MethodType
+from typing import Any
+
+import numpy as np
+import torch
+
+from jlm._compat import FIRST_INPUT_MODEL, input_model_meant
+from jlm.estimators import JumpRegression
+
+_MAX_DEPTH = 12
+
+
+def fingerprint(value: Any, *, complete: bool = True) -> str:
+    """Unless `complete`, that of checkpoint versions 1 and 2. The two differ only where those miss something."""
+    return hashlib.sha256(json.dumps(_Describer(complete).describe(value)).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class _Describer:
+    """Turns what decides an object's behaviour into JSON. Checkpoints depend on every detail of the result."""
+
+    complete: bool
+    depth: int = 0
+    cloned: bool = True  # A trial gets an unfitted clone of an estimator here, and not a copy with its fit.
+
+    def describe(self, value: Any) -> Any:
+        inner = replace(self, depth=self.depth + 1).describe
+        held = replace(self, depth=self.depth + 1, cloned=False).describe
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, np.ndarray | np.generic):
+            return inner(value.tolist()) if value.size == 1 or value.dtype == object else _digest(value)
+        name = getattr(value, "__qualname__", type(value).__qualname__)
+        if self.complete and isinstance(value, torch.Tensor):
+            return [name, _tensor(value)]
+        if self.depth > _MAX_DEPTH or isinstance(value, type | BuiltinFunctionType):
+            return name
+        if isinstance(value, Mapping):
+            return sorted(([str(key), inner(item)] for key, item in value.items()), key=str)
+        if isinstance(value, set | frozenset):
+            return sorted(map(inner, value), key=str)
+        if isinstance(value, list | tuple | range | bytes):
+            return [inner(item) for item in value]
+        if isinstance(value, FunctionType):
+            parts = [value.__code__, value.__defaults__, [cell.cell_contents for cell in value.__closure__ or ()]]
+            return [name, held([*parts, value.__kwdefaults__] if self.complete and value.__kwdefaults__ else parts)]
+        if isinstance(value, CodeType):
+            return inner([value.co_code, value.co_consts, value.co_names])
+        if isinstance(value, MethodType):
+            return held([value.__func__, value.__self__])
+        if isinstance(value, partial):
+            return held([value.func, value.args, value.keywords])
+        if isinstance(value, np.random.Generator):
+            return inner(value.bit_generator.state)
+        if isinstance(value, np.random.RandomState):
+            return inner(value.get_state())
+        if hasattr(value, "get_params"):
+            return [name, inner(self._parameters(value))]
+        if is_dataclass(value):
+            # None is left out, so that an optional field added in a later release does not change the description.
+            return [name, held({f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not None})]
+        if self.complete and (content := _content(value)) is not None:
+            return [name, held(content)]
+        if hasattr(value, "__dict__"):
+            return [name, held({key: item for key, item in vars(value).items() if not key.endswith("_")})]
+        return name if " at 0x" in repr(value) else repr(value)
+
+    def _parameters(self, estimator: Any) -> dict[str, Any]:
+        """Defaults are left out, so that a parameter added in a later release does not change the description."""
+        inner = replace(self, depth=self.depth + 1).describe
+        defaults = {key: p.default for key, p in inspect.signature(type(estimator)).parameters.items()}
+        params = estimator.get_params(deep=False)
+        if isinstance(estimator, JumpRegression) and defaults.get("input_model") == "auto":
+            defaults["input_model"] = FIRST_INPUT_MODEL
+            params["input_model"] = input_model_meant(estimator.input_model)
+        settings = {k: v for k, v in params.items() if k != "verbose" and inner(v) != inner(defaults.get(k, ...))}
+        if self.complete and not self.cloned:
+            attributes = getattr(estimator, "__dict__", {})
+            settings |= {k: v for k, v in attributes.items() if k.endswith("_") and k not in params}
+        return settings
+
+
+def _digest(array: np.ndarray | np.generic) -> list[Any]:
+    return [array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
+
+
+def _tensor(tensor: torch.Tensor) -> list[Any]:
+    if torch.nn.parameter.is_lazy(tensor) or tensor.is_meta:
+        return []
+    dense = tensor.detach().cpu().to_dense().resolve_conj().resolve_neg()
+    # As bytes, since NumPy lacks some of torch's types.
+    flat = dense.reshape(-1).clone(memory_format=torch.contiguous_format)
+    return [str(dense.dtype), list(dense.shape), _digest(flat.view(torch.uint8).numpy())]
+
+
+def _content(value: Any) -> Any:
+    """What an object holds, or None if it shows nothing but its repr."""
+    if isinstance(value, torch.nn.Module):
+        # Flat, so that no layer of a deep network lies below _MAX_DEPTH.
+        layers = [
+            [path, type(layer), {k: v for k, v in _attributes(layer).items() if not k.startswith("_")}]
+            for path, layer in value.named_modules()
+        ]
+        own = {k: v for k, v in _attributes(value).items() if k not in vars(torch.nn.Module())}
+        return [layers, own, dict(value.named_parameters()), dict(value.named_buffers())]
+    if isinstance(value, torch.Generator):
+        return value.get_state()
+    if isinstance(value, datetime.date | datetime.timedelta):
+        return repr(value) if hasattr(value, "__dict__") else None  # pandas' kinds have an empty one
+    if hasattr(type(value), "__array__"):  # Series, DataFrames and their like
+        return [np.asarray(value), getattr(value, "axes", None), getattr(value, "name", None)]
+    return _attributes(value) or None
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    found = dict(getattr(value, "__dict__", {}))
+    # A class with a repr of its own may keep caches in its slots, as Path does.
+    if type(value).__repr__ is object.__repr__:
+        for cls in type(value).__mro__:
+            slots = (key for key, item in vars(cls).items() if isinstance(item, MemberDescriptorType))
+            found |= {key: getattr(value, key) for key in slots if "__slots__" in vars(cls) and hasattr(value, key)}
+    return {key: item for key, item in found.items() if not _is_result(type(value), key)}
+
+
+def _is_result(cls: type, name: str) -> bool:
+    """Whether `fit` overwrites the attribute unread, as it does `coef_` but not an argument such as `lambda_`."""
+    fit = inspect.unwrap(getattr(cls, "fit", len))
+    if not name.endswith("_") or not isinstance(fit, FunctionType):
+        return False
+    uses = (step.opname for step in dis.get_instructions(fit) if step.argval == name and "FAST" not in step.opname)
+    in_constructor = name in getattr(getattr(cls.__init__, "__code__", None), "co_varnames", ())  # type: ignore[misc]
+    return next(uses, None) == "STORE_ATTR" and not in_constructor
