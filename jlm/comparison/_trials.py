@@ -1,7 +1,6 @@
 """Running one estimator on one block of trials."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import torch
 
 from jlm._checks import Floats, as_generator
 from jlm._compat import first_defaults
+from jlm._silence import ignoring
 from jlm.comparison._scoring import Row, Scorer, failure
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.models import Scenario
@@ -88,6 +88,5 @@ def run_block(
     """Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker."""
     rngs = [np.random.default_rng([seed, trial]) for trial in block.trials]
     X, Y = scenario._draw(scenario.noise(block.snr_db), rngs)
-    with warnings.catch_warnings(), first_defaults(as_first_release):
-        warnings.simplefilter("ignore")  # The rows say which trials did not converge.
+    with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
         return block, _rows(estimator, scenario, X, Y, [int(rng.integers(2**31)) for rng in rngs])

@@ -1,13 +1,12 @@
 """The distribution of a design's inputs, learned from the true inputs and labels."""
 
-import warnings
-
 import numpy as np
 from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
 from jlm._checks import Floats, Ints
+from jlm._silence import ignoring
 from jlm.models.inputs import MixtureInputs
 
 _MAX_ROWS = 8_192
@@ -20,7 +19,7 @@ def _best_mixture(points: Floats) -> tuple[float, GaussianMixture]:
     """The lowest BIC, and the mixture that has it."""
     points = points.repeat(2, 0) if len(points) == 1 else points
     most = max(1, min(len(points) // _ROWS_PER_COMPONENT, len(np.unique(points, axis=0))))
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # A rough density serves.
+    with ignoring(ConvergenceWarning):  # A rough density serves.
         fits = [
             GaussianMixture(size, reg_covar=_LEAST_VARIANCE, random_state=0).fit(points)
             for size in _SIZES

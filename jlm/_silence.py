@@ -1,0 +1,60 @@
+"""Ignoring warnings in one thread.
+
+`warnings.catch_warnings` swaps the filters of the whole process. Threads that leave it in another order than they
+entered put each other's filters back, and an "ignore" then stays for good.
+"""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_IGNORED: ContextVar[tuple[type[Warning], ...]] = ContextVar("ignored_warnings", default=())
+
+
+class _MatchesIgnored(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return issubclass(category, _IGNORED.get())
+
+
+class _IgnoredHere(Warning, metaclass=_MatchesIgnored):
+    """As the category of a filter, it matches only what the thread that warns is ignoring."""
+
+
+class _SharedFilter:
+    """The first thread to enter saves the filters, and the last to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_inside = threading.Lock(), 0
+        self._saved: list[Any] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_inside:
+                self._saved = list(warnings.filters)
+            self._n_inside += 1
+            if not warnings.filters or warnings.filters[0][2] is not _IgnoredHere:
+                warnings.simplefilter("ignore", _IgnoredHere)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._n_inside -= 1
+            if not self._n_inside:
+                filters: Any = warnings.filters
+                filters[:] = self._saved
+
+
+_FILTER = _SharedFilter()
+
+
+@contextmanager
+def ignoring(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings of a category, and leave those of other threads alone."""
+    token = _IGNORED.set((*_IGNORED.get(), category))
+    try:
+        with _FILTER:
+            yield
+    finally:
+        _IGNORED.reset(token)
