@@ -2,9 +2,11 @@
 
 import csv
 import os
-import tempfile
+import secrets
+import stat
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -40,21 +42,45 @@ def align(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
     )
 
 
+def _stream(path: PathLike) -> PathLike | int | None:
+    """What to open if `path` must be written through: a pipe, a device, or the file behind /dev/stdout."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    if not stat.S_ISREG(status.st_mode):
+        return path
+    for descriptor in (1, 2):
+        with suppress(OSError):  # It may be closed.
+            if status.st_ino and os.path.samestat(status, os.fstat(descriptor)):
+                return os.dup(descriptor)
+    return None
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[str]]:
-    """A text file that takes the place of `path` only once it is whole."""
+    """A text file that takes the place of `path` only once it is whole. A pipe or a device is written through."""
+    if (stream := _stream(path)) is not None:
+        with open(stream, "w", encoding="utf-8", newline="") as file:
+            yield file
+        return
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".jlm-") as folder:
-        draft = Path(folder, "draft")
-        with draft.open("w", encoding="utf-8", newline="") as file:
+    # Not from tempfile, whose files and folders are private: the result would stay so.
+    draft = target.with_name(f".jlm-{secrets.token_hex(8)}")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.is_file() else 0o666
+    try:
+        with open(draft, "x", encoding="utf-8", newline="", opener=partial(os.open, mode=mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():
-            draft.chmod(target.stat().st_mode)
+            draft.chmod(mode)  # The umask may have taken bits away.
         draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def _inert(cell: Any) -> Any:
