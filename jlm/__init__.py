@@ -1,6 +1,7 @@
 """Jump linear models with errors in variables: x = d + e, y = Θ_k d + w, the regime k of each sample unknown."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from jlm._compat import register_moved_modules
@@ -63,6 +64,8 @@ __all__ = [
     "RegimeSelector", "Scenario", "Selection", "StandardErrors", "Table", "check_identifiability", "compare", "crb",
     "datasets", "joint_ml", "lagged", "load", "plot", "save", "select_n_regimes",
 ]  # fmt: skip
+if find_spec("matplotlib") is None:
+    __all__.remove("plot")  # `import *` and pydoc load every name listed.
 
 register_moved_modules()
 
@@ -70,7 +73,7 @@ register_moved_modules()
 def __getattr__(name: str) -> Any:
     if name in _HOME_OF:
         return globals().setdefault(name, getattr(import_module(f"jlm.{_HOME_OF[name]}"), name))
-    if name in __all__:
+    if name in __all__ or name == "plot":
         return import_module(f"jlm.{name}")
     raise AttributeError(f"module 'jlm' has no attribute {name!r}")
 
