@@ -131,7 +131,17 @@ def save(model: Any, path: PathLike) -> None:
 
 def load(path: PathLike) -> Any:
     """Read what `save` wrote, in this or any earlier release."""
-    check_limit(f"The size of {path} in bytes", Path(path).stat().st_size, MAX_MODEL_BYTES, "It is not a saved model.")
+    size, margin = Path(path).stat().st_size, 2**20
+    check_limit(f"The size of {path} in bytes", size, MAX_MODEL_BYTES, "It is not a saved model.")
+    foreign = f"{path} is not a jlm model file. Pass a file written by jlm.save."
+    if size > 2 * margin:
+        # Only the content is long, so in any order of the keys the format's name is near one end.
+        with Path(path).open("rb") as file:
+            start = file.read(margin)
+            file.seek(size - margin)
+            ends = (start + file.read(margin)).replace(b"\0", b"")  # An editor may have saved it as UTF-16.
+        if f'"{_FORMAT}"'.encode() not in ends:
+            raise ValueError(foreign)
     raw = Path(path).read_bytes()
     try:
         document = json.loads(raw)
@@ -142,7 +152,7 @@ def load(path: PathLike) -> Any:
             ) from None
         document = None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a jlm model file. Pass a file written by jlm.save.")
+        raise ValueError(foreign)
     version = document.get("version")
     if isinstance(version, int) and version > _VERSION:
         raise ValueError(f"{path} has format version {version}, newer than this jlm reads ({_VERSION}). Upgrade jlm.")

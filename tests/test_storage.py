@@ -1,5 +1,6 @@
 import json
 import os
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,27 @@ def test_bad_files_are_refused(tmp_path, damage, message):
     (tmp_path / "bad.json").write_text(damage((FIXTURES / "v1/independent.json").read_text()))
     with pytest.raises(ValueError, match=message):
         jlm.load(tmp_path / "bad.json")
+
+
+def test_a_large_foreign_file_is_refused_unread(tmp_path):
+    (tmp_path / "other.json").write_text('{"format": "other", "values": [' + "1.5, " * 4_000_000 + "0]}")
+    load = jlm.load
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="not a jlm model"):
+            load(tmp_path / "other.json")
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("sort_keys", "encoding"), [(False, "utf-8-sig"), (True, "utf-8"), (True, "utf-16")])
+def test_a_large_file_loads_after_reformatting(tmp_path, sort_keys, encoding):
+    path, scenario = tmp_path / "model.json", jlm.datasets.siso_jump(30_000, random_state=0)
+    jlm.save(scenario, path)
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=8, sort_keys=sort_keys), encoding)
+    assert path.stat().st_size > 2**21
+    assert_array_equal(jlm.load(path).inputs, scenario.inputs)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
