@@ -1,6 +1,7 @@
 """The `jlm` command."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,6 +9,10 @@ from collections.abc import Sequence
 from jlm.cli._arguments import parser
 
 __all__ = ["main"]
+
+_OUT_OF_MEMORY = "Out of memory. Fit fewer rows or regimes."
+# On the CPU, PyTorch raises a plain RuntimeError, in words that depend on the system.
+_FAILED_ALLOCATION = re.compile(r"OutOfMemoryError|out of memory|can't allocate memory|not enough memory|bad.alloc")
 
 
 def _report(kind: str, message: object) -> None:
@@ -34,7 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", as_flags(str(error)))
         return 1
     except (ImportError, MemoryError, OSError) as error:
-        _report("error", str(error) or "Out of memory. Fit fewer rows or regimes.")
+        _report("error", str(error) or _OUT_OF_MEMORY)
+        return 1
+    except RuntimeError as error:
+        if not _FAILED_ALLOCATION.search(f"{type(error).__name__}: {error}"):
+            raise
+        _report("error", _OUT_OF_MEMORY)
         return 1
     except KeyboardInterrupt:
         _report("error", "Interrupted.")
