@@ -59,6 +59,17 @@ def test_regions_show_the_board(ax):
     assert image.get_array()[50::100, 50::100].tolist() == [[0, 1], [1, 0]]
 
 
+def test_regions_colour_the_rows_that_are_given(ax):
+    data = chessboard(320, n_cells=2, random_state=0).sample(15, 0)
+    fit = jlm.JumpRegression(switching="input", input_model="shared", random_state=0).fit(data.X, data.Y)
+    X, Y = (rows[np.random.default_rng(0).permutation(320)] for rows in (data.X, data.Y))
+    assert (fit.predict_regimes(X) != fit.predict_regimes(X, Y)).any()
+    for given in [(X,), (X, Y)]:
+        ax.clear()
+        first = jlm.plot.regions(fit, *given, ax=ax).collections[0]
+        assert_allclose(first.get_offsets(), X[fit.predict_regimes(*given) == 0])
+
+
 def test_the_sorted_affinity_is_block_diagonal_without_noise(ax):
     data = siso_jump(60, random_state=0).sample(np.inf)
     image = jlm.plot.affinity(jlm.SCS(2).fit(data.X, data.Y), data.X, data.Y, ax=ax).images[0].get_array()

@@ -70,9 +70,18 @@ def regimes(
     return ax
 
 
-def regions(est: JumpEstimator, X: Any, *, inputs: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+def regions(
+    est: JumpEstimator,
+    X: Any,
+    Y: Any = None,
+    *,
+    inputs: tuple[int, int] = (0, 1),
+    lengths: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The likeliest regime from x alone over two `inputs`, the others at their mean, under the rows of X.
 
+    Each row is coloured by its likeliest regime given X, and given Y too if that is passed.
     With a single input, the probability of each regime along it.
     """
     ax, (x, _, _), (names, _) = axes_or_new(ax), est._checked(X, None, None), column_names(est)
@@ -98,7 +107,7 @@ def regions(est: JumpEstimator, X: Any, *, inputs: tuple[int, int] = (0, 1), ax:
         vmin=-0.5,
         vmax=est.n_regimes_ - 0.5,
     )
-    _scatter(ax, x[:, pair], est.labels_ if len(x) == len(est.labels_) else est.model_.predict_regimes(x))
+    _scatter(ax, x[:, pair], est.predict_regimes(X, Y, lengths=lengths))
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel=as_label(names[pair[0]]), ylabel=as_label(names[pair[1]]))
     return ax
