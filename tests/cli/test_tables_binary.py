@@ -147,9 +147,9 @@ def test_oversized_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("start", "message"),
-    [(b"MATLAB 7.3 MAT-file", "'-v7'"), (b"\xd0\xcf\x11\xe0", "xls"), (b"\x93NUMPY", "savez")],
+    [(b"MATLAB 7.3 MAT-file", "'-v7'"), (b"\xd0\xcf\x11\xe0", "password"), (b"\x89HDF", "only if MATLAB")],
 )
-def test_unsupported_formats(tmp_path, start, message):
+def test_files_that_only_begin_like_a_table(tmp_path, start, message):
     (tmp_path / "data").write_bytes(start + bytes(200))
     with pytest.raises(ValueError, match=message):
         read_columns(tmp_path / "data", ["x"])

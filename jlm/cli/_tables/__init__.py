@@ -1,4 +1,4 @@
-"""Read numeric columns from text tables, Excel workbooks, NumPy archives and MATLAB files."""
+"""Read columns from text tables, workbooks, and Parquet, NumPy and MATLAB files."""
 
 from .columns import Columns
 from .formats import read_columns

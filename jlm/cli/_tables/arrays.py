@@ -1,89 +1,58 @@
-"""NumPy archives and MATLAB files, where a vector is one column and a matrix is several."""
+"""What the formats of typed arrays share. A vector is one column, and a matrix is several."""
 
 import math
-import subprocess
-import sys
-import zipfile
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate, parsing
+from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate
+from .keys import key_from_array
 
-_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical")
-_TRIAL_LOAD = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], variable_names=sys.argv[2:])"
-
-
-def read_npz(path: Path, names: Sequence[str], allow_missing: bool) -> Columns:
-    npy = np.lib.format
-    with parsing("an npz file"), zipfile.ZipFile(path) as archive:
-        found = _select(names, [member.removesuffix(".npy") for member in archive.namelist()])
-        shapes, arrays = [], []
-        for name in found:
-            with archive.open(f"{name}.npy") as file:
-                is_v1 = npy.read_magic(file) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0)(file)
-                if dtype.kind not in "biuf":
-                    raise _not_numeric(name, dtype.name)
-                shapes.append(shape)
-                _check_shapes(shapes)
-                file.seek(0)
-                arrays.append(npy.read_array(file, allow_pickle=False))
-    return _stack(found, arrays, allow_missing)
+NUMBER_KINDS = "biuf"
 
 
-def read_mat(path: Path, names: Sequence[str], allow_missing: bool) -> Columns:
-    from scipy.io import loadmat, whosmat
-
-    remedy = "save plain numeric arrays with save(..., '-v7')"
-    with path.open("rb") as file, parsing("a MATLAB file of arrays", remedy):
-        contents = {name: (shape, kind) for name, shape, kind in whosmat(file)}
-        found = _select(names, list(contents))
-        for name in found:
-            if not (kind := contents[name][1]).startswith(_MATLAB_NUMBERS):
-                raise _not_numeric(name, kind)
-        _check_shapes([contents[name][0] for name in found])
-        # A damaged type tag crashes the interpreter inside loadmat, so another process tries first.
-        trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL_LOAD, path, *found], capture_output=True)
-        # Status 1 is an ordinary exception, which the load below raises again with its message.
-        if trial.returncode not in (0, 1):
-            raise TableError(f"the file is damaged; {remedy}")
-        variables = loadmat(file, variable_names=found)
-        arrays = [np.asarray(variables[name]) for name in found]
-    return _stack(found, arrays, allow_missing)
-
-
-def _select(names: Sequence[str], available: list[str]) -> list[str]:
+def select(names: Sequence[str], available: Sequence[str]) -> list[str]:
     if not available:
         raise TableError("the file holds no arrays; save it again")
     return [available[i] for i in locate(names, available, "array")]
 
 
-def _check_shapes(shapes: Sequence[tuple[int, ...]]) -> None:
+def select_columns(names: Sequence[str], available: Sequence[str]) -> list[int]:
+    """Indices by name, or by 1-based number if none of the numbers is also a name."""
+    numbered = {str(number + 1): number for number in range(len(available))}
+    if all(name in numbered and name not in available for name in names):
+        return [numbered[name] for name in names]
+    return locate(names, available)
+
+
+def check_shapes(shapes: Iterable[Sequence[int]]) -> None:
     check_size(8 * sum(map(math.prod, shapes)), "the requested arrays")
 
 
-def _not_numeric(name: str, kind: str) -> TableError:
-    return TableError(f"array {name!r} holds {kind} data; save it as a full array of real numbers")
+def wrong_type(name: str, kind: str, is_key: bool = False) -> TableError:
+    wanted = "a vector of text or real numbers" if is_key else "a full array of real numbers"
+    return TableError(f"array {name!r} holds {kind} data; save it as {wanted}")
 
 
 def _as_matrix(name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind not in "biuf":
-        raise _not_numeric(name, array.dtype.name)
+    if array.dtype.kind not in NUMBER_KINDS:
+        raise wrong_type(name, array.dtype.name)
     if array.ndim not in (1, 2) or not array.size:
         raise TableError(f"array {name!r} has shape {array.shape}; save a vector or a matrix with values")
     return array.reshape(-1, 1) if array.ndim == 1 or len(array) == 1 else array
 
 
-def _stack(names: Sequence[str], arrays: Sequence[np.ndarray], allow_missing: bool) -> Columns:
-    matrices = list(map(_as_matrix, names, arrays))
-    if len(set(map(len, matrices))) > 1:
-        lengths = ", ".join(f"{name!r} has {len(m)}" for name, m in zip(names, matrices, strict=True))
-        raise TableError(f"the arrays differ in rows ({lengths}); save each with one row per sample")
+def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, allow_missing: bool) -> Columns:
+    """The first `n_numeric` arrays give the values, and the others the keys."""
+    matrices = list(map(_as_matrix, names[:n_numeric], arrays))
+    keys = list(map(key_from_array, names[n_numeric:], arrays[n_numeric:]))
+    lengths = [*map(len, matrices), *map(len, keys)]
+    if len(set(lengths)) > 1:
+        shown = ", ".join(f"{name!r} has {length}" for name, length in zip(names, lengths, strict=True))
+        raise TableError(f"the arrays differ in rows ({shown}); save each with one row per sample")
     widths = tuple(matrix.shape[1] for matrix in matrices)
     labels = tuple(
-        name if width == 1 else f"{name}[{j}]" for name, width in zip(names, widths, strict=True) for j in range(width)
+        name if width == 1 else f"{name}[{j}]" for name, width in zip(names, widths, strict=False) for j in range(width)
     )
     # A long double that overflows is reported below, as an infinity.
     with np.errstate(over="ignore", invalid="ignore"):
@@ -94,4 +63,4 @@ def _stack(names: Sequence[str], arrays: Sequence[np.ndarray], allow_missing: bo
         is_missing = np.isnan(values[row, column])
         problem = f"missing; {MISSING_REMEDY}" if is_missing else "infinite; correct it or delete the row"
         raise TableError(f"row {row + 1}, column {labels[column]!r}: the value is {problem}")
-    return Columns(values, labels, np.arange(1, len(values) + 1, dtype=np.int64), widths)
+    return Columns(values, labels, np.arange(1, len(values) + 1, dtype=np.int64), widths, keys)

@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 
 from .columns import MISSING_REMEDY, TableError, quote
 
+# What a worksheet's reader gives for a cell that has no value to show.
+UNCALCULATED, SHEET_ERROR = "<formula without a result>", "#ERROR!"
+
+_SHEET_ERROR = re.compile(r"#(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR)!|#NAME\?")
+_EXACT = re.compile(r"-?\d{17}e-?\d+")
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "missing", "-", ".", "?"}
 _OTHER_MARK = {".": ",", ",": "."}
 # Not NFKC, which would read 10² as 102. Fortran writes its exponents with a D.
@@ -30,6 +35,24 @@ def to_number(cell: str, mark: str) -> float | None:
     if gap := match["gap"]:
         text = text.replace(gap, "")
     return float(text.replace(",", "."))
+
+
+def exact_text(value: object) -> str:
+    """The text for a worksheet's cell."""
+    if isinstance(value, float) and math.isfinite(value):
+        # Exact, and with no decimal mark: a stored 1.234 is not open to the doubts of a typed one.
+        digits, exponent = f"{value:.16e}".replace(".", "").split("e")
+        return f"{digits}e{int(exponent) - 16}"
+    return "" if value is None else str(value)
+
+
+def short_text(number: object) -> str:
+    return str(number).removesuffix(".0")
+
+
+def readable(cell: str) -> str:
+    """Undo `exact_text`, for a number that serves as a name."""
+    return short_text(float(cell)) if _EXACT.fullmatch(cell) else cell
 
 
 def is_number(cell: str) -> bool:
@@ -105,6 +128,22 @@ def _fault(cell: str, mark: str) -> str:
             f"{quote(cell)} is not a number with the table's decimal mark {mark!r}; "
             f"use one mark throughout, or pass --decimal {_OTHER_MARK[mark]!r}"
         )
+    return _unreadable(cell) or f"{quote(cell)} is not a number; leave only a number in the cell, or delete the row"
+
+
+def key_fault(cell: str) -> str | None:
+    """Why the cell is unfit even for a column that may hold text."""
+    if _SHEET_ERROR.fullmatch(cell):
+        return f"{quote(cell)} is a spreadsheet error; correct it or delete the row"
+    return _unreadable(cell)
+
+
+def _unreadable(cell: str) -> str | None:
+    if cell == UNCALCULATED:
+        return (
+            "the formula was never calculated; open the workbook in a spreadsheet, recalculate it "
+            "(Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice) and save it, or write values instead of formulas"
+        )
     if "\ufffd" in cell:
         return f"{quote(cell)} has bytes that could not be decoded; correct the cell or pass --encoding"
-    return f"{quote(cell)} is not a number; leave only a number in the cell, or delete the row"
+    return None

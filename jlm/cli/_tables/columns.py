@@ -2,11 +2,15 @@
 
 import importlib
 import re
+import subprocess
+import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +19,15 @@ from numpy.typing import NDArray
 MAX_BYTES = 2 * 10**9
 MISSING_REMEDY = "fill it in, or pass --missing marginalize"
 
+Key: TypeAlias = NDArray[np.object_]
+
 # Gaps between digits stay, as do signs and points beside one: x1_1 is not x11, and x-1 is not x1.
 _WORD_GAP = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])[.-](?=[^\W\d])")
 
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Numeric columns, in the order requested."""
+    """Numeric columns and keys, in the order requested."""
 
     values: NDArray[np.float64]
     """(N, sum(widths)); NaN marks a missing value."""
@@ -31,6 +37,8 @@ class Columns:
     """(N,) the 1-based line or row of each sample in the file."""
     widths: tuple[int, ...]
     """The number of columns that each requested name gave."""
+    keys: list[Key]
+    """(N,) each: floats, or strings if any cell is text; None marks an empty cell."""
 
 
 class TableError(ValueError):
@@ -96,6 +104,17 @@ def parsing(kind: str, remedy: str = "save or copy it again") -> Iterator[None]:
         yield
     except (TableError, MemoryError):
         raise
-    except Exception as error:
+    except BaseException as error:
+        # A panic in a library that is written in Rust is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
         detail = quote(str(error) or type(error).__name__, 80)
         raise TableError(f"the file is damaged or is not {kind} ({detail}); {remedy}") from error
+
+
+def rehearse(script: str, arguments: Sequence[str | Path], remedy: str) -> None:
+    """Let another process try first what a damaged file can turn into a crash."""
+    trial = subprocess.run([sys.executable, "-P", "-c", script, *arguments], capture_output=True)
+    # Status 1 is an ordinary exception, which the real attempt raises again with its message.
+    if trial.returncode not in (0, 1) or b"PanicException" in trial.stderr:
+        raise TableError(f"the file is damaged; {remedy}")

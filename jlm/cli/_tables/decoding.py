@@ -51,7 +51,7 @@ def choose_encoding(start: bytes, names: Sequence[str], given: str | None) -> st
 def _guess_code_page(start: bytes, names: Sequence[str]) -> str:
     """Prefer the code page that spells the requested names: statistics alone fail on a few letters."""
     if len(_CONTROL.findall(start.decode("latin-1"))) > _MAX_CONTROL_SHARE * len(start):
-        raise TableError("the file is not a table; save it as CSV, xlsx, npz or mat, or pass --encoding")
+        raise TableError("the file is not a table; save it as CSV, xlsx, Parquet, npz or mat, or pass --encoding")
     guesses = require("charset_normalizer").from_bytes(start, cp_isolation=_CODE_PAGES)
 
     def n_spelled(encoding: str) -> int:

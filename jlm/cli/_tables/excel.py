@@ -1,104 +1,106 @@
-"""Excel workbooks."""
+"""Excel's xlsx workbooks. openpyxl reads them, because it shows which cells are formulas or errors."""
 
-import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+import zipfile
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from functools import cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
-from .columns import Columns, TableError, fold, listing, locate, parsing, require
-from .grid import read_grid
-from .layout import Row, count_found, find_layout, pick, take_head
+from .cells import UNCALCULATED, exact_text
+from .columns import Columns, parsing, require
+from .layout import Row
+from .sheets import read_sheet
+
+_KIND = "an xlsx workbook"
 
 
 def read_xlsx(
     path: Path,
     names: Sequence[str],
+    keys: Sequence[str],
     allow_missing: bool,
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Columns:
-    openpyxl = require("openpyxl")
     with ExitStack() as files, warnings.catch_warnings():
         # openpyxl warns about styles and extensions, which have no bearing on values.
         warnings.filterwarnings("ignore", module="openpyxl")
-
-        @cache
-        def book(data_only: bool) -> Any:
-            # Given a path instead of a file, openpyxl would insist on the extension.
-            file = files.enter_context(path.open("rb"))
-            with parsing("an xlsx workbook"):
-                return openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
-
-        titles = [worksheet.title for worksheet in book(False).worksheets]
-        if sheet is None:
-            title = _find_sheet({title: take_head(_rows(book, title)) for title in titles}, names)
-        else:
-            title = _named_sheet(str(sheet).strip(), titles)
-        try:
-            head = take_head(_rows(book, title))
-            # Worksheets do not store the empty cells at the end of a row, so no row is ragged.
-            columns = range(max((len(cells) for _, cells in head), default=0))
-            layout = find_layout([(row, pick(cells, columns)) for row, cells in head], names)
-
-            def source() -> Iterator[Row]:
-                return ((row, pick(cells, columns)) for row, cells in _rows(book, title))
-
-            return read_grid(source, layout, allow_missing, decimal)
-        except TableError as error:
-            raise TableError(f"sheet {title!r}: {error}") from error.__cause__
+        book = _Workbook(path, files)
+        return read_sheet(book.rows, book.titles, sheet, names, keys, allow_missing, decimal)
 
 
-def _named_sheet(sheet: str, titles: list[str]) -> str:
-    numbered = {str(number): title for number, title in enumerate(titles, 1)}
-    if sheet in numbered and fold(sheet) not in map(fold, titles):
-        return numbered[sheet]
-    return titles[locate([sheet], titles, "sheet")[0]]
+class _Workbook:
+    """openpyxl shows either formulas or their results, so results are looked up in the rows with formulas."""
 
+    def __init__(self, path: Path, files: ExitStack) -> None:
+        self._path, self._files, self._openpyxl = path, files, require("openpyxl")
+        self._formulas = self._open(data_only=False)
+        self._calculated: dict[str, set[int]] = {}
+        self.titles = [worksheet.title for worksheet in self._formulas.worksheets]
 
-def _find_sheet(heads: dict[str, list[Row]], names: Sequence[str]) -> str:
-    counts = {title: count_found(head, names) for title, head in heads.items() if head}
-    if not counts:
-        raise TableError("the workbook is empty; export it again")
-    complete = [title for title, count in counts.items() if count == len(names)]
-    if len(complete) > 1:
-        raise TableError(f"the sheets {listing(complete)} all have these columns; choose one with --sheet")
-    return max(counts, key=counts.__getitem__)
+    def _open(self, data_only: bool) -> Any:
+        # Given a path instead of a file, openpyxl would insist on the extension.
+        file = self._files.enter_context(self._path.open("rb"))
+        with parsing(_KIND):
+            return self._openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
 
+    @cached_property
+    def _results(self) -> Any:
+        return self._open(data_only=True)
 
-def _rows(book: Callable[[bool], Any], title: str) -> Iterator[Row]:
-    """Yield the rows as text.
+    @cached_property
+    def _awaits_calculation(self) -> bool:
+        """Whether its writer left the formulas to the next program. openpyxl's own default would always say so."""
+        with zipfile.ZipFile(self._path) as archive:
+            element = ElementTree.fromstring(archive.read("xl/workbook.xml")).find("{*}calcPr")
+        settings = {} if element is None else element.attrib
+        is_manual = settings.get("calcMode") == "manual" and settings.get("calcOnSave") in ("0", "false")
+        return is_manual or settings.get("fullCalcOnLoad") in ("1", "true")
 
-    openpyxl shows either formulas or their results, and among the results a formula that was never
-    calculated looks like an empty cell. So read the formulas, and look up results only where there are any.
-    """
+    def _cells(self, title: str) -> Iterator[tuple[int, Any, dict[int, Any]]]:
+        """Each row's number and cells, and by column the cells that hold the results of its formulas."""
 
-    def stored(data_only: bool) -> Iterator[tuple[int, Any]]:
-        worksheet = book(data_only)[title]
-        # Some programs declare too small a range, at which openpyxl would stop.
-        worksheet.reset_dimensions()
-        yield from enumerate(worksheet.iter_rows(), 1)
+        def stored(data_only: bool) -> Iterator[tuple[int, Any]]:
+            worksheet = (self._results if data_only else self._formulas)[title]
+            # Some programs declare too small a range, at which openpyxl would stop.
+            worksheet.reset_dimensions()
+            yield from enumerate(worksheet.iter_rows(), 1)
 
-    results = stored(True)
-    with parsing("an xlsx workbook"):
+        results = stored(True)
+        # An array formula is stored in the first cell of its range only: (its last row, its columns).
+        ranges: list[tuple[int, range]] = []
         for number, row in stored(False):
-            cells = [_text(cell.value) for cell in row]
-            if formulas := [i for i, cell in enumerate(row) if cell.data_type == "f"]:
-                calculated = next(others for at, others in results if at == number)
-                for i in formulas:
-                    is_saved = calculated[i].value is not None or calculated[i].data_type != "n"
-                    cells[i] = _text(calculated[i].value) if is_saved else "<formula without a saved result>"
-            while cells and not cells[-1].strip():
-                cells.pop()
-            if cells:
+            formulas = [i for i, cell in enumerate(row) if cell.data_type == "f"]
+            for reference in filter(None, (getattr(row[i].value, "ref", None) for i in formulas)):
+                left, _, right, bottom = self._openpyxl.utils.range_boundaries(reference)
+                ranges.append((bottom, range(left - 1, right)))
+            ranges = [(bottom, columns) for bottom, columns in ranges if bottom >= number]
+            formulas += [i for _, columns in ranges for i in columns if i < len(row)]
+            calculated = next(others for at, others in results if at == number) if formulas else ()
+            yield number, row, {i: calculated[i] for i in formulas}
+
+    def _is_calculated(self, title: str, column: int, result: Any) -> bool:
+        """In place of a result, openpyxl stores nothing and XlsxWriter stores 0."""
+        if result.data_type != "n" or result.value:
+            return True
+        if result.value is None:
+            return False
+        if not self._awaits_calculation:
+            return True
+        # Such a writer can be given the results. Any other number in the column shows that it was.
+        if title not in self._calculated:
+            self._calculated[title] = {
+                i for *_, results in self._cells(title) for i, c in results.items() if c.data_type == "n" and c.value
+            }
+        return column in self._calculated[title]
+
+    def rows(self, title: str) -> Iterator[Row]:
+        with parsing(_KIND):
+            for number, row, results in self._cells(title):
+                cells = [exact_text(cell.value) for cell in row]
+                for i, result in results.items():
+                    cells[i] = exact_text(result.value) if self._is_calculated(title, i, result) else UNCALCULATED
                 yield number, cells
-
-
-def _text(value: object) -> str:
-    if isinstance(value, float) and math.isfinite(value):
-        # Exact, and with no decimal mark: a stored 1.234 is not open to the doubts of a typed one.
-        digits, exponent = f"{value:.16e}".replace(".", "").split("e")
-        return f"{digits}e{int(exponent) - 16}"
-    return "" if value is None else str(value)

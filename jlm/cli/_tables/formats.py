@@ -5,39 +5,51 @@ import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from .arrays import read_mat, read_npz
+from .calamine import read_ods, read_xls
 from .columns import Columns, TableError, check_size, parsing
 from .excel import read_xlsx
+from .lines import GZIP_SIGNATURE
+from .matlab import read_mat, read_mat73
+from .numpy_files import read_npy, read_npz
+from .parquet import read_parquet
 from .text import read_text
 
 # Each format's reader, and the options that mean something for it.
 _READERS: dict[str, tuple[Callable[..., Columns], set[str]]] = {
     "text": (read_text, {"encoding", "delimiter", "decimal"}),
     "xlsx": (read_xlsx, {"sheet", "decimal"}),
+    "xls": (read_xls, {"sheet", "decimal"}),
+    "ods": (read_ods, {"sheet", "decimal"}),
+    "Parquet": (read_parquet, set()),
+    "npy": (read_npy, set()),
     "npz": (read_npz, set()),
     "mat": (read_mat, set()),
+    "MATLAB v7.3": (read_mat73, set()),
 }
-_UNSUPPORTED = {
-    b"MATLAB 7.3": "MATLAB v7.3 files are not supported; save it again with save(..., '-v7')",
-    b"\x89HDF": "HDF5 files are not supported; export the table as CSV or npz",
-    b"\xd0\xcf\x11\xe0": "this is an old (.xls) or password-protected workbook; save it as plain xlsx or CSV",
-    b"\x93NUMPY": "a .npy file has no column names; save it with numpy.savez(path, x=x, y=y)",
-    b"\x1f\x8b": "the file is compressed with gzip; unpack it first",
-    b"PAR1\x15": "Parquet files are not supported; export the table as CSV or npz",
+_SIGNATURES = {
+    GZIP_SIGNATURE: "text",
+    b"\xd0\xcf\x11\xe0": "xls",
+    b"PAR1\x15": "Parquet",
+    b"\x93NUMPY": "npy",
+    b"MATLAB 5.0 MAT": "mat",
+    b"MATLAB 7.3 MAT": "MATLAB v7.3",
 }
+_HDF5 = b"\x89HDF"
+_MATLAB_HEADER_BYTES = 512  # before the HDF5 content of a v7.3 file
 
 
 def read_columns(
     path: str | os.PathLike[str],
     names: Sequence[str],
     *,
+    keys: Sequence[str] = (),
     allow_missing: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Columns:
-    """Read the named columns of a CSV, TSV, whitespace, xlsx, npz or MATLAB file as numbers.
+    """Read the named columns of a text table, a workbook, or a Parquet, NumPy or MATLAB file as numbers.
 
     Parameters
     ----------
@@ -45,6 +57,8 @@ def read_columns(
         The file. Its content decides the format.
     names
         Column or array names, in any case and spacing, or 1-based column numbers.
+    keys
+        Further columns, chosen in the same way, that may hold text or numbers and have empty cells.
     allow_missing
         Read empty cells and markers such as NA as NaN instead of refusing them.
     encoding, delimiter, decimal
@@ -57,11 +71,11 @@ def read_columns(
     ValueError
         For every fault of the file or the request, with one line that gives cause and remedy.
     """
-    if isinstance(names, str):
-        raise TypeError(f"names must be a sequence of strings, got the string {names!r}")
-    names = [name.strip() for name in names]
-    if not names or not all(names):
-        raise ValueError(f"a column name is empty in {names}; give each column's name or number")
+    if isinstance(names, str) or isinstance(keys, str):
+        raise TypeError(f"names and keys must be sequences of strings, got {names!r} and {keys!r}")
+    names, keys = [name.strip() for name in names], [key.strip() for key in keys]
+    if not names or not all(names + keys):
+        raise ValueError(f"a column name is empty in {names + keys}; give each column's name or number")
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', got {decimal!r}")
     options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
@@ -73,7 +87,7 @@ def read_columns(
         reader, accepted = _READERS[kind]
         if unused := given.keys() - accepted:
             raise TableError(f"--{min(unused)} does not apply to {kind} files; leave it out")
-        return reader(file, names, allow_missing, **given)
+        return reader(file, names, keys, allow_missing, **given)
     except TableError as error:
         problem, cause = str(error), error.__cause__
     except FileNotFoundError as error:
@@ -95,22 +109,28 @@ def _recognise(path: Path) -> str:
         raise TableError("the file is empty; export the table again")
     check_size(size, "the file")
     with path.open("rb") as file:
-        start = file.read(16)
-    for signature, problem in _UNSUPPORTED.items():
+        start = file.read(_MATLAB_HEADER_BYTES + len(_HDF5))
+    if start.startswith(_HDF5):
+        raise TableError("HDF5 files are read only if MATLAB wrote them; export the table as CSV, Parquet or npz")
+    if start.startswith(b"MATLAB") and start[_MATLAB_HEADER_BYTES:] == _HDF5:
+        return "MATLAB v7.3"
+    for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
-            raise TableError(problem)
+            return kind
 
     suffix = path.suffix.lower()
-    if start.startswith(b"MATLAB 5.0 MAT") or suffix == ".mat":
+    if suffix == ".mat":
         return "mat"
     if not start.startswith(b"PK\x03\x04") and suffix not in (".xlsx", ".xlsm", ".npz"):
         return "text"
-    with parsing("an xlsx or npz file"), zipfile.ZipFile(path) as archive:
+    with parsing("an xlsx, ods or npz file"), zipfile.ZipFile(path) as archive:
         # The declared sizes can be trusted: zipfile never unpacks more than they say.
         check_size(sum(member.file_size for member in archive.infolist()), "the unpacked file")
         members = archive.namelist()
     if "xl/workbook.xml" in members:
         return "xlsx"
+    if "content.xml" in members:
+        return "ods"
     if all(member.endswith(".npy") for member in members):
         return "npz"
-    raise TableError("this zip archive is neither xlsx nor npz; unpack it, or save the table as xlsx or CSV")
+    raise TableError("this zip archive is not xlsx, ods or npz; unpack it, or save the table as xlsx or CSV")

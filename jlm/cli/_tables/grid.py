@@ -3,6 +3,8 @@
 import re
 from array import array
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import dropwhile, filterfalse, islice
 from typing import TypeAlias
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from .cells import convert, has_mark, is_ambiguous, proven_mark
 from .columns import Columns, TableError, check_size, quote
+from .keys import KeyCells
 from .layout import Layout, Row
 
 # Starts a new pass over the rows that are not empty.
@@ -29,20 +32,27 @@ def read_grid(
 ) -> Columns:
     # These grow in place and NumPy takes over their memory, so the table is held once.
     values, rows = array("d"), array("q")
-    for numbers, cells, final in _blocks(source, layout):
+    keys = [KeyCells(name) for name, _ in layout.keys]
+    for numbers, cells, block in _blocks(source, layout):
         if decimal is None and has_mark("".join(cells)):
             decimal = _find_decimal(source, layout, delimiter)
         values.frombytes(convert(cells, numbers, layout.names, decimal or ".", allow_missing).tobytes())
+        for key, (_, index) in zip(keys, layout.keys, strict=True):
+            key.extend(numbers, [row[index] for _, row in block])
         rows.extend(numbers)
-        check_size(8 * len(values), "the requested columns")
-        last = final
+        check_size(8 * (len(values) + len(keys) * len(rows)), "the requested columns")
     table = np.frombuffer(values, np.float64).reshape(len(rows), -1)
-    _refuse_summary(last, table, layout)
-    return Columns(table, layout.names, np.frombuffer(rows, np.int64), (1,) * len(layout.names))
+    _refuse_summary(block[-1], table, layout, keys)
+
+    def key_mark(name: str, index: int) -> str:
+        return decimal or _find_decimal(source, replace(layout, names=(name,), indices=[index]), delimiter)
+
+    entries = [key.finish(partial(key_mark, *column)) for key, column in zip(keys, layout.keys, strict=True)]
+    return Columns(table, layout.names, np.frombuffer(rows, np.int64), (1,) * len(layout.names), entries)
 
 
-def _blocks(source: Source, layout: Layout) -> Iterator[tuple[list[int], list[str], Row]]:
-    """Yield row numbers, the requested cells of those rows in reading order, and the last row in full."""
+def _blocks(source: Source, layout: Layout) -> Iterator[tuple[list[int], list[str], list[Row]]]:
+    """Yield row numbers, the cells of the numeric columns in reading order, and the rows in full."""
     start = layout.sample[0][0]
     rows = dropwhile(lambda row: row[0] < start, source())
     while block := list(islice(rows, 1 + _BLOCK_CELLS // layout.width)):
@@ -58,7 +68,7 @@ def _blocks(source: Source, layout: Layout) -> Iterator[tuple[list[int], list[st
             if cells[0].startswith("# "):
                 raise TableError(f"row {number} looks like a comment among the data; delete it or its '#'")
         picked = [cells[i] for _, cells in block for i in layout.indices]
-        yield [number for number, _ in block], picked, block[-1]
+        yield [number for number, _ in block], picked, block
 
 
 def _find_decimal(source: Source, layout: Layout, delimiter: str | None) -> str:
@@ -89,11 +99,12 @@ def _find_decimal(source: Source, layout: Layout, delimiter: str | None) -> str:
     )
 
 
-def _refuse_summary(last: Row, table: np.ndarray, layout: Layout) -> None:
+def _refuse_summary(last: Row, table: np.ndarray, layout: Layout, keys: list[KeyCells]) -> None:
     """A row of totals would pass for one wild sample."""
     number, cells = last
     # A word that also labels other rows is a category.
     seen = {cell for row, others in layout.sample if row != number for cell in others}
+    seen |= {cells[i] for key, (_, i) in zip(keys, layout.keys, strict=True) if key.count(cells[i]) > 1}
     is_summary = any(_SUMMARY.fullmatch(cell.strip()) and cell not in seen for cell in cells)
     if not is_summary and len(table) > _MIN_SUMMED_ROWS:
         with np.errstate(over="ignore", invalid="ignore"):

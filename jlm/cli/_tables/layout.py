@@ -28,6 +28,8 @@ class Layout:
     """The number of cells in the header; any further ones must be empty."""
     sample: list[Row]
     """The first rows of data."""
+    keys: list[tuple[str, int]]
+    """The name and index of each column that may hold text."""
 
 
 def take_head(rows: Iterable[Row]) -> list[Row]:
@@ -45,10 +47,10 @@ def count_found(head: list[Row], names: Sequence[str]) -> int:
     return max((_count_names(cells, names) for _, cells in head), default=0)
 
 
-def find_layout(head: list[Row], names: Sequence[str]) -> Layout:
+def find_layout(head: list[Row], names: Sequence[str], keys: Sequence[str]) -> Layout:
     if not head:
         raise TableError("the table is empty; export it again")
-    return _numbered(head, names) if _by_number(head, names) else _named(head, names)
+    return (_numbered if _by_number(head, [*names, *keys]) else _named)(head, names, keys)
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -81,8 +83,9 @@ def _count_names(cells: list[str], names: Sequence[str]) -> int:
     return sum(fold(name) in folded for name in names)
 
 
-def _named(head: list[Row], names: Sequence[str]) -> Layout:
-    counts = [_count_names(cells, names) for _, cells in head]
+def _named(head: list[Row], names: Sequence[str], keys: Sequence[str]) -> Layout:
+    requested = [*names, *keys]
+    counts = [_count_names(cells, requested) for _, cells in head]
     if not (best := max(counts)):
         raise _no_header(head, names[0])
     # A title may repeat the names, so the header is the last row with them before the numbers begin.
@@ -97,9 +100,10 @@ def _named(head: list[Row], names: Sequence[str]) -> Layout:
     titles = _titles(cells)
     if titles[0] in ("#", "%") and _usual_width(sample) == len(titles) - 1:
         titles = titles[1:]
-    elif fold(titles[0]) not in map(fold, names):
+    elif fold(titles[0]) not in map(fold, requested):
         titles = _uncomment(titles)
-    indices = locate(names, titles)
+    located = locate(requested, titles)
+    indices, key_columns = located[: len(names)], [(titles[i], i) for i in located[len(names) :]]
     if not sample:
         raise TableError(f"there is no data below the header in row {header_row}; export the table again")
 
@@ -112,7 +116,7 @@ def _named(head: list[Row], names: Sequence[str]) -> Layout:
     # Some programs end the header or the data rows, but not both, with a delimiter.
     surplus = titles[len(first) :] + _titles(first[len(titles) :])
     width = len(titles) if any(surplus) else len(first)
-    return Layout(tuple(titles[i] for i in indices), indices, width, len(titles), sample)
+    return Layout(tuple(titles[i] for i in indices), indices, width, len(titles), sample, key_columns)
 
 
 def _is_data_below(header: list[str], cells: list[str], names: Sequence[str]) -> bool:
@@ -125,7 +129,7 @@ def _kinds(cells: list[str]) -> list[bool]:
     return [is_number(cell) for cell in cells]
 
 
-def _numbered(head: list[Row], names: Sequence[str]) -> Layout:
+def _numbered(head: list[Row], names: Sequence[str], keys: Sequence[str]) -> Layout:
     width, indices = _usual_width(head), [int(name) - 1 for name in names]
     # Anything that may be data counts as data, so that a mistyped first row is reported and not skipped.
     starts = (i for i, (_, cells) in enumerate(head) if _may_be_data(cells, width, indices))
@@ -137,7 +141,7 @@ def _numbered(head: list[Row], names: Sequence[str]) -> Layout:
     sample = head[start:]
     if len(sample) > 1 and _may_be_header(sample[0][1], sample[1][1]):
         raise TableError(f"row {sample[0][0]} could be a header or data; head the columns with words and request those")
-    return Layout(tuple(names), indices, width, width, sample)
+    return Layout(tuple(names), indices, width, width, sample, [(key, int(key) - 1) for key in keys])
 
 
 def _is_comment(cells: list[str]) -> bool:

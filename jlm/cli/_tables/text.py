@@ -1,4 +1,4 @@
-"""CSV, TSV and whitespace tables."""
+"""CSV, TSV and whitespace tables, plain or gzipped."""
 
 import csv
 import io
@@ -13,6 +13,7 @@ from .columns import Columns, TableError
 from .decoding import choose_encoding
 from .grid import read_grid
 from .layout import Row, count_found, find_layout, pick, take_head
+from .lines import open_text, read_lines, read_start, refuse_other_text
 
 # In order of preference. A space stands for any run of spaces and tabs.
 _DELIMITERS = "\t;,| "
@@ -25,38 +26,39 @@ _NAMED_DELIMITERS = {
     "semicolon": ";",
 }
 _SEP_LINE = re.compile(r'"?sep=([^\w\r\n"])"?[\r\n]', re.IGNORECASE)
-_START_BYTES = 2**20
 
 
 def read_text(
     path: Path,
     names: Sequence[str],
+    keys: Sequence[str],
     allow_missing: bool,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> Columns:
-    with path.open("rb") as file:
-        start = file.read(_START_BYTES)
-    codec = choose_encoding(start, names, encoding)
-    if delimiter is None:
-        separator = _find_delimiter(start.decode(codec, "replace"), names)
-    else:
-        separator = _NAMED_DELIMITERS.get(delimiter.lower(), delimiter)
-        if len(separator) != 1 or separator.isalnum() or separator in '"\r\n.+-':
-            raise TableError(f"--delimiter must be tab, space or one sign such as ';', got {delimiter!r}")
+    start = read_start(path)
+    codec = choose_encoding(start, [*names, *keys], encoding)
+    try:
+        with ExitStack() as files:
+            text = start.decode(codec, "replace")
+            refuse_other_text(path, codec, text)
+            separator = _find_delimiter(text, names, keys) if delimiter is None else _given_delimiter(delimiter)
 
-    with ExitStack() as files:
+            def source() -> Iterator[Row]:
+                return _split(read_lines(files.enter_context(open_text(path, codec))), separator)
 
-        def source() -> Iterator[Row]:
-            # A byte that cannot be decoded is harmless in other columns and reported in the requested ones.
-            return _split(files.enter_context(path.open(encoding=codec, errors="replace")), separator)
-
-        try:
-            layout = find_layout(take_head(source()), names)
+            layout = find_layout(take_head(source()), names, keys)
             return read_grid(source, layout, allow_missing, decimal, separator)
-        except UnicodeError as error:
-            raise TableError(f"the file is not in {codec}; pass another --encoding") from error
+    except UnicodeError as error:
+        raise TableError(f"the file is not in {codec}; pass another --encoding") from error
+
+
+def _given_delimiter(delimiter: str) -> str:
+    separator = _NAMED_DELIMITERS.get(delimiter.lower(), delimiter)
+    if len(separator) != 1 or separator.isalnum() or separator in '"\r\n.+-':
+        raise TableError(f"--delimiter must be tab, space or one sign such as ';', got {delimiter!r}")
+    return separator
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -94,17 +96,17 @@ class _Trial(NamedTuple):
     picked: Sequence[tuple[int, list[str]]] = ()
 
 
-def _try_delimiter(text: str, delimiter: str, names: Sequence[str]) -> _Trial:
+def _try_delimiter(text: str, delimiter: str, names: Sequence[str], keys: Sequence[str]) -> _Trial:
     head: list[Row] = []
     try:
         head = take_head(_split(io.StringIO(text, newline=None), delimiter))
     except TableError:
         # Judge the delimiter without the quotes; the real pass reports the faulty one.
         if '"' in text:
-            return _try_delimiter(text.replace('"', ""), delimiter, names)
-    n_found = count_found(head, names)
+            return _try_delimiter(text.replace('"', ""), delimiter, names, keys)
+    n_found = count_found(head, [*names, *keys])
     try:
-        layout = find_layout(head, names)
+        layout = find_layout(head, names, keys)
     except TableError:
         return _Trial(delimiter, n_found, width=min((len(cells) for _, cells in head[-2:]), default=0))
     picked = [(row, pick(cells, layout.indices)) for row, cells in layout.sample if len(cells) == layout.width]
@@ -112,11 +114,11 @@ def _try_delimiter(text: str, delimiter: str, names: Sequence[str]) -> _Trial:
     return _Trial(delimiter, n_found, n_sound / len(layout.sample), layout.width, picked)
 
 
-def _find_delimiter(text: str, names: Sequence[str]) -> str:
+def _find_delimiter(text: str, names: Sequence[str], keys: Sequence[str]) -> str:
     """Choose the delimiter that yields the requested columns with numbers in them."""
     if declared := _SEP_LINE.match(text):
         return declared[1]
-    trials = [_try_delimiter(text, delimiter, names) for delimiter in _DELIMITERS]
+    trials = [_try_delimiter(text, delimiter, names, keys) for delimiter in _DELIMITERS]
     best = max(trials, key=lambda trial: (trial.n_found, trial.share_sound, trial.width > 1))
     # Commas and spaces also occur inside numbers; tabs and semicolons do not.
     if best.share_sound and best.delimiter not in "\t;":

@@ -1,0 +1,88 @@
+"""What must be known of an OpenDocument spreadsheet before calamine reads it.
+
+calamine fills in every repeated row and cell, so a few hundred bytes can exhaust the memory. It also reads errors and
+formulas without a result as empty cells.
+"""
+
+import zipfile
+from pathlib import Path
+from typing import TypeAlias
+from xml.parsers import expat
+
+from .cells import SHEET_ERROR, UNCALCULATED
+from .columns import TableError, check_size
+
+# By sheet and 1-based row: some columns, and the text that stands for their fault.
+Faults: TypeAlias = dict[str, dict[int, list[tuple[range, str]]]]
+
+_CELL_BYTES = 64  # calamine's cell and Python's
+_CELLS = ("table:table-cell", "table:covered-table-cell")
+
+
+def survey(path: Path) -> Faults:
+    """Refuse a workbook that would exceed the size limit, and find the cells that only look empty."""
+    parser, state = expat.ParserCreate(), _Survey()
+    parser.StartElementHandler, parser.CharacterDataHandler = state.start, state.text
+    parser.EndElementHandler = state.end
+    with zipfile.ZipFile(path) as archive, archive.open("content.xml") as content:
+        parser.ParseFile(content)
+    return state.faults
+
+
+class _Survey:
+    def __init__(self) -> None:
+        self.faults: Faults = {}
+        self._title, self._rows, self._columns = "", range(1, 1), range(0)
+        self._width = self._area = self._n_bytes = 0
+        self._fault: str | None = None
+        self._shown = ""
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        if tag == "table:table":
+            self._title, self._rows = attributes.get("table:name", ""), range(1, 1)
+            self._width = self._area = 0
+        elif tag == "table:table-row":
+            self._rows, self._columns = _next(self._rows, attributes.get("table:number-rows-repeated")), range(0)
+        elif tag in _CELLS:
+            self._columns = _next(self._columns, attributes.get("table:number-columns-repeated"))
+            has_value = any(key.startswith("office:") and "value" in key for key in attributes)
+            self._fault, self._shown = None, ""
+            if attributes.get("calcext:value-type") == "error":
+                self._fault = SHEET_ERROR
+            elif "table:formula" in attributes and not has_value:
+                self._fault = UNCALCULATED
+            if has_value or self._fault:
+                self._width = max(self._width, self._columns.stop)
+                area = self._width * (self._rows.stop - 1)
+                self._count(_CELL_BYTES * (area - self._area))
+                self._area = area
+                self._count_text(len(attributes.get("office:string-value", "")))
+        elif tag == "text:s":
+            self._count_text(int(attributes.get("text:c", 1)))
+        elif tag == "text:p" and self._fault == UNCALCULATED:
+            self._fault = None  # LibreOffice stores a result of "" as an empty paragraph, with no type.
+
+    def text(self, text: str) -> None:
+        self._count_text(len(text))
+        if self._fault:
+            self._shown = text.strip() or self._shown
+
+    def end(self, tag: str) -> None:
+        if tag in _CELLS and self._fault:
+            fault = (self._columns, "#N/A" if self._shown == "#N/A" else self._fault)
+            for row in self._rows:
+                self.faults.setdefault(self._title, {}).setdefault(row, []).append(fault)
+            self._fault = None
+
+    def _count_text(self, length: int) -> None:
+        self._count(max(0, length) * max(1, len(self._rows) * len(self._columns)))
+
+    def _count(self, n_bytes: int) -> None:
+        self._n_bytes += n_bytes
+        check_size(self._n_bytes, "the workbook's cells")
+
+
+def _next(previous: range, repeats: str | None) -> range:
+    if (count := int(repeats or 1)) < 1:
+        raise TableError(f"the file is damaged (a row or cell is repeated {count} times); save it again")
+    return range(previous.stop, previous.stop + count)
