@@ -8,11 +8,11 @@ from jlm._compat import register_moved_modules
 
 if TYPE_CHECKING:
     from jlm import crb, datasets, plot
-    from jlm._dynamics import Lagged, lagged
     from jlm._storage import load, save
     from jlm._text import Table
     from jlm._warnings import FitWarning
     from jlm.comparison import Comparison, compare
+    from jlm.dynamics import Forecast, Lagged, lagged
     from jlm.estimators import (
         SCS,
         Algebraic,
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         Outliers,
         Scenario,
         StudentTails,
+        toeplitz_pattern,
     )
     from jlm.refinement import JointFit, joint_ml
     from jlm.selection import RegimeSelector, Selection, select_n_regimes
@@ -44,7 +45,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `import jlm` and `jlm --help` do not wait for PyTorch.
 _HOMES = {
-    "_dynamics": "Lagged lagged",
+    "dynamics": "Forecast Lagged lagged",
     "_storage": "load save",
     "_text": "Table",
     "_warnings": "FitWarning",
@@ -52,18 +53,19 @@ _HOMES = {
     "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
-    "MixtureInputs Outliers Scenario StudentTails",
+    "MixtureInputs Outliers Scenario StudentTails toeplitz_pattern",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection select_n_regimes",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "GaussianInputs", "Identifiability",
-    "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel",
-    "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise", "Outliers",
-    "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table", "check_identifiability",
-    "compare", "crb", "datasets", "joint_ml", "lagged", "load", "plot", "save", "select_n_regimes",
+    "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "Forecast", "GaussianInputs",
+    "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator",
+    "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise",
+    "Outliers", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",
+    "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "plot", "save",
+    "select_n_regimes", "toeplitz_pattern",
 ]  # fmt: skip
 if find_spec("matplotlib") is None:
     __all__.remove("plot")  # `import *` and pydoc load every name listed.

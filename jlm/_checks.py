@@ -1,7 +1,7 @@
 """Validation and conversion of what users pass in."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -95,10 +95,10 @@ def check_finite(name: str, array: Floats, allow_nan: bool = False, nan_remedy: 
         raise ValueError(f"{name} contains {what} at {place}. Correct or remove it{remedy}.")
 
 
-def frozen(name: str, value: Any, ndim: Collection[int], shape: str) -> Floats:
+def frozen(name: str, value: Any, ndim: Collection[int], shape: str, may_lack_inputs: bool = False) -> Floats:
     """A finite, read-only copy, for the fields of immutable objects."""
     array = np.array(as_floats(name, value), order="C")
-    if array.ndim not in ndim or array.size == 0:
+    if array.ndim not in ndim or (array.size == 0 and not (may_lack_inputs and array.shape[-1] == 0)):
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     check_finite(name, array)
     array.flags.writeable = False
@@ -112,8 +112,10 @@ def check_probabilities(name: str, value: Any, ndim: int, shape: str) -> Floats:
     return array
 
 
-def as_columns(name: str, value: Any, allow_nan: bool = False) -> Floats:
+def as_columns(name: str, value: Any, allow_nan: bool = False, no_columns: bool = False) -> Floats:
     """An (N, columns) array. A vector is one column, except for X, where scikit-learn forbids it."""
+    if value is None:
+        raise ValueError(f"{name} is None. Pass its rows; for a model without inputs, Y or np.empty((n_rows, 0)) as X.")
     array = as_floats(name, value)
     if array.ndim == 1 and name != "X":
         array = array[:, None]
@@ -122,7 +124,7 @@ def as_columns(name: str, value: Any, allow_nan: bool = False) -> Floats:
             f"{name} must be a 2D array with one row per sample, got shape {array.shape}. "
             f"Reshape your data with {name}.reshape(-1, 1) if it is a single column."
         )
-    if array.size == 0:
+    if array.size == 0 and not (no_columns and len(array)):
         what = "feature(s)" if len(array) else "sample(s)"
         raise ValueError(f"{name} has 0 {what} (shape={array.shape}) while a minimum of 1 is required.")
     check_limit(f"The number of columns of {name}", array.shape[1], MAX_COLUMNS, "Are samples the rows?")
@@ -130,10 +132,15 @@ def as_columns(name: str, value: Any, allow_nan: bool = False) -> Floats:
     return array
 
 
-def check_data(X: Any, Y: Any, allow_nan: bool = False) -> tuple[Floats, Floats]:
+def check_data(X: Any, Y: Any, allow_nan: bool = False, no_inputs: bool = False) -> tuple[Floats, Floats]:
+    """With `no_inputs`, X may be None or have no columns."""
     if Y is None:
         raise ValueError("This call requires y to be passed, but the target y is None.")
-    X, Y = as_columns("X", X, allow_nan), as_columns("Y", Y, allow_nan)
+    if X is None and not no_inputs:
+        raise ValueError("X is None, and this call needs inputs. JumpRegression fits switching means without any.")
+    if X is None:
+        X = np.empty((len(as_columns("Y", Y, allow_nan)), 0))
+    X, Y = as_columns("X", X, allow_nan, no_inputs), as_columns("Y", Y, allow_nan)
     if len(X) != len(Y):
         raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. Give both one row per sample.")
     check_limit("Inputs plus outputs", X.shape[1] + Y.shape[1], MAX_COLUMNS, "Use fewer columns.")
@@ -170,6 +177,34 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
     if weight.min() < 0 or weight.max() == 0:
         raise ValueError("sample_weight must not be negative, and the weights must not all be zero.")
     return weight
+
+
+def check_groups(groups: Any, n_rows: int, weight: Floats | None = None, labels: Ints | None = None) -> Ints:
+    """(N,) numbers from 0 for any hashable values, in order of first appearance."""
+    values = groups.tolist() if hasattr(groups, "tolist") else groups
+    if isinstance(values, str) or not isinstance(values, Sized) or len(values) != n_rows:
+        raise ValueError(f"groups must hold one value for each of the {n_rows} rows.")
+    numbers: dict[Any, int] = {}
+    try:
+        codes = np.array([numbers.setdefault(value, len(numbers)) for value in values], dtype=np.int64)  # type: ignore[attr-defined]
+    except TypeError:
+        raise ValueError("groups must hold one number, string or tuple for each row. Pass a single column.") from None
+    for value, code in numbers.items():
+        if value is None or str(value == value) != "True":  # NaN, NaT and pandas.NA
+            raise ValueError(
+                f"groups has no value in row {np.argmax(codes == code)}. Give that row a group of its own."
+            )
+    if weight is not None and (uneven := weight != weight[np.unique(codes, return_index=True)[1]][codes]).any():
+        raise ValueError(
+            f"sample_weight differs within the group of row {uneven.argmax()}. With groups a weight repeats a whole "
+            "group, so give all its rows the same."
+        )
+    if labels is not None:
+        highest = np.full(len(numbers), -1)
+        np.maximum.at(highest, codes, labels)
+        if (split := (labels >= 0) & (labels != highest[codes])).any():
+            raise ValueError(f"labels differ within the group of row {split.argmax()}, whose rows share one regime.")
+    return codes
 
 
 def check_error_cov(error_cov: Any, n_rows: int, n_columns: int, missing: np.ndarray | None = None) -> Floats:

@@ -10,11 +10,18 @@ from typing import Any
 
 # A pickle names the module that defined each class when it was written.
 _MOVED = {
+    "jlm._dynamics": ("Lagged",),
     "jlm.models._parts": ("GaussianInputs", "Noise", "Outliers"),
     "jlm.models._switching": ("IndependentSwitching", "InputSwitching", "MarkovSwitching"),
 }
-# JumpRegression's parameters that a pickle of the first release lacks, with the values that change nothing.
-ADDED_PARAMETERS = {"n_input_components": "auto", "tails": "gaussian"}
+# JumpRegression's parameters that what earlier releases stored lacks, with the values that change nothing.
+ADDED_PARAMETERS = {
+    "n_input_components": "auto",
+    "tails": "gaussian",
+    "initial": "stationary",
+    "shared_coef": None,
+    "coef_pattern": None,
+}
 FIRST_INPUT_MODEL = "shared"  # its default, which its checkpoints leave out of their fingerprints
 _FIRST_DEFAULTS_HOLD = ContextVar("first_defaults_hold", default=False)
 

@@ -5,6 +5,7 @@ MAX_COLUMNS = 1_000  # inputs plus outputs
 MAX_ERROR_COLUMNS = 50  # with error bars, where every row has a covariance to factorise
 MAX_MOMENTS = 2**22  # K (Nd + Ny)², which every start holds several times over
 MAX_INPUT_COMPONENTS = 256
+MAX_FORECAST_STEPS = 1_000
 MAX_STARTS = 10_000
 MAX_DENSE_ROWS = 20_000  # the paper's N x N affinity takes 3.2 GB here
 MAX_INFORMATION_PARAMETERS = 3_000  # a Hessian costs one pass over the data for each parameter

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from jlm import estimators, models
+from jlm._compat import ADDED_PARAMETERS
 from jlm._limits import MAX_MODEL_BYTES, check_limit
 from jlm._text import PathLike, Table, replacing
 from jlm.refinement import JointFit
@@ -97,7 +98,8 @@ def _decode(node: dict[str, Any]) -> Any:
             return (Table if kind == "table" else dict)(node["items"])
         case "array" if node["dtype"] in _DTYPES.values():
             return np.array(node["data"], dtype=node["dtype"]).reshape(node["shape"])
-    built = _CLASSES[node["type"]](**node["params"])
+    added = ADDED_PARAMETERS if node["type"] == "JumpRegression" else {}
+    built = _CLASSES[node["type"]](**added | node["params"])
     if fitted := node.get("fitted"):
         fitted["_vector_output"] = fitted.pop("vector_output")
         vars(built).update({key: item for key, item in fitted.items() if _is_fitted(key)})

@@ -77,7 +77,7 @@ def rows_adjacent(matrices: Tensor) -> Tensor:
 
 def times_each(left: Tensor, right: Tensor) -> Tensor:
     """The product of (M, C, n, a, b) matrices, one for each row. Tiny ones are several times faster entry by entry."""
-    if left.shape[-1] > _TINY_MATRIX:
+    if not 0 < left.shape[-1] <= _TINY_MATRIX:
         return left @ right
     (a, b), *rest = zip(rows_adjacent(left).split(1, -1), rows_adjacent(right).split(1, -2), strict=True)
     return reduce(lambda total, pair: torch.addcmul(total, *pair), rest, a * b)

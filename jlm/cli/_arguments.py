@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import argparse
+import json
 from typing import Any, NoReturn
 
 from jlm import __version__
@@ -28,21 +29,55 @@ def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _ratios(text: str) -> Any:
+    try:
+        ratios = [entry if entry == "auto" else float(entry) for entry in _names(text)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number, 'auto', nor a list of those") from None
+    return ratios[0] if len(ratios) == 1 else ratios
+
+
+def _pattern(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (RecursionError, ValueError):
+        raise argparse.ArgumentTypeError("it must be a list of whole numbers, such as [-1,0,1,1]") from None
+
+
 def _option(text: str) -> str:
     return text.replace("-", "_")
 
 
 def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV, whitespace table, xlsx, npz or MATLAB file")
+    command.add_argument(
+        "file", metavar="FILE", help="a text table (perhaps gzipped), or a spreadsheet, Parquet, NumPy or MATLAB file"
+    )
     default = "" if fitting else " (default: those of the fit)"
     data = command.add_argument_group("data")
-    data.add_argument("--inputs", type=_names, required=fitting, metavar="A,B", help=f"input columns{default}")
+    data.add_argument(
+        "--inputs", type=_names, metavar="A,B", help="input columns" + (default or "; none for switching means")
+    )
     data.add_argument("--outputs", type=_names, required=fitting, metavar="C,D", help=f"output columns{default}")
-    data.add_argument("--sequence", metavar="COLUMN", help="a number that changes where a new sequence begins")
+    data.add_argument("--sequence", metavar="COLUMN", help="a number or name that changes where a new sequence begins")
+    data.add_argument("--groups", metavar="COLUMN", help="a number or name that rows with one regime share")
+    data.add_argument(
+        "--errors",
+        type=_names,
+        metavar="A,B",
+        help="columns of error bars, as deviations: one for each input and output, or 'none' where it is exact",
+    )
+    data.add_argument(
+        "--error-correlations",
+        type=_names,
+        metavar="A,B",
+        help="columns of their correlations, or 'none', for the pairs (1,2), (1,3), ..., (2,3), ...",
+    )
     data.add_argument("--missing", choices=["raise", "marginalize"], help="refuse empty cells, or integrate them out")
     if fitting:
         data.add_argument("--weights", metavar="COLUMN", help="row weights; 2 equals a repeated row")
-        data.add_argument("--labels", metavar="COLUMN", help="known regimes, from 0; -1 where unknown")
+        data.add_argument(
+            "--labels", metavar="COLUMN", help="known regimes, by name or from 0; empty or -1 where unknown"
+        )
     else:
         data.add_argument("--no-outputs", action="store_true", help="predict from the inputs alone")
     reading = command.add_argument_group("reading, where the file leaves it open")
@@ -78,11 +113,21 @@ def parser() -> argparse.ArgumentParser:
     add("--intercept", dest="fit_intercept", action="store_true", help="give each regime an offset")
     add(
         "--noise-ratio",
-        type=float,
+        type=_ratios,
         metavar="R",
-        help="input over output noise variance (default: 1; 0: exact inputs)",
+        help="input over output noise variance, or one for each input (default: 1; 0: exact; inf: exact outputs; auto)",
     )
-    add("--noise", type=_option, choices=["shared", "per_regime", "per_channel"])
+    add("--noise", type=_option, choices=["shared", "per_regime", "per_channel", "full", "per_regime_full", "none"])
+    add("--tails", choices=["gaussian", "student"], help="student: for rows of uneven quality")
+    add(
+        "--shared-coef", type=_names, metavar="A,B", help="inputs, or 'intercept', with one coefficient for all regimes"
+    )
+    add(
+        "--coef-pattern",
+        type=_pattern,
+        metavar="JSON",
+        help="nested lists by regime, output and term: -1 free, 0 zero, equal positive tied",
+    )
     add(
         "--input-model",
         type=_option,
@@ -91,6 +136,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--n-input-components", type=_count_or_auto, metavar="N|auto", help="the Gaussians in a mixture of inputs")
     add("--switching", choices=["independent", "markov", "input"])
+    add("--initial", choices=["auto", "stationary", "estimate"], help="the first regime under --switching markov")
     add("--gate", choices=["kernel", "linear"], help="the form of the regions under --switching input")
     add("--outliers", action="store_true", help="send gross errors to a background, with regime -1")
     add("--weight-prior", type=float, metavar="ROWS", help="rows added to each regime's weight")
@@ -98,7 +144,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--init",
         metavar="START",
-        help="auto, scs, subsets, k-subspaces, local, windows, neighbourhoods or random",
+        help="auto, scs, subsets, k-subspaces, local, windows, neighbourhoods, random, consensus or clusters",
     )
     add("--n-init", type=int, metavar="N", help="the number of starts")
     add("--max-iter", type=int, metavar="N", help="the most passes from one start")

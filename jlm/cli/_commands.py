@@ -6,28 +6,31 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jlm._checks import Floats
 from jlm._storage import load, save
 from jlm._text import align, write_csv
-from jlm.cli._tables import read_columns
+from jlm.cli._data import Data, read_data
 from jlm.estimators import JumpEstimator, JumpRegression, column_names
 from jlm.models import MarkovSwitching
 
+_PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
+    "pass X=None": "leave out --inputs",
+    r"\berror_cov\b": "--errors",
+    r"^lengths\b": "--sequence",
+    r"\bpass (groups|lengths)\b": lambda m: f"pass --{m[1].replace('lengths', 'sequence')}",
     "(JumpRegression with )?outliers=True": "--outliers",
     'n_regimes="?(auto)"?': r"--regimes \1",
-    r'\b(noise|input_model|switching|method|missing|init)="(\w+)"': lambda m: f"--{m[1].replace('_', '-')} {m[2]}",
-    r"\b(max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components)\b": lambda m: (
-        f"--{m[1].replace('_', '-')}"
+    r'\b(noise|input_model|switching|method|missing|init|tails|initial)="(\w+)"': lambda m: (
+        f"--{m[1].replace('_', '-')} {m[2]}"
     ),
+    rf"\b({_PARAMETERS})\b": lambda m: f"--{m[1].replace('_', '-')}",
 }
 
 
@@ -36,39 +39,6 @@ def as_flags(message: str) -> str:
     for pattern, flag in _FLAGS.items():
         message = re.sub(pattern, flag, message)  # type: ignore[call-overload]
     return message
-
-
-@dataclass(frozen=True, eq=False)
-class _Data:
-    X: Floats
-    Y: Floats | None
-    inputs: list[str]
-    outputs: list[str]
-    rows: np.ndarray  # the line of the file behind each row
-    extra: dict[str, Any]  # lengths, and labels and sample_weight if asked for
-
-
-def _read(arguments: Namespace, inputs: list[str], outputs: list[str], allow_missing: bool) -> _Data:
-    flags = {"sample_weight": "weights", "labels": "labels", "lengths": "sequence"}
-    extra = {name: column for name, flag in flags.items() if (column := getattr(arguments, flag, None))}
-    reading = {name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
-    table = read_columns(arguments.file, [*inputs, *outputs, *extra.values()], allow_missing=allow_missing, **reading)
-    n_x, n_xy = sum(table.widths[: len(inputs)]), sum(table.widths[: len(inputs) + len(outputs)])
-    if len(set(table.names[:n_xy])) < n_xy:
-        raise ValueError("A column is named twice among --inputs and --outputs. Name each once.")
-    if len(table.names) != n_xy + len(extra):
-        raise ValueError("--weights, --labels and --sequence each take a single column.")
-    given: dict[str, Any] = {"lengths": None} | dict(zip(extra, table.values[:, n_xy:].T, strict=True))
-    if "labels" in given:
-        given["labels"] = np.nan_to_num(given["labels"], nan=-1)
-    for name in (name for name in extra if np.isnan(given[name]).any()):
-        raise ValueError(
-            f"Row {table.rows[np.isnan(given[name]).argmax()]}, column {extra[name]!r} is empty. Fill it in."
-        )
-    if given["lengths"] is not None:
-        given["lengths"] = np.diff(np.flatnonzero(np.diff(given["lengths"], prepend=np.nan)), append=len(table.rows))
-    Y = table.values[:, n_x:n_xy] if outputs else None
-    return _Data(table.values[:, :n_x], Y, list(table.names[:n_x]), list(table.names[n_x:n_xy]), table.rows, given)
 
 
 def _check_destinations(arguments: Namespace) -> None:
@@ -88,11 +58,11 @@ def _check_destinations(arguments: Namespace) -> None:
             raise ValueError(f"--plot {arguments.plot} must end in .png, .svg, .pdf or .jpg.")
 
 
-def _write_results(arguments: Namespace, est: Any, data: _Data, labels: np.ndarray) -> None:
-    model, lengths, (inputs, outputs) = est.model_, data.extra["lengths"], column_names(est)
+def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarray) -> None:
+    model, where, (inputs, outputs) = est.model_, data.where, column_names(est)
     if arguments.rows:
-        resp = model.responsibilities(data.X, data.Y, lengths=lengths)
-        true = np.hstack(model.denoise(data.X, data.Y, return_outputs=True, lengths=lengths))
+        resp = model.responsibilities(data.X, data.Y, **where)
+        true = np.hstack(model.denoise(data.X, data.Y, return_outputs=True, **where))
         columns = {"row": data.rows, "regime": labels} | {f"probability_{k}": p for k, p in enumerate(resp.T)}
         write_csv(
             arguments.rows,
@@ -104,19 +74,19 @@ def _write_results(arguments: Namespace, est: Any, data: _Data, labels: np.ndarr
         from jlm import plot
 
         panels: list[Callable[..., Any]] = []
-        if data.Y is not None:
-            panels.append(lambda ax: plot.regimes(est, data.X, data.Y, lengths=lengths, ax=ax))
+        if data.Y is not None and inputs:
+            panels.append(lambda ax: plot.regimes(est, data.X, data.Y, **where, ax=ax))
         if model._family.switching.conditions_on_inputs:
-            panels.append(lambda ax: plot.regions(est, data.X, ax=ax))
-        elif model._family.switching.sequential or data.Y is None:
-            panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, lengths=lengths, ax=ax))
+            panels.append(lambda ax: plot.regions(est, data.X, data.Y, error_cov=where["error_cov"], ax=ax))
+        elif model._family.switching.sequential or not panels:
+            panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, **where, ax=ax))
         figure = Figure((6 * len(panels), 4.5), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(ax)
         figure.savefig(arguments.plot, dpi=130)
 
 
-def _record(est: Any, data: _Data, labels: np.ndarray) -> dict[str, Any]:
+def _record(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
     model, (inputs, outputs) = est.model_, column_names(est)
     record = {
         "n_regimes": est.n_regimes_,
@@ -132,14 +102,21 @@ def _record(est: Any, data: _Data, labels: np.ndarray) -> dict[str, Any]:
     }
     if isinstance(model.switching, MarkovSwitching):
         record["transition_matrix"] = model.switching.transition.tolist()
+        record["initial"] = model.switching._start().tolist()
+    if model.noise.output_corr is not None:
+        record["output_corr"] = model.noise.output_corr.tolist()
+    if model.tails is not None:
+        record["dof"] = model.tails.dof
+    if data.regime_names:
+        record["regime_names"] = data.regime_names
     if data.Y is not None:
-        given = {name: data.extra.get(name) for name in ("sample_weight", "lengths")}
+        given = data.where | {"sample_weight": data.sample_weight}
         record["log_likelihood"] = model.log_likelihood(data.X, data.Y, **given)
         record["conditional_log_likelihood"] = model.log_likelihood(data.X, data.Y, conditional=True, **given)
     return record
 
 
-def _name_columns(message: str, data: _Data) -> str:
+def _name_columns(message: str, data: Data) -> str:
     """The library counts columns and rows from 0; the file has names and line numbers."""
     message = re.sub(
         r"Column (\d+) of ([XY])",
@@ -154,6 +131,14 @@ def _name_columns(message: str, data: _Data) -> str:
     return re.sub(r"(?<=the first is row )\d+", lambda m: str(data.rows[int(m[0])]), message)
 
 
+def _positions(shared: list[str], asked: list[str], found: list[str]) -> list[int | str]:
+    """Of the inputs that --shared-coef names, as --inputs or the file spells them."""
+    places = {name: j for names in (asked * (len(asked) == len(found)), found) for j, name in enumerate(names)}
+    for name in (name for name in shared if name not in places and name != "intercept"):
+        raise ValueError(f"--shared-coef names {name!r}. Choose from the inputs {found}, or 'intercept'.")
+    return [places.get(name, name) for name in shared]
+
+
 def fit(arguments: Namespace) -> str:
     _check_destinations(arguments)
     if hasattr(arguments, "gate") and getattr(arguments, "switching", None) != "input":
@@ -162,10 +147,13 @@ def fit(arguments: Namespace) -> str:
     est.set_params(
         **{name: value for name, value in vars(arguments).items() if name in est.get_params() and value is not None}
     )
-    data = _read(arguments, arguments.inputs, arguments.outputs, est.missing == "marginalize")
+    data = read_data(arguments, arguments.inputs or [], arguments.outputs, est.missing == "marginalize")
+    given: dict[str, Any] = data.where | {"labels": data.labels, "sample_weight": data.sample_weight}
+    if est.shared_coef is not None:
+        est.set_params(shared_coef=_positions(est.shared_coef, arguments.inputs or [], data.inputs))
     try:
         with warnings.catch_warnings(record=True) as caught:
-            est.fit(data.X, data.Y, **data.extra)
+            est.fit(data.X if data.inputs else None, data.Y, **given)
     except ValueError as error:
         raise ValueError(_name_columns(str(error), data)) from None
     for warning in caught:
@@ -179,7 +167,8 @@ def fit(arguments: Namespace) -> str:
     if arguments.json:
         ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
         return json.dumps(_record(est, data, est.labels_) | ending, allow_nan=False)
-    return est.summary(data.X, data.Y, **data.extra)
+    names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
+    return est.summary(data.X, data.Y, **given) + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 
 
 def _as_requested(names: list[str]) -> list[str]:
@@ -196,9 +185,11 @@ def apply(arguments: Namespace) -> str:
     inputs, outputs = column_names(est)
     wanted = [] if arguments.no_outputs else arguments.outputs or _as_requested(outputs)
     gaps = est._allows_nan if arguments.missing is None else arguments.missing == "marginalize"
-    data = _read(arguments, arguments.inputs or _as_requested(inputs), wanted, gaps)
-    labels = est.model_.predict_regimes(data.X, data.Y, lengths=data.extra["lengths"])
+    data = read_data(arguments, arguments.inputs or _as_requested(inputs), wanted, gaps, len(outputs) * (not wanted))
     warnings.filterwarnings("ignore", "X does not have valid feature names")
+    est.model_._check_width("X", data.X, len(inputs))
+    est._checked(data.X, data.Y, **data.where)  # It asks for the error bars and groups that the fit had.
+    labels = est.model_.predict_regimes(data.X, data.Y, **data.where)
     _write_results(arguments, est, data, labels)
     record = _record(est, data, labels)
     if arguments.json:

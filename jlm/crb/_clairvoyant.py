@@ -9,7 +9,7 @@ from scipy.linalg import orth
 from jlm._checks import Floats, as_columns, check_error_cov, check_labels
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm.initializers import RANK_TOLERANCE
-from jlm.models import JumpLinearModel, check_model
+from jlm.models import Constraints, JumpLinearModel, check_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,50 +64,104 @@ def _for_equal_rows(coef: Floats, basis: Floats, to_basis: Floats, noise_root: F
     )
 
 
-def _for_error_bars(coef: Floats, basis: Floats, to_basis: Floats, noise_cov: Floats) -> _RegimeBound:
-    """The information is Σ S_n⁻¹ ⊗ d_n d_nᵀ, for the (n, P, P) covariances of the rows' noise."""
-    (n_outputs, n_inputs), mixing = coef.shape, np.hstack([-coef, np.eye(len(coef))])
-    try:
-        white = np.linalg.inv(np.linalg.cholesky(mixing @ noise_cov @ mixing.T))
-    except np.linalg.LinAlgError:
-        raise ValueError("A row's residuals have no variance. Give every row error bars, or the model noise.") from None
-    precision, outer = white.mT @ white, basis[:, :, None] * basis[:, None]
-    information = np.tensordot(precision, outer, (0, 0)).swapaxes(1, 2)
-    cov = np.linalg.inv(information.reshape(n_outputs * basis.shape[1], -1)).reshape(information.shape)
-    gain = noise_cov[:, :n_inputs] @ mixing.T @ precision
-    fitted = np.tensordot(outer, cov, ([1, 2], [1, 3]))  # the covariance of Θ d_n
-    input_cov = noise_cov[:, :n_inputs, :n_inputs] - gain @ (mixing @ noise_cov @ mixing.T - fitted) @ gain.mT
-    cov = np.einsum("ac,icjd,bd->iajb", to_basis, cov, to_basis, optimize=True)
-    return _RegimeBound(cov[:, :n_inputs, :, :n_inputs], np.diag(cov[:, -1, :, -1]), input_cov)
+class _Rows(NamedTuple):
+    """One regime's rows, where they differ in their noise or constraints link it to others."""
+
+    coef: Floats
+    terms: Floats  # (n, q) in any basis
+    noise_cov: Floats  # (n or 1, P, P)
+
+    def _residuals(self) -> tuple[Floats, Floats]:
+        """Cov(e, r) and S⁻¹."""
+        mixing = np.hstack([-self.coef, np.eye(len(self.coef))])
+        try:
+            white = np.linalg.inv(np.linalg.cholesky(mixing @ self.noise_cov @ mixing.T))
+        except np.linalg.LinAlgError:
+            raise ValueError("With error_cov or constraints, the bound needs noise in every row's residuals.") from None
+        return self.noise_cov[:, : self.coef.shape[1]] @ mixing.T, white.mT @ white
+
+    def information(self) -> Floats:
+        """Σ S_n⁻¹ ⊗ t_n t_nᵀ."""
+        precision, terms = self._residuals()[1], self.terms
+        if len(precision) == 1:
+            return np.kron(precision[0], terms.T @ terms)
+        information = np.tensordot(precision, terms[:, :, None] * terms[:, None], (0, 0)).swapaxes(1, 2)
+        return information.reshape(len(self.coef) * terms.shape[1], -1)
+
+    def bound(self, cov: Floats, to_basis: Floats) -> _RegimeBound:
+        """From the covariance of the coefficients of `terms`, which are [d; 1]ᵀ `to_basis`."""
+        (cross, precision), (n_outputs, n_inputs) = self._residuals(), self.coef.shape
+        cov, gain = cov.reshape(n_outputs, len(to_basis), n_outputs, -1), cross @ precision
+        fitted = np.einsum("na,iajb,nb->nij", self.terms, cov, self.terms, optimize=True)  # the covariance of Θ d_n
+        input_cov = self.noise_cov[:, :n_inputs, :n_inputs] - gain @ cross.mT + gain @ fitted @ gain.mT
+        cov = np.einsum("ac,icjd,bd->iajb", to_basis, cov, to_basis, optimize=True)
+        return _RegimeBound(cov[:, :n_inputs, :, :n_inputs], np.diag(cov[:, -1, :, -1]), input_cov)
 
 
-def clairvoyant(model: JumpLinearModel, inputs: Any, labels: Any, *, error_cov: Any = None) -> ClairvoyantBound:
+def _within(constraints: Constraints, regimes: list[_Rows], to_bases: list[Floats]) -> list[Floats]:
+    """Each regime's covariance under the constraints, in its own basis."""
+    members = constraints.owner[..., None] == np.arange(constraints.size)
+    designs = [
+        np.linalg.solve(basis, own).reshape(-1, constraints.size) for basis, own in zip(to_bases, members, strict=True)
+    ]
+    roots = [np.linalg.cholesky(rows.information()).T @ design for rows, design in zip(regimes, designs, strict=True)]
+    to_parameters = np.linalg.inv(np.linalg.qr(np.vstack(roots), mode="r"))
+    return [(design @ to_parameters) @ (design @ to_parameters).T for design in designs]
+
+
+def clairvoyant(
+    model: JumpLinearModel,
+    inputs: Any,
+    labels: Any,
+    *,
+    error_cov: Any = None,
+    shared_coef: Any = None,
+    coef_pattern: Any = None,
+) -> ClairvoyantBound:
     """The paper's C-CRB, for the true `inputs` (N, Nd) and `labels` (N,). It covers σe = 0 and σw = 0.
 
     The bound on Θ is S ⊗ (DDᵀ)⁻¹, with S = Ψw + Θ Ψe Θᵀ. That on d_n is Ψe - (1 - h_n) Ψe Θᵀ S⁻¹ Θ Ψe, where
     h_n is the leverage of d_n in its regime. The rows' `error_cov` is added to the model's noise. Student-t tails
-    multiply the noise by (ν + p + 2) / (ν + p), for p noisy columns.
+    multiply the noise by (ν + p + 2) / (ν + p), for p noisy columns. `shared_coef` and `coef_pattern` are constraints
+    that the estimator knows, as in `JumpRegression`.
     """
     n_regimes, n_outputs, n_inputs = check_model(model).coef.shape
     size = n_outputs * n_inputs
     check_limit("Coefficients in a regime", size, MAX_INFORMATION_PARAMETERS, "Bound fewer outputs at a time.")
-    inputs = model._check_width("inputs", as_columns("inputs", inputs), n_inputs)
+    names = getattr(inputs, "columns", None)
+    inputs = model._check_width("inputs", as_columns("inputs", inputs, no_columns=not n_inputs), n_inputs)
     labels, intercept = check_labels(labels, len(inputs), n_regimes), model.intercept is not None
     errors = None if error_cov is None else check_error_cov(error_cov, len(inputs), n_inputs + n_outputs)
 
-    def inflation(variances: Floats) -> Floats:
-        noisy = np.count_nonzero(variances, axis=-1)[..., None, None]
+    def inflation(matrices: Floats) -> Floats:
+        noisy = np.count_nonzero(np.diagonal(matrices, axis1=1, axis2=2), axis=1)[:, None, None]
         return np.ones_like(noisy) if model.tails is None else 1 + 2 / (model.tails.dof + noisy)
 
-    roots, bounds, input_cov = model._noise_roots(), [], np.empty((len(inputs), n_inputs, n_inputs))
-    for k, coef in enumerate(model.coef):
-        design, root = _design_basis(inputs[labels == k], intercept, k), roots[k % len(roots)]
-        if errors is None:
-            bounds.append(_for_equal_rows(coef, *design, root * np.sqrt(inflation(np.diag(root)))))
-        else:
-            cov = root @ root.T + errors[labels == k]
-            bounds.append(_for_error_bars(coef, *design, cov * inflation(np.diagonal(cov, axis1=1, axis2=2))))
-        input_cov[labels == k] = bounds[-1].input_cov
+    shape = (n_regimes, n_outputs, n_inputs + intercept)
+    constraints, roots = (
+        Constraints.from_options(shape, intercept, shared_coef, coef_pattern, names),
+        model._noise_roots(),
+    )
+    bases, to_bases = zip(*(_design_basis(inputs[labels == k], intercept, k) for k in range(n_regimes)), strict=True)
+    roots = np.broadcast_to(roots, (n_regimes, *roots.shape[1:]))
+    if errors is None and constraints is None:
+        bounds = list(map(_for_equal_rows, model.coef, bases, to_bases, roots * np.sqrt(inflation(roots))))
+    else:
+        noise = [
+            root @ root.T + (np.zeros((1, 1, 1)) if errors is None else errors[labels == k])
+            for k, root in enumerate(roots)
+        ]
+        regimes = list(map(_Rows, model.coef, bases, [cov * inflation(cov) for cov in noise]))
+        covs: list[Any] = (
+            _within(constraints, regimes, list(to_bases))
+            if constraints
+            else [np.linalg.inv(r.information()) for r in regimes]
+        )
+        bounds = list(map(_Rows.bound, regimes, covs, to_bases))
+
+    input_cov = np.empty((len(inputs), n_inputs, n_inputs))
+    for k, bound in enumerate(bounds):
+        input_cov[labels == k] = bound.input_cov
     coef_cov = np.array([bound.coef_cov.reshape(size, size) for bound in bounds])
     coef_var = np.diagonal(coef_cov, axis1=1, axis2=2).reshape(model.coef.shape)
     return ClairvoyantBound(coef_var, coef_cov, intercept * np.array([b.intercept_var for b in bounds]), input_cov)

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import CPU, join, slices, times_rows, to_tensor
+from jlm._tensors import CPU, join, slices, times_rows, to_numpy, to_tensor
 
 # Pairwise products grow with the square of the width; past this, residuals are cheaper unless used very often.
 _MAX_PRODUCT_COLUMNS = 10
@@ -48,6 +48,7 @@ class Samples:
     labels: Tensor | None = None  # (B, N), -1 where unknown
     errors: Tensor | None = None  # (B, P, P, N) the known covariance of each row's errors
     cached_products: Tensor | None = None  # (B, F, N)
+    groups: Tensor | None = None  # (N,) rows with the same number share their regime
 
     @classmethod
     def from_arrays(
@@ -59,6 +60,7 @@ class Samples:
         labels: Ints | None = None,
         device: torch.device = CPU,
         errors: Floats | None = None,
+        groups: Ints | None = None,
     ) -> Self:
         """X is (B, N, Nd) and Y (B, N, Ny); weights and labels are (N,) or (B, N), and errors (N, P, P)."""
         n_sets, n_rows, n_inputs = X.shape
@@ -79,6 +81,7 @@ class Samples:
             per_row(weight),
             per_row(labels),
             None if errors is None else to_tensor(np.moveaxis(errors, 0, 2), device).expand(n_sets, -1, -1, -1),
+            groups=None if groups is None else to_tensor(groups, device),
         )
 
     @property
@@ -111,6 +114,13 @@ class Samples:
         return self.is_narrow or (self.n_columns <= 2 * _MAX_PRODUCT_COLUMNS and n_uses >= self.n_columns**2 // 2)
 
     @cached_property
+    def grouping(self) -> tuple[Tensor, Tensor]:
+        """Each row's (N,) group, numbered from 0 without gaps, and each group's first row."""
+        assert self.groups is not None
+        _, first, number = np.unique(to_numpy(self.groups), return_index=True, return_inverse=True)
+        return to_tensor(number, self.z.device), to_tensor(first, self.z.device)
+
+    @cached_property
     def same_gaps(self) -> bool:
         """Every row lacks the same cells, as when a prediction lacks all outputs."""
         return self.missing is None or bool((self.missing == self.missing[..., :1]).all())
@@ -136,18 +146,19 @@ class Samples:
             return replace(self, cached_products=self.products)
         return self
 
-    def _map(self, function: Callable[[Tensor], Tensor], first: Tensor) -> Self:
+    def _map(self, function: Callable[[Tensor], Tensor], rows: Tensor | slice = slice(None)) -> Self:
         fields = (self.missing, self.weight, self.labels, self.errors, self.cached_products)
-        rest = (None if field is None else function(field) for field in fields)
-        return type(self)(function(self.z), self.n_inputs, first, *rest)
+        rest: Any = [None if field is None else function(field) for field in fields]
+        rest.append(None if self.groups is None else self.groups[rows])
+        return type(self)(function(self.z), self.n_inputs, self.first[rows], *rest)
 
     def sets(self, index: Tensor | slice) -> Self:
-        return self if self.n_sets == 1 else self._map(lambda field: field[index], self.first)
+        return self if self.n_sets == 1 else self._map(lambda field: field[index])
 
     def rows(self, index: Tensor | slice) -> Self:
         if isinstance(index, slice) and index == slice(0, self.n_rows):
             return self
-        return self._map(lambda field: field[..., index], self.first[index])
+        return self._map(lambda field: field[..., index], index)
 
     def without_outputs(self) -> Self:
         return self.without(slice(self.n_inputs, None))
@@ -160,7 +171,7 @@ class Samples:
 
     def repeated(self, n_sets: int) -> Self:
         """A single data set as `n_sets` views of itself."""
-        return self._map(lambda field: field.expand(n_sets, *field.shape[1:]), self.first)
+        return self._map(lambda field: field.expand(n_sets, *field.shape[1:]))
 
     def weighted(self, values: Tensor) -> Tensor:
         """(M, K, n) values times the weight of their row."""

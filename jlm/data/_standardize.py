@@ -1,10 +1,13 @@
 """Bringing data to standard units, and refusing those from which no Θ can be had."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
@@ -26,6 +29,8 @@ def standardize(
     Y: Floats,
     *,
     intercept: bool,
+    centred: bool = True,
+    least_squares: bool = False,
     noise_ratio: NoiseRatio = _EQUAL_NOISE,
     noise_var: Floats | None = None,
     per_channel: bool = False,
@@ -35,6 +40,7 @@ def standardize(
     weight: Floats | None = None,
     labels: Ints | None = None,
     errors: Floats | None = None,
+    groups: Ints | None = None,
     device: torch.device = CPU,
 ) -> StandardizedData:
     """Standardise X (B, N, Nd) and Y (B, N, Ny), and refuse inputs from which no Θ can be had.
@@ -42,22 +48,24 @@ def standardize(
     `noise_var` (P,) holds known variances. Otherwise the noise is isotropic in the user's units, with
     `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units. With a share of rows to
     `trim`, the units are medians and robust deviations, and with `outliers` those give their background too.
+    An intercept lets the columns be `centred`. For `least_squares`, the inputs may be all but collinear.
     """
-    samples = Samples.from_arrays(X, Y, first, weight, labels, device, errors)
+    samples = Samples.from_arrays(X, Y, first, weight, labels, device, errors, groups)
     z, n_inputs = samples.z[:, :-1], samples.n_inputs
     middle, spread = _mean_and_deviation(samples)
-    _check_columns(middle, spread, n_inputs)
+    constant = _check_columns(middle, spread, n_inputs, intercept)
     start_weight, near_constant = complete_rows(samples), None
     if trim:
         middle, robust_spread = _median_and_deviation(samples)
         distance = (z - middle[..., None]).abs_().mul_(samples.weighted(_observed(samples).expand_as(z)) > 0)
         # A column such as a rare indicator has no spread between its quartiles, and its other values are no errors.
         spread = torch.where(robust_spread > 0, robust_spread, distance.amax(2))
-        near_constant = flat if (flat := robust_spread[:, :n_inputs] == 0).any() and outliers else None
+        flat = (robust_spread == 0)[:, :n_inputs] & (spread > 0)[:, :n_inputs]
+        near_constant = flat if flat.any() and outliers else None
         if outliers:
             start_weight = restricted(start_weight, (distance <= _GROSS_CELL * spread[..., None]).all(1), n_inputs)
 
-    center = middle if intercept else torch.zeros_like(middle)
+    center = middle if intercept and centred else torch.zeros_like(middle)
     scale = spread if intercept else spread.hypot(middle)
     scale = torch.where(scale > _ROUNDING * middle.abs(), scale, middle.abs())
     # An output that is all zeros has no size of its own.
@@ -68,7 +76,9 @@ def standardize(
         z -= center[..., None]
     z /= scale[..., None]
     middle = (middle - center) / scale
-    _check_collinearity(samples.x, middle[:, :n_inputs], start_weight)
+    if len(varied := [j for j in range(n_inputs) if j not in constant]) > 1:
+        tolerance = _ROUNDING * (1 + (center / scale).abs().max()) if least_squares else _COLLINEAR**0.5
+        _check_collinearity(samples.x, varied, middle[:, :n_inputs], start_weight, float(tolerance))
 
     background = None
     if outliers:
@@ -82,7 +92,9 @@ def standardize(
         samples = replace(samples, errors=samples.errors / (scale[:, None] * scale[..., None])[..., None])
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
     constants = (intercept, center, scale, shape, unit, background, start_weight, trim, near_constant)
-    return StandardizedData(samples.with_products(), *constants, typical_errors=samples.typical_errors())
+    return StandardizedData(
+        samples.with_products(), *constants, constant_inputs=constant, typical_errors=samples.typical_errors()
+    )
 
 
 def _noise_shape(scale: Tensor, ratio: NoiseRatio, n_inputs: int, per_channel: bool) -> Tensor:
@@ -90,7 +102,10 @@ def _noise_shape(scale: Tensor, ratio: NoiseRatio, n_inputs: int, per_channel: b
     given = to_tensor(ratio.variances(n_inputs, scale.shape[1] - n_inputs), scale.device)
     shape = (given > 0).double().expand_as(scale) if per_channel else given * (scale.amax(1, True) / scale).square()
     sides = shape.tensor_split([n_inputs], 1)
-    least = [side.where(side > 0, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=0.0) for side in sides]
+    least = [
+        pad(side.where(side > 0, torch.inf), (0, 1), value=torch.inf).amin(1, True).nan_to_num(posinf=0.0)
+        for side in sides
+    ]
     if ratio.estimated:  # The first guess must not depend on the units.
         return torch.cat([side / level for side, level in zip(sides, least, strict=True)], 1)
     return shape / torch.maximum(*least)
@@ -129,34 +144,44 @@ def column_name(index: int, n_inputs: int) -> str:
     return f"Column {index} of X" if index < n_inputs else f"Column {index - n_inputs} of Y"
 
 
-def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int) -> None:
+def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int, intercept: bool) -> tuple[int, ...]:
+    """Returns the input that is constant, if one may be."""
     size = deviation.maximum(mean.abs())
     extreme = ~(size < _SCALE_RANGE) | ((size > 0) & (size < 1 / _SCALE_RANGE))
     if extreme.any():
         column = column_name(int(extreme.nonzero()[0, 1]), n_inputs)
         raise ValueError(f"{column} is too large or too small to square. Rescale it into 1e-100..1e100.")
-    constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs]
-    if constant.any():
-        raise ValueError(
-            f"Column {int(constant.nonzero()[0, 1])} of X is constant, so it says nothing about Θ. "
-            "Remove it; fit_intercept=True gives each regime an offset."
-        )
+    constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs].any(0).nonzero()[:, 0].tolist()
+    for place, column in enumerate(constant):
+        if intercept or place or (mean[:, column] == 0).any():
+            offset = "fit_intercept=True already gives" if intercept else f"column {constant[0]} already gives"
+            reason = "it is zero" if (mean[:, column] == 0).any() else f"{offset} each regime an offset"
+            remedy = "Remove it" + ", and pass X=None for switching means alone" * (n_inputs == 1)
+            raise ValueError(f"Column {column} of X is constant, and says nothing about Θ: {reason}. {remedy}.")
+    return tuple(constant)
 
 
-def _check_collinearity(x: Tensor, middle: Tensor, weight: Tensor | None) -> None:
-    if x.shape[1] == 1:
-        return
+def _check_collinearity(x: Tensor, columns: list[int], middle: Tensor, weight: Tensor | None, tolerance: float) -> None:
+    """`tolerance` is the least singular value of the centred columns, at unit length."""
     if weight is not None:
         middle = (x @ weight[..., None])[..., 0] / weight.sum(1, keepdim=True)
-    scatter = x.new_zeros(len(x), x.shape[1], x.shape[1])
-    for run in slices(x.shape[2], x.shape[0] * x.shape[1]):
-        centred = x[..., run] - middle[..., None]
-        scatter += (centred if weight is None else centred * weight[:, None, run]) @ centred.mT
+
+    def centred() -> Iterator[Tensor]:
+        for run in slices(x.shape[2], x.shape[0] * x.shape[1]):
+            block = x[..., run] - middle[..., None]
+            block = block if weight is None else block * weight[:, None, run].sqrt()
+            yield block if len(columns) == x.shape[1] else block[:, columns]
+
+    scatter = reduce(torch.add, (block @ block.mT for block in centred()))
     deviation = diagonal(scatter).sqrt()[..., None]
     values, vectors = eigh(scatter / deviation / deviation.mT)
-    if (dependent := values[:, 0] < _COLLINEAR).any():
-        columns = (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0].tolist()
+    dependent = values[:, 0] < _COLLINEAR
+    if dependent.any() and tolerance**2 < _COLLINEAR / 2:  # The scatter has lost the digits that would tell.
+        triangles = [torch.linalg.qr((block / deviation).mT, mode="r").R for block in centred()]
+        dependent &= torch.linalg.svdvals(torch.cat(triangles, 1))[:, -1] < tolerance
+    if dependent.any():
+        involved = [columns[j] for j in (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0].tolist()]
         raise ValueError(
-            f"Columns {columns} of X are collinear (one is a linear function of the others), so their "
-            "coefficients cannot be told apart. Remove one of them."
+            f"Columns {involved} of X are collinear (one is a linear function of the others), so their coefficients "
+            "cannot be told apart. Remove one of them; if they add up to a constant, an intercept takes its place."
         )

@@ -31,6 +31,7 @@ class StandardizedData:
     trim: float = 0.0  # the share of the rows that the starts leave out, since they may be gross errors
     near_constant_inputs: Tensor | None = None  # (B, Nd) with a background: those that hold one value in most rows
     input_resolution: Tensor | None = None  # (B, Nd) see `with_input_resolution`
+    constant_inputs: tuple[int, ...] = ()  # columns that hold one value, and do the work of an intercept
     typical_errors: Tensor | None = None  # (B, P) a variance that stands for each column's error bars
     variance_floor: Tensor | None = None  # (B, Ny) under the outputs' noise, where their values are tied
     on_lattice: Tensor | None = None  # (B, Ny) those ties come of rounding
@@ -48,6 +49,12 @@ class StandardizedData:
     def n_terms(self) -> int:
         """Coefficients for one output in one regime: the rows that a regime fits exactly."""
         return self.n_inputs + self.intercept
+
+    @property
+    def coef_units(self) -> Tensor:
+        """(B, Ny, terms) what a 1 in the user's Θ is here, and one in b if nothing was centred."""
+        terms = pad(self.scale[:, : self.n_inputs], (0, int(self.intercept)), value=1.0)
+        return terms[:, None] / self.scale[:, self.n_inputs :, None]
 
     @property
     def has_noisy_inputs(self) -> bool:

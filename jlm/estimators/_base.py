@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jlm._checks import Floats, Generators, Ints, as_columns, as_generator, check_data, check_weights
+from jlm._checks import Floats, Generators, Ints, as_columns, as_generator, check_data, check_groups, check_weights
+from jlm._warnings import warn
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import JumpLinearModel
 
@@ -19,14 +20,14 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    coef_ : (K, Ny, Nd) Θ. Regimes are in ascending order of Θ[0, 0], unless labels were given.
+    coef_ : (K, Ny, Nd) Θ. Regimes are in ascending order of Θ[0, 0], unless labels or a pattern number them.
     intercept_ : (K, Ny), zeros without `fit_intercept`.
     labels_ : (N,) the regime of each row.
     inputs_ : (N, Nd) the estimate of the true inputs D.
-    switch_times_ : each n whose label differs from that of n - 1.
+    switch_times_ : each n whose label differs from that of n - 1 in the same sequence.
     model_ : the fitted `JumpLinearModel`.
     n_regimes_, n_parameters_ : K, and the number of free parameters.
-    fitted_with_ : which of "labels", "sample_weight", "lengths" and "error_cov" `fit` was given.
+    fitted_with_ : which of "labels", "sample_weight", "lengths", "error_cov" and "groups" `fit` was given.
     """
 
     needs_labels: ClassVar[bool] = False  # `compare` hands the true labels to estimators that set this
@@ -56,17 +57,29 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _allows_nan(self) -> bool:
         return False
 
+    def _takes_no_inputs(self, X: Any) -> bool:
+        """Whether `fit` may be given this X for no inputs."""
+        return False
+
     def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
-        x, y = check_data(X, Y, self._allows_nan)
+        x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X))
         with torch.inference_mode():
-            (fit,) = self._solve(x[None], y[None], [as_generator(getattr(self, "random_state", 0))], **given)
+            (fit,) = self._solve(
+                x[None],
+                y[None],
+                [as_generator(getattr(self, "random_state", 0))],
+                names=getattr(X, "columns", None),
+                **given,
+            )
             attributes = fit.attributes()
             self._review(fit.result)
         return self._adopt(attributes, X, Y, given)
 
     def _adopt(self, attributes: dict[str, Any], X: Any, Y: Any, given: dict[str, Any]) -> Self:
         """Take on a finished fit. Nothing is stored earlier, so a fit that fails changes nothing."""
-        if hasattr(X, "columns") or hasattr(self, "feature_names_in_"):
+        if not attributes["coef_"].shape[2]:
+            self.__dict__.pop("feature_names_in_", None)
+        elif hasattr(X, "columns") or hasattr(self, "feature_names_in_"):
             validate_data(self, X, skip_check_array=True)
         for name in [name for name in vars(self) if name.endswith("_") and name != "feature_names_in_"]:
             delattr(self, name)
@@ -79,12 +92,16 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def _checked(
-        self, X: Any, Y: Any, lengths: Any, error_cov: Any = None
+        self, X: Any, Y: Any, lengths: Any, error_cov: Any = None, groups: Any = None
     ) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """Validated arrays, and the keywords that the model's methods take."""
         check_is_fitted(self)
-        x, y = (as_columns("X", X, self._allows_nan), None) if Y is None else check_data(X, Y, self._allows_nan)
-        validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
+        how = self._allows_nan, not self.n_features_in_
+        x, y = (as_columns("X", X, *how), None) if Y is None else check_data(X, Y, *how)
+        if self.n_features_in_:
+            validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
+        if groups is None and y is not None and "groups" in self.fitted_with_:
+            warn(["The fit was given groups and this call was not, so each row is taken alone. Pass them."])
         names = list(getattr(Y, "columns", ()))
         if self.output_names_ and names != self.output_names_ and set(names) == set(self.output_names_):
             raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {self.output_names_}.")
@@ -93,20 +110,25 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "The fit was given error_cov, so its noise is only the scatter beyond the error bars. Pass error_cov "
                 "for these rows too, or zeros if they have none."
             )
-        return x, y, {"lengths": lengths, "error_cov": error_cov, "device": getattr(self, "device", None)}
+        return (
+            x,
+            y,
+            {"lengths": lengths, "error_cov": error_cov, "groups": groups, "device": getattr(self, "device", None)},
+        )
 
     def _like_targets(self, outputs: Floats) -> Floats:
         return outputs[:, 0] if self._vector_output else outputs
 
-    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None) -> Floats:
+    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None, groups: Any = None) -> Floats:
         """E[y | x], averaged over the regimes; a vector if Y was one."""
-        x, _, where = self._checked(X, None, lengths, error_cov)
+        x, _, where = self._checked(X, None, lengths, error_cov, groups)
         return self._like_targets(self.model_.predict(x, **where))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of `predict`, averaged over the outputs. To compare fits of the regimes, use `log_likelihood`."""
-        y = check_data(X, y, self._allows_nan)[1]
-        predicted = self.predict(X).reshape(len(y), -1)
+        check_is_fitted(self)
+        x, y = check_data(X, y, self._allows_nan, not self.n_features_in_)
+        predicted = self.predict(x if X is None else X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
         columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)
         return float(np.mean([r2_score(a[seen], b[seen], sample_weight=weight[seen]) for a, b, seen in columns]))
@@ -120,46 +142,92 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         sample_weight: Any = None,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
     ) -> float:
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
-        x, y, where = self._checked(X, Y, lengths, error_cov)
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.log_likelihood(x, y, conditional, sample_weight=sample_weight, **where)
 
-    def responsibilities(self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None) -> Floats:
+    def responsibilities(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Floats:
         """(N, K) probabilities of the regimes, smoothed under Markov switching.
 
         With `outliers=True`, what a row lacks of 1 is its probability of being a gross error.
         """
-        x, y, where = self._checked(X, Y, lengths, error_cov)
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.responsibilities(x, y, **where)
 
-    def predict_regimes(self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None) -> Ints:
+    def predict_regimes(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        x, y, where = self._checked(X, Y, lengths, error_cov)
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.predict_regimes(x, y, **where)
 
     def denoise(
-        self, X: Any, Y: Any, *, return_outputs: bool = False, lengths: Any = None, error_cov: Any = None
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        return_outputs: bool = False,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
     ) -> Any:
         """The expected true inputs (N, Nd), or those and the noise-free outputs. Gaps are filled in."""
-        x, y, where = self._checked(X, Y, lengths, error_cov)
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         inputs, outputs = self.model_.denoise(x, y, return_outputs=True, **where)
         return (inputs, self._like_targets(outputs)) if return_outputs else inputs
 
-    def aic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
+    def aic(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> float:
         """-2 log L + 2 p. Lower is better."""
-        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
+        deviance = -2 * self.log_likelihood(
+            X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov, groups=groups
+        )
         return deviance + 2 * self.n_parameters_
 
-    def bic(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
+    def bic(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> float:
         """-2 log L + p log N. Lower is better."""
-        deviance = -2 * self.log_likelihood(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
-        n_rows = len(as_columns("X", X, True)) if sample_weight is None else float(np.sum(sample_weight))
+        deviance = -2 * self.log_likelihood(
+            X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov, groups=groups
+        )
+        n_rows = len(as_columns("Y", Y, True)) if sample_weight is None else float(np.sum(sample_weight))
         return deviance + self.n_parameters_ * float(np.log(n_rows))
 
-    def icl(self, X: Any, Y: Any, *, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> float:
+    def icl(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> float:
         """BIC plus twice the entropy of the labels, row by row. Lower is better."""
-        bic = self.bic(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov)
-        resp = self.responsibilities(X, Y, lengths=lengths, error_cov=error_cov)
+        bic = self.bic(X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov, groups=groups)
+        resp = self.responsibilities(X, Y, lengths=lengths, error_cov=error_cov, groups=groups)
         entropy = entr(resp).sum(1) + entr((1 - resp.sum(1)).clip(min=0))
+        if groups is not None:  # A group has one label.
+            codes = check_groups(groups, len(resp))
+            entropy /= np.bincount(codes)[codes]
         return bic + 2 * float(np.sum(entropy if sample_weight is None else entropy * np.asarray(sample_weight)))

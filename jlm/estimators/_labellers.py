@@ -48,7 +48,7 @@ class _Labeller(JumpEstimator):
     def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[ModelFamily, StandardizedData]:
         n_regimes, intercept = check_n_regimes(n_regimes), check_flag("fit_intercept", self.fit_intercept)
         ratio, device = (
-            NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2]),
+            NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2]).for_inputs(X),
             check_device(getattr(self, "device", None)),
         )
         family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), ModelOptions(intercept, ratio))

@@ -13,6 +13,7 @@ from jlm._checks import (
     check_count,
     check_error_cov,
     check_flag,
+    check_groups,
     check_labels,
     check_nonnegative,
     check_option,
@@ -24,7 +25,7 @@ from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_lim
 from jlm._tensors import check_device, to_tensor
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
 from jlm.initializers import STARTS
-from jlm.models import Dimensions, ModelFamily, ModelOptions, Trait, check_combination
+from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions, Trait, check_combination
 from jlm.refinement import EM, HardLabels, Optimizer, StoppingRule
 from jlm.search import SearchOptions
 
@@ -63,10 +64,22 @@ def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool) -> NoiseRatio:
     return NoiseRatio(0.0) if error_bars else ratio
 
 
-def _model_options(est: Any, dims: Dimensions, error_bars: bool) -> ModelOptions:
+def _initial(est: Any, first: np.ndarray) -> str:
+    if check_option("initial", est.initial, ("auto", "stationary", "estimate")) != "auto":
+        return est.initial
+    return "estimate" if first.sum() > 1 else "stationary"
+
+
+def _model_options(
+    est: Any, dims: Dimensions, X: Floats, first: np.ndarray, error_bars: bool, naming: tuple[Any, bool]
+) -> ModelOptions:
+    intercept = check_flag("fit_intercept", est.fit_intercept) or not dims.n_inputs
+    shape = (dims.n_regimes, dims.n_outputs, dims.n_inputs + intercept)
     return ModelOptions(
-        fit_intercept=check_flag("fit_intercept", est.fit_intercept),
-        noise_ratio=_noise_ratio(est, dims, error_bars),
+        fit_intercept=intercept,
+        constraints=Constraints.from_options(shape, intercept, est.shared_coef, est.coef_pattern, *naming),
+        initial=_initial(est, first),
+        noise_ratio=_noise_ratio(est, dims, error_bars).for_inputs(X),
         noise=est.noise,
         tails=est.tails,
         error_bars=error_bars,
@@ -90,16 +103,24 @@ def resolve(
     sample_weight: Any = None,
     lengths: Any = None,
     error_cov: Any = None,
+    groups: Any = None,
+    names: list[Any] | None = None,
+    any_order: bool = False,
 ) -> tuple[ModelFamily, StandardizedData]:
-    """The model family, and the data sets X (B, N, Nd), Y (B, N, Ny) in standard units."""
+    """The model family, and the data sets X (B, N, Nd), Y (B, N, Ny) in standard units.
+
+    `names` are those of X's columns. With `any_order`, the family must serve every number of regimes.
+    """
     dims, n_rows = Dimensions(n_regimes, X.shape[2], Y.shape[2]), X.shape[1]
-    options = _model_options(est, dims, error_cov is not None)
+    first = sequence_starts(lengths, n_rows)
+    options = _model_options(est, dims, X, first, error_cov is not None, (names, any_order))
     family = ModelFamily.from_options(dims, options)
     allows_gaps = check_option("missing", est.missing, ("raise", "marginalize")) != "raise"
     traits = {
         Trait.MISSING_CELLS: allows_gaps,
         Trait.MISSING_INPUTS: allows_gaps and np.isnan(X).any(),
         Trait.ROW_WEIGHTS: sample_weight is not None,
+        Trait.GROUPS: groups is not None,
         Trait.ERROR_BARS: error_cov is not None,
     }
     check_combination([*family.parts, _optimizer(est)], traits)
@@ -119,7 +140,13 @@ def resolve(
         trim=max(family.outliers.trim, family.tails.trim),
         outliers=options.outliers,
         errors=error_cov,
-        first=sequence_starts(lengths, n_rows),
+        first=first,
+        groups=None if groups is None else check_groups(groups, n_rows, weight, labels),
+        centred=family.regimes.allows_centring,
+        least_squares=family.is_least_squares
+        and est.method == "em"
+        and error_cov is None
+        and not (allows_gaps and np.isnan(X).any()),
         weight=weight,
         labels=None if labels is None or labels.max() < 0 else labels,
         device=check_device(est.device),
@@ -132,7 +159,9 @@ def resolve(
 def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFamily, StandardizedData, Tensor]:
     """A fitted JumpRegression's model, as the engine sees it on these data."""
     est.model_._check_width("Y", Y, est.model_.n_outputs)
-    family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given)
+    names = getattr(est, "feature_names_in_", None)
+    any_order = np.ndim(est.coef_pattern) == 3 and len(est.coef_pattern) not in (1, est.n_regimes_)
+    family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given, names=names, any_order=any_order)
     parameters = est.model_._parameters(data.scale.device).in_standard_units(data)
     family, data = family.matching(parameters, data)
     return family, data, family.encode(parameters, data)

@@ -1,6 +1,6 @@
 """From the engine's optima to what an estimator stores: ordered regimes, labels and true inputs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from jlm._checks import Ints
 from jlm._tensors import to_numpy, to_tensor
-from jlm.data import StandardizedData
+from jlm.data import Samples, StandardizedData
 from jlm.initializers import Subspaces
 from jlm.models import JumpLinearModel, ModelFamily, Parameters, decode
 from jlm.refinement import Optima, Stop
@@ -71,7 +71,7 @@ class SingleFit(NamedTuple):
     def attributes(self) -> dict[str, Any]:
         found = self.estimates()
         return found | {
-            "switch_times_": switch_times(found["labels_"]),
+            "switch_times_": _switches_within(found["labels_"], self.result.data.samples),
             "model_": self.model(),
             "n_regimes_": self.result.family.n_regimes,
             "n_parameters_": self.n_parameters(),
@@ -80,6 +80,13 @@ class SingleFit(NamedTuple):
 
 def switch_times(labels: Ints) -> Ints:
     return np.flatnonzero(labels[1:] != labels[:-1]) + 1
+
+
+def _switches_within(labels: Ints, samples: Samples) -> Ints:
+    """A new sequence or group may well begin in another regime, and that is no switch."""
+    times = switch_times(labels)
+    times = times[~to_numpy(samples.first)[times]]
+    return times if samples.groups is None else times[np.diff(to_numpy(samples.groups))[times - 1] == 0]
 
 
 def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
@@ -92,7 +99,9 @@ def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
 
 def _result(fit: FamilyFit) -> FitResult:
     family, _, data, optima = fit
-    if data.samples.labels is None:
+    regimes = family.regimes.enforced(family.block(optima.vector, "regimes"), data)
+    optima = replace(optima, vector=family.with_blocks(optima.vector, regimes=regimes))
+    if data.samples.labels is None and family.regimes.are_exchangeable:
         optima = optima.reordered(family, canonical_order(family, optima.vector))
     parameters, offset = family.parameters(optima.vector, data), data.log_jacobian()
     if optima.labels is None:

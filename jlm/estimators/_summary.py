@@ -43,7 +43,9 @@ def format_summary(
 ) -> str:
     model, (inputs, outputs) = est.model_, column_names(est)
     labels = (
-        est.labels_ if labelled else est.predict_regimes(X, Y, lengths=given["lengths"], error_cov=given["error_cov"])
+        est.labels_
+        if labelled
+        else est.predict_regimes(X, Y, lengths=given["lengths"], error_cov=given["error_cov"], groups=given["groups"])
     )
     ending = {
         "converged": "converged",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
+from jlm._checks import Seed, as_generator, check_count, check_fraction, check_option
 from jlm._warnings import warn
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import model_vector, stopping_rule
@@ -30,28 +30,38 @@ class UncertainEstimator(JumpEstimator):
         sample_weight: Any = None,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
     ) -> StandardErrors:
         """Standard errors that count the uncertainty of the labels. Pass the data that were fitted.
 
         `method` is "observed" (the inverse of the mixture's observed information), "sandwich" (which also holds
-        when the noise is not as modelled), or "bootstrap" (rows resampled, or under Markov switching sequences
-        simulated). `labels`, `sample_weight`, `lengths` and `error_cov` are those that `fit` was given.
+        when the noise is not as modelled), or "bootstrap" (rows or groups resampled, or under Markov switching
+        sequences simulated). `labels`, `sample_weight`, `lengths`, `error_cov` and `groups` are those that
+        `fit` was given.
         """
         check_option("method", method, ("observed", "sandwich", "bootstrap"))
-        self._checked(X, Y, lengths, error_cov)
+        x, y, _ = self._checked(X, Y, lengths, error_cov, groups)
+        if y is None:
+            raise ValueError("Standard errors need the outputs that were fitted. Pass Y.")
         if self.method == "hard":
             raise ValueError(
                 'Hard labels are biased, so standard errors about them would mislead. Fit with method="em", or '
                 "take the labels as true with joint_ml."
             )
-        given = {"labels": labels, "sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov}
-        omitted = (name for name in self.fitted_with_ if given[name] is None)
+        given = {
+            "labels": labels,
+            "sample_weight": sample_weight,
+            "lengths": lengths,
+            "error_cov": error_cov,
+            "groups": groups,
+        }
+        omitted = (name for name in self.fitted_with_ if given[name] is None and name != "groups")
         warn(
             f"The fit was given {name} and this call was not, so the errors are not the fit's. Pass it."
             for name in omitted
         )
         with torch.inference_mode(False):
-            family, data, vector = model_vector(self, *check_data(X, Y, self._allows_nan), **given)
+            family, data, vector = model_vector(self, x, y, **given)
 
             def bootstrap(run: Replicates) -> np.ndarray:
                 rng = as_generator(self.random_state if random_state is None else random_state)
@@ -71,5 +81,5 @@ class UncertainEstimator(JumpEstimator):
         """The fit as readable text, with standard errors and intervals. `options` go to `standard_errors`."""
         check_fraction("level", level)
         errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
-        given = {name: options.get(name) for name in ("sample_weight", "lengths", "error_cov")}
+        given = {name: options.get(name) for name in ("sample_weight", "lengths", "error_cov", "groups")}
         return format_summary(self, X, Y, errors, level, given, options.get("labels") is not None)

@@ -3,7 +3,7 @@
 from jlm.initializers._from_labels import vector_from_labels
 from jlm.initializers._identifiability import Identifiability, check_identifiability
 from jlm.initializers._kmeans import assign, lloyd, split_clusters
-from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter
+from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter, least_squares
 from jlm.initializers._scs import (
     AUTO_DENSE_ROWS,
     RANK_TOLERANCE,
@@ -28,6 +28,7 @@ __all__ = [
     "check_shape",
     "fit_subspaces",
     "label_scatter",
+    "least_squares",
     "lloyd",
     "max_regimes",
     "polish",

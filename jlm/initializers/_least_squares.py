@@ -70,7 +70,7 @@ class Subspaces:
     def least_levels(self, data: StandardizedData) -> Tensor:
         """(B, R) the levels of the noise at which the residuals are as small as the outputs' resolution allows."""
         if data.variance_floor is None:
-            return torch.zeros_like(self.coef[..., 0, 0])
+            return self.coef.new_zeros(self.coef.shape[:2])
         shape = self.noise_shape[:, None]
         residual_var = (self.coef.square() * shape[..., None, : data.n_inputs]).sum(3) + shape[..., data.n_inputs :]
         return (data.variance_floor[:, None] / residual_var).amin(2).nan_to_num(0.0, 0.0)
@@ -84,7 +84,7 @@ class Subspaces:
         n_inputs, z = data.n_inputs, data.samples.z
         inputs = z.new_empty(len(z), z.shape[2], n_inputs)
         for run in slices(z.shape[2], self.to_inputs[..., 0].numel()):
-            candidates = (self.to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (-1, n_inputs))
+            candidates = (self.to_inputs.flatten(1, 2) @ z[..., run]).unflatten(1, (self.coef.shape[1], n_inputs))
             own = labels[:, None, None, run].expand(-1, 1, n_inputs, -1)
             inputs[:, run] = candidates.gather(1, own)[:, 0].mT
         return inputs
@@ -132,6 +132,25 @@ def fit_subspaces(data: StandardizedData, scatter: Tensor, total: bool = True) -
 
 def nearest(data: StandardizedData, subspaces: Subspaces, n_regimes: int) -> tuple[Tensor, Tensor]:
     """For each start, the (B, S, N) squared distance to the nearest regime and its label."""
-    runs = slices(data.samples.n_rows, subspaces.coef[..., 0, 0].numel(), 8 * CHUNK)
+    runs = slices(data.samples.n_rows, subspaces.coef.shape[:2].numel(), 8 * CHUNK)
     best = [subspaces.distances(data.rows(run)).unflatten(1, (-1, n_regimes)).min(2) for run in runs]
     return join([part.values for part in best], 2), join([part.indices for part in best], 2)
+
+
+def triangular_factor(data: StandardizedData, columns: list[int]) -> Tensor:
+    """R of the QR factorisation of some weighted columns of [z; 1]. It loses half the digits that a scatter does."""
+    triangles = []
+    for run in slices(data.samples.n_rows, len(columns), CHUNK if data.samples.is_narrow else 8 * CHUNK):
+        block = data.samples.z[..., run][:, columns]
+        if data.start_weight is not None:
+            block = block * data.start_weight[:, None, run].sqrt()
+        triangles.append(torch.linalg.qr(block.mT, mode="r").R)
+    return triangles[0] if len(triangles) == 1 else torch.linalg.qr(join(triangles, 1), mode="r").R
+
+
+def least_squares(data: StandardizedData) -> Subspaces:
+    """One regime through all rows, for exact inputs."""
+    n_terms, terms = data.n_terms, [*range(data.n_inputs), -1][: data.n_terms]
+    triangle = triangular_factor(data, terms + list(range(data.n_inputs, data.samples.n_columns)))[:, :n_terms]
+    maps = torch.linalg.solve_triangular(triangle[..., :n_terms], triangle[..., n_terms:], upper=True)
+    return Subspaces.of_maps(maps.mT[:, None], data)

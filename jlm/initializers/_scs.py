@@ -8,9 +8,10 @@ from torch import Tensor
 
 from jlm._checks import Generators
 from jlm._limits import MAX_DENSE_ROWS, check_limit
-from jlm._tensors import CHUNK, TINY, eigh, join, slices
+from jlm._tensors import TINY, eigh, join, slices
 from jlm.data import StandardizedData, pairwise_products
 from jlm.initializers._kmeans import assign, lloyd, seed_centers, uniforms
+from jlm.initializers._least_squares import triangular_factor
 
 AUTO_DENSE_ROWS = 2_000  # up to here SCS's default affinity is the paper's
 RANK_TOLERANCE = 1e-11  # singular values below this fraction of the largest are rounding
@@ -50,18 +51,12 @@ def row_space(data: StandardizedData) -> tuple[Tensor, Tensor]:
 
     Columns are scaled to equal noise. With intercepts Z is centred, and the constant vector comes first.
     """
-    z, n_inputs, shape = data.samples.z, data.n_inputs, data.noise_shape
+    n_inputs, shape = data.n_inputs, data.noise_shape
     noisy = shape[:, n_inputs:] if shape[:, n_inputs:].all() else shape.where(shape > 0, torch.inf)
     # Exact channels have no noise to be scaled by; they get the standing of the cleanest other one.
     gain = torch.where(shape > 0, shape, noisy.amin(1, keepdim=True)).rsqrt()
-    triangles = []
-    for run in slices(z.shape[2], z.shape[1], CHUNK if data.samples.is_narrow else 8 * CHUNK):
-        block = z[..., run].roll(1, 1) if data.intercept else z[:, :-1, run]
-        if data.start_weight is not None:
-            block = block * data.start_weight[:, None, run].sqrt()
-        triangles.append(torch.linalg.qr(block.mT, mode="r").R)
-    triangle = triangles[0] if len(triangles) == 1 else torch.linalg.qr(join(triangles, 1), mode="r").R
     skip = int(data.intercept)
+    triangle = triangular_factor(data, list(range(-skip, data.samples.n_columns)))
     _, values, directions = torch.linalg.svd(triangle[:, skip:, skip:] * gain[:, None], full_matrices=False)
     kept = values.clamp(min=RANK_TOLERANCE * values[:, :1])
     to_basis = torch.nn.functional.pad(directions * gain[:, None] / kept[..., None], (0, 1, skip, 0))

@@ -1,11 +1,13 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
+from jlm.models._constraints import Constraints, toeplitz_pattern
 from jlm.models._family import ModelFamily
 from jlm.models._inference import (
     decode,
     far_rows,
     log_emissions,
     log_evidence,
+    output_residuals,
     placeless_evidence,
     responsibilities,
     spans,
@@ -22,10 +24,11 @@ from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models._tails import StudentTails
 from jlm.models.inputs import GaussianInputs, MixtureInputs, MixturePart, covariance_root
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching
+from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching, draw
 
 __all__ = [
     "NOISE_FLOOR",
+    "Constraints",
     "Data",
     "Dimensions",
     "GaussianInputs",
@@ -53,11 +56,14 @@ __all__ = [
     "check_model",
     "covariance_root",
     "decode",
+    "draw",
     "far_rows",
     "log_emissions",
     "log_evidence",
     "needs_em",
+    "output_residuals",
     "placeless_evidence",
     "responsibilities",
     "spans",
+    "toeplitz_pattern",
 ]

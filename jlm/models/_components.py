@@ -81,10 +81,12 @@ class Components:
         pick = eye(n_inputs + n_outputs + 1, coef)
         one, mean = pick[-1:], pad(self.mean, (n_inputs + n_outputs, 0))
         u_x = times(x_white, pick[:n_inputs] - mean)
-        residual = pick[n_inputs:-1] - times(coef, mean + times(x_gain, u_x))
+        # E[d | x] as x less its expected noise, which loses nothing to ill-conditioned inputs that are exact.
+        to_noise = times(input_noise, x_white.mT)
+        residual = pick[n_inputs:-1] - times(coef, pick[:n_inputs] - times(to_noise, u_x))
         if self.intercept is not None:
             residual = residual - self.intercept * one
-        spread = times(coef, times(x_gain, x_white, input_noise))  # Θ Cov(d | x)
+        spread = times(coef, times(x_gain, to_noise.mT))  # Θ Cov(d | x)
         output_root = cholesky(times(spread, coef.mT) + output_noise)
         y_white = invert_lower(output_root)
 

@@ -48,6 +48,10 @@ class Gaussians(ABC):
     @abstractmethod
     def expected_inputs(self) -> Tensor: ...
 
+    def whitened(self) -> Tensor:
+        """(M, C, P + 1, n) [u; 1]."""
+        return _apply(self.whitening.transform, self.rows.z)
+
     @cached_property
     def log_density(self) -> Tensor:
         return torch.add(self.log_peak, self.squares(slice(-1)), alpha=-0.5)
@@ -130,6 +134,9 @@ class Residuals(Gaussians):
         gaps = 1 if rows.same_gaps else max(1, rows.n_columns // 4)
         return n_components * min(rows.n_columns, 32) * gaps // 2  # Wide rows are matrix products: longer runs pay.
 
+    def whitened(self) -> Tensor:
+        return self._u
+
     def squares(self, entries: slice) -> Tensor:
         return self._u[:, :, entries].square().sum(2)
 
@@ -158,6 +165,9 @@ class RowByRow(Gaussians):
     @classmethod
     def row_cost(cls, n_components: int, rows: Samples) -> int:
         return n_components * rows.n_columns
+
+    def whitened(self) -> Tensor:
+        return self._u.mT
 
     def squares(self, entries: slice) -> Tensor:
         return self._u[..., entries].square().sum(3)

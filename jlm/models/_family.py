@@ -78,6 +78,12 @@ class ModelFamily:
         return self.n_regimes * self.inputs.n_components
 
     @property
+    def is_least_squares(self) -> bool:
+        """On complete rows without error bars, whatever the noise is."""
+        plain = self.regimes.constraints is None and not (self.tails.trim or self.outliers.trim)
+        return self.n_regimes == 1 and self.noise.exact_inputs and plain
+
+    @property
     def finest_tol(self) -> float:
         """The change of the objective for each row below which EM stops, whatever tolerance was asked for."""
         # Where the inputs' shape is all that tells the noise ratio, Θ goes on moving as long as the density does.
@@ -164,7 +170,7 @@ class ModelFamily:
     def parameters(self, vector: Tensor, data: StandardizedData) -> Parameters:
         regimes, noise, tails, inputs, switching, outliers = self.split(vector)
         return Parameters(
-            *self.regimes.maps(regimes),
+            *self.regimes.maps(self.regimes.enforced(regimes, data)),
             *self.noise.covariance(noise, data),
             self.tails.law(tails),
             self.inputs.law(inputs, data),

@@ -67,7 +67,7 @@ def _span(parameters: Parameters, rows: Samples, density: Density | Piecewise) -
 
 
 def spans(parameters: Parameters, samples: Samples, standardized: bool = False) -> Iterator[Span]:
-    """Walk through the rows in cache-sized runs, or all at once under a sequential law."""
+    """Walk through the rows in cache-sized runs, or all at once under a sequential law or with groups."""
     emission, law = _Emission(parameters, samples, standardized), parameters.switching
     cost = len(parameters.coef) * (emission.row_cost + law.row_cost)
 
@@ -76,7 +76,7 @@ def spans(parameters: Parameters, samples: Samples, standardized: bool = False) 
     def density(rows: Samples) -> Density:
         return parameters.inputs.mix(emission(rows))
 
-    if law.sequential and cost * samples.n_rows > CHUNK:
+    if (law.sequential or samples.groups is not None) and cost * samples.n_rows > CHUNK:
         yield _span(parameters, samples, Piecewise(density, samples, cost))
         return
     for run in slices(samples.n_rows, cost):
@@ -111,16 +111,20 @@ def responsibilities(parameters: Parameters, samples: Samples, standardized: boo
     return join([span.of_inliers(law.infer(span.log_emission, span.rows).resp) for span in runs], 2)
 
 
+def output_residuals(parameters: Parameters, rows: Samples) -> Tensor:
+    """(M, K, Ny, n) the whitened residuals of y given x in each regime, with one Gaussian for its inputs."""
+    return gaussians_for(rows, False, 0)(parameters.pooled().components, rows).whitened()[:, :, rows.n_inputs : -1]
+
+
 def far_rows(parameters: Parameters, samples: Samples, level: float) -> Tensor:
     """(M, N) the rows whose residuals have a tail probability below `level` in every regime.
 
     Rows with gaps or without weight are never among them.
     """
-    components, outputs = parameters.pooled().components, slice(samples.n_inputs, -1)
-    kind, bound = gaussians_for(samples, False, 0), parameters.tails.bound(components.coef.shape[2], level)
-    filled = replace(samples, missing=None)
-    runs = slices(samples.n_rows, len(components.coef) * kind.row_cost(components.coef.shape[1], filled))
-    far = join([kind(components, filled.rows(run)).squares(outputs).amin(1) > bound for run in runs], 1)
+    (n_members, n_regimes, n_outputs, _), parameters = parameters.coef.shape, parameters.pooled()
+    filled, bound = replace(samples, missing=None), parameters.tails.bound(n_outputs, level)
+    runs = map(filled.rows, slices(samples.n_rows, n_members * n_regimes * samples.n_columns))
+    far = join([output_residuals(parameters, rows).square().sum(2).amin(1) > bound for rows in runs], 1)
     if samples.missing is not None:
         far &= ~samples.missing.any(1)
     return far if samples.weight is None else far & (samples.weight > 0)

@@ -16,6 +16,7 @@ from jlm._checks import (
     check_count,
     check_data,
     check_error_cov,
+    check_groups,
     check_labels,
     check_n_regimes,
     check_probabilities,
@@ -36,7 +37,7 @@ from jlm.models._regimes import RegimesPart, apply_regimes
 from jlm.models._tails import StudentTails, TailsPart
 from jlm.models.inputs import GaussianInputs, Inputs, covariance_root
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, Switching, draw
+from jlm.models.switching import IndependentSwitching, Switching
 
 _KINDS = {
     "noise": (Noise, "a jlm.Noise"),
@@ -74,7 +75,7 @@ class JumpLinearModel(Immutable):
 
     The methods integrate out NaN cells of X and Y, and `Y=None` stands for all outputs unknown. `lengths`
     cuts the rows into separate sequences. `error_cov`, (N, P) variances or (N, P, P) covariances of [x; y], is
-    added to the noise row by row. `device` is where PyTorch computes.
+    added to the noise row by row. Rows with equal `groups` share one regime. `device` is where PyTorch computes.
     """
 
     coef: Floats
@@ -86,7 +87,7 @@ class JumpLinearModel(Immutable):
     tails: StudentTails | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)"))
+        self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", may_lack_inputs=True))
         n_regimes, n_outputs, n_inputs = check_n_regimes(self.n_regimes), self.n_outputs, self.n_inputs
         if self.intercept is not None:
             self._set(intercept=frozen("intercept", self.intercept, (2,), "(n_regimes, n_outputs)"))
@@ -127,11 +128,14 @@ class JumpLinearModel(Immutable):
         labels: Any = None,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
     ) -> Data:
         """Draw measurements. True `inputs` and `labels` that are given are kept, and the rest is drawn."""
         rng = as_generator(random_state)
         if inputs is not None:
-            inputs = self._check_width("inputs", as_columns("inputs", inputs), self.n_inputs)
+            inputs = self._check_width(
+                "inputs", as_columns("inputs", inputs, no_columns=not self.n_inputs), self.n_inputs
+            )
             if n_samples not in (None, len(inputs)):
                 raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
             if labels is None and Trait.REGIME_INPUTS in self._family.inputs.traits():
@@ -139,10 +143,11 @@ class JumpLinearModel(Immutable):
             n_samples = len(inputs)
         n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
         uniform, first = rng.random(n_rows), sequence_starts(lengths if labels is None else None, n_rows)
+        check_combination(self._family.parts, {Trait.GROUPS: groups is not None})
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
         elif not self._family.switching.conditions_on_inputs:
-            labels = self._sample_labels(uniform, first, inputs)
+            labels = self._sample_labels(uniform, first, inputs, groups)
         true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs
         noise_in, input_var = self._draw_noise(n_rows, error_cov, rng)
         noise = noise_in(labels)
@@ -176,20 +181,28 @@ class JumpLinearModel(Immutable):
 
         return noise_in, variances[: self.n_inputs]
 
-    def _next_label(self, row: Floats, previous: int | None, uniform: Floats) -> int:
-        """One step of a simulation in which each (1, Nd) row depends on those before it."""
-        if self._family.switching.conditions_on_inputs:
-            return self.switching._sample(uniform, np.array([previous is None]), row)[0]
-        odds = self.switching._shares() if previous is None else self.switching._transition_matrix()[previous]
-        table = self.input_model._for_new_inputs()._log_likelihoods(row)
-        odds = odds * np.exp(0.0 if table is None else table[0])
-        return draw(odds / odds.sum(), uniform)[0]
+    def _last_regime(self, X: Floats, Y: Floats, **where: Any) -> Floats:
+        """(K,) the probabilities of the last row's regime, whether or not that row is a gross error."""
+        parameters, samples = self._bind(X, Y, **where)
+        return _finite(parameters.switching.infer(log_emissions(parameters, samples), samples).resp[0, :, -1])
 
-    def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None) -> Ints:
+    def _next_regime(self, rows: Floats, previous: Floats | None) -> Floats:
+        """(n, K) probabilities at one step, given its (n, Nd) inputs and the probabilities of the step before."""
+        if self._family.switching.conditions_on_inputs:
+            return self.switching._given_inputs(rows)
+        odds = self.switching._start()[None] if previous is None else previous @ self.switching._transition_matrix()
+        table = self.input_model._for_new_inputs()._log_likelihoods(rows)
+        odds = odds * (np.ones((len(rows), 1)) if table is None else np.exp(table))
+        return odds / odds.sum(1, keepdims=True)
+
+    def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None, groups: Any) -> Ints:
         """From the switching law, and from what given true inputs say of the regimes."""
+        if groups is not None:
+            groups = check_groups(groups, len(uniform))
+            uniform = uniform[groups]
         if inputs is None or (table := self.input_model._log_likelihoods(inputs)) is None:
             return self.switching._sample(uniform, first)
-        rows = Samples.from_arrays(inputs[None], inputs[None, :, :0], first)
+        rows = Samples.from_arrays(inputs[None], inputs[None, :, :0], first, groups=groups)
         return to_numpy(self.switching._law(CPU).draw(to_tensor(table.T)[None], rows, to_tensor(uniform))[0])
 
     def log_likelihood(
@@ -201,20 +214,28 @@ class JumpLinearModel(Immutable):
         sample_weight: Any = None,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
         device: Any = None,
     ) -> float:
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
-        total = 0.0
-        for sign, outputs in ((1, check_data(X, Y, allow_nan=True)[1]), (-1, None))[: 1 + bool(conditional)]:
-            parameters, samples = self._bind(X, outputs, lengths, error_cov, device, sample_weight)
+        total, (X, Y) = 0.0, check_data(X, Y, allow_nan=True, no_inputs=not self.n_inputs)
+        for sign, outputs in ((1, Y), (-1, None))[: 1 + bool(conditional)]:
+            parameters, samples = self._bind(X, outputs, lengths, error_cov, groups, device, sample_weight)
             total += sign * _finite(samples.total(log_evidence(parameters, samples))).item()
         return total
 
     def responsibilities(
-        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, device: Any = None
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+        device: Any = None,
     ) -> Floats:
         """(N, K) probabilities of the regimes given all rows. What a row lacks of 1 belongs to the outliers."""
-        return _finite(responsibilities(*self._reader(Y)._bind(X, Y, lengths, error_cov, device))[0].T)
+        return _finite(responsibilities(*self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device))[0].T)
 
     def filter(
         self,
@@ -224,13 +245,14 @@ class JumpLinearModel(Immutable):
         previous: Any = None,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
         device: Any = None,
     ) -> Floats:
         """(N, K) probabilities of the regimes given the rows so far.
 
         To go on with a stream, pass the last row of one call as `previous` to the next.
         """
-        parameters, samples = self._reader(Y)._bind(X, Y, lengths, error_cov, device)
+        parameters, samples = self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device)
         if previous is not None:
             previous = to_tensor(check_probabilities("previous", previous, 1, "(K,)"), samples.z.device)
             if lengths is not None or len(previous) != self.n_regimes:
@@ -239,10 +261,17 @@ class JumpLinearModel(Immutable):
         return _finite(parameters.switching.filter(log_emission, samples, previous)[0].T)
 
     def predict_regimes(
-        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, device: Any = None
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+        device: Any = None,
     ) -> Ints:
         """(N,) likeliest regimes, the Viterbi path under Markov switching; -1 marks a gross error."""
-        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, device))
+        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device))
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
@@ -254,16 +283,23 @@ class JumpLinearModel(Immutable):
         return_outputs: bool = False,
         lengths: Any = None,
         error_cov: Any = None,
+        groups: Any = None,
         device: Any = None,
     ) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
-        values = _finite(decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, device), return_outputs).values[0])
+        values = _finite(
+            decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device), return_outputs).values[0]
+        )
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
 
-    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None, device: Any = None) -> Floats:
+    def predict(
+        self, X: Any, *, lengths: Any = None, error_cov: Any = None, groups: Any = None, device: Any = None
+    ) -> Floats:
         """E[y | X] as (N, Ny), for rows that are no gross errors."""
         ordinary = replace(self, outliers=None)
-        return ordinary.denoise(X, None, return_outputs=True, lengths=lengths, error_cov=error_cov, device=device)[1]
+        return ordinary.denoise(
+            X, None, return_outputs=True, lengths=lengths, error_cov=error_cov, groups=groups, device=device
+        )[1]
 
     @property
     def _dims(self) -> Dimensions:
@@ -304,19 +340,24 @@ class JumpLinearModel(Immutable):
         return self if inputs is self.input_model else replace(self, input_model=inputs)
 
     def _bind(
-        self, X: Any, Y: Any, lengths: Any, error_cov: Any, device: Any, weight: Any = None
+        self, X: Any, Y: Any, lengths: Any, error_cov: Any, groups: Any, device: Any, weight: Any = None
     ) -> tuple[Parameters, Samples]:
         """This model and validated data, as a batch of one."""
-        device, X, has_outputs = check_device(device), as_columns("X", X, allow_nan=True), Y is not None
-        X, Y = check_data(X, np.full((len(X), self.n_outputs), np.nan) if Y is None else Y, allow_nan=True)
+        device, has_outputs = check_device(device), Y is not None
+        if not has_outputs:
+            Y = np.full((len(as_columns("X", X, True, not self.n_inputs)), self.n_outputs), np.nan)
+        X, Y = check_data(X, Y, allow_nan=True, no_inputs=not self.n_inputs)
         X, Y = self._check_width("X", X, self.n_inputs), self._check_width("Y", Y, self.n_outputs)
         traits = {Trait.MISSING_INPUTS: np.isnan(X).any(), Trait.ROW_WEIGHTS: weight is not None}
-        check_combination(self._family.parts, traits)
+        check_combination(self._family.parts, traits | {Trait.GROUPS: groups is not None})
         weight = None if weight is None else check_weights(weight, len(X))
         if error_cov is not None:
             error_cov = check_error_cov(error_cov, len(X), X.shape[1] + Y.shape[1], np.isnan(np.hstack([X, Y])))
-        first = sequence_starts(lengths, len(X))
-        samples = Samples.from_arrays(X[None], Y[None], first, weight, None, device, error_cov)
+        first, groups = (
+            sequence_starts(lengths, len(X)),
+            None if groups is None else check_groups(groups, len(X), weight),
+        )
+        samples = Samples.from_arrays(X[None], Y[None], first, weight, None, device, error_cov, groups)
         parameters = replace(self._parameters(device), typical_errors=samples.typical_errors())
         if not has_outputs:  # Their noise does not matter then, and may be none.
             variances = parameters.noise_var.clone()

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
 from jlm.data import NoiseRatio
+from jlm.models._constraints import Constraints
 
 
 class Dimensions(NamedTuple):
@@ -28,6 +29,8 @@ class ModelOptions:
     gate: str = "kernel"
     outliers: bool = False
     weight_prior: float = 0.0
+    initial: str = "stationary"  # or "estimate", for a chain's first regime
+    constraints: Constraints | None = None
     error_bars: bool = False  # the rows have them, and `noise` is the intrinsic scatter
 
 
@@ -35,6 +38,7 @@ class Trait(Enum):
     """Something about a fit or its data that not every part can serve."""
 
     ERROR_BARS = auto()
+    GROUPS = auto()
     HARD_LABELS = auto()
     MISSING_CELLS = auto()  # gaps are allowed
     MISSING_INPUTS = auto()  # X has some

@@ -64,9 +64,11 @@ class Outliers(PublicPart):
         return len(self.center) == dims.n_inputs + dims.n_outputs
 
     def _law(self, device: torch.device) -> "CauchyLaw":
-        arrays = [logit(self.fraction)], self.center, self.scale
+        log_odds, center, scale = (
+            to_tensor(a, device)[None] for a in ([logit(self.fraction)], self.center, self.scale)
+        )
         log_bins = None if self.histogram is None else to_tensor(self.histogram, device).log()[None]
-        return CauchyLaw(*(to_tensor(a, device)[None] for a in arrays), log_bins=log_bins)
+        return CauchyLaw(log_odds, center, scale, log_bins)
 
     def _contaminate(self, z: Floats, labels: Ints, rng: np.random.Generator) -> Ints:
         """Turn some of the (N, P) rows into gross errors, in place. Returns the labels, with -1 for those."""
@@ -208,7 +210,8 @@ class CauchyPart(OutliersPart):
     def law(self, block: Tensor, data: StandardizedData) -> CauchyLaw:
         assert data.background is not None
         log_bins = block[:, 0, 1:].unflatten(1, (-1, self.n_bins)).log_softmax(2) if self.n_bins else None
-        return CauchyLaw(block[:, 0, :1].clamp(_MIN_LOG_ODDS, -_MIN_LOG_ODDS), *data.background.unbind(1), log_bins)
+        center, scale = data.background.unbind(1)
+        return CauchyLaw(block[:, 0, :1].clamp(_MIN_LOG_ODDS, -_MIN_LOG_ODDS), center, scale, log_bins)
 
     def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
         law = parameters.outliers.of_kind(CauchyLaw)

@@ -46,13 +46,20 @@ def regimes(
     output: int = 0,
     lengths: Any = None,
     error_cov: Any = None,
+    groups: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One output against one input, coloured by regime, with each regime's line.
 
     With several inputs, each row's output is first moved to where its regime puts it at the mean of the others.
     """
-    labels, (x, y) = est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov), check_data(X, Y, allow_nan=True)
+    check_is_fitted(est)
+    if not est.n_features_in_:
+        raise ValueError("This fit has no inputs to plot against. Use plot.probabilities.")
+    labels, (x, y) = (
+        est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov, groups=groups),
+        check_data(X, Y, allow_nan=True),
+    )
     if not (0 <= input < x.shape[1] and 0 <= output < y.shape[1]):
         raise ValueError(f"input must be below {x.shape[1]} and output below {y.shape[1]}, got {input} and {output}.")
     ax, slopes, others = axes_or_new(ax), est.coef_[:, output], np.arange(x.shape[1]) != input
@@ -71,6 +78,15 @@ def regimes(
     return ax
 
 
+def _are_fitted_rows(est: JumpEstimator, x: np.ndarray) -> bool:
+    """A fit keeps no X, but its estimate of the true inputs lies far closer to its own rows than to any others."""
+    if x.shape != est.inputs_.shape:
+        return False
+    gaps, chance = (np.nanmean(np.square(x - inputs)) for inputs in (est.inputs_, np.roll(est.inputs_, 1, axis=0)))
+    noise = est.model_._noise_table()[:, : x.shape[1]].mean(1).max()
+    return bool(gaps <= min(2 * noise + 1e-20 * chance, chance / 2))
+
+
 def regions(
     est: JumpEstimator,
     X: Any,
@@ -78,11 +94,12 @@ def regions(
     *,
     inputs: tuple[int, int] = (0, 1),
     lengths: Any = None,
+    error_cov: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The likeliest regime from x alone over two `inputs`, the others at their mean, under the rows of X.
 
-    Each row is coloured by its likeliest regime given X, and given Y too if that is passed.
+    The fitted rows are coloured by `labels_`, and others by their likeliest regime given X, and Y if that is passed.
     With a single input, the probability of each regime along it.
     """
     ax, (x, _, _), (names, _) = axes_or_new(ax), est._checked(X, None, None), column_names(est)
@@ -108,7 +125,8 @@ def regions(
         vmin=-0.5,
         vmax=est.n_regimes_ - 0.5,
     )
-    _scatter(ax, x[:, pair], est.predict_regimes(X, Y, lengths=lengths))
+    fitted = Y is None and _are_fitted_rows(est, x)
+    _scatter(ax, x[:, pair], est.labels_ if fitted else est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov))
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel=as_label(names[pair[0]]), ylabel=as_label(names[pair[1]]))
     return ax
@@ -122,10 +140,11 @@ def probabilities(
     true_labels: Any = None,
     lengths: Any = None,
     error_cov: Any = None,
+    groups: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The regimes' probabilities over time, stacked, with a line at each switch of `true_labels`."""
-    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths, error_cov=error_cov)
+    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths, error_cov=error_cov, groups=groups)
     rows = _some(len(resp), _MAX_POINTS)
     ax.stackplot(
         rows,

@@ -87,6 +87,7 @@ class HardLabels:
         return {
             Trait.MISSING_CELLS: needs_em('missing="marginalize"'),
             Trait.WEIGHT_PRIOR: needs_em("weight_prior"),
+            Trait.GROUPS: needs_em("groups"),
             Trait.ERROR_BARS: needs_em("error_cov"),
         }
 

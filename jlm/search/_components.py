@@ -17,7 +17,7 @@ from jlm.models import MixturePart, ModelFamily, responsibilities
 from jlm.refinement import Optima, StoppingRule, maximize, tie_margin
 from jlm.search._family_fit import FamilyFit, aic_score
 from jlm.search._first_labels import agreeing
-from jlm.search._moves import Moves
+from jlm.search._moves import Moves, joined
 from jlm.search._subsample import subsample
 
 _ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many rows, or this many times √N
@@ -84,8 +84,7 @@ class _Starts(NamedTuple):
 
 def race(family: ModelFamily, data: StandardizedData, starts: list[Moves], stopping: StoppingRule) -> Optima:
     """Each data set's leader after a few passes."""
-    vectors, set_index = zip(*starts, strict=True)
-    raced = maximize(family, data, torch.cat(vectors), np.concatenate(set_index), "", stopping.at_most(_RACE_PASSES))
+    raced = maximize(family, data, *joined(*starts), "", stopping.at_most(_RACE_PASSES))
     return raced.best(tie_margin(data))
 
 

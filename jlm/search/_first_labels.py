@@ -50,7 +50,7 @@ def given_start(family: ModelFamily, data: StandardizedData, options: SearchOpti
 
 
 def uses_scs(family: ModelFamily, data: StandardizedData, options: SearchOptions) -> bool:
-    serves = 1 < family.n_regimes <= max_regimes(data.n_inputs, data.n_outputs, data.intercept)
+    serves = data.n_inputs > 0 and 1 < family.n_regimes <= max_regimes(data.n_inputs, data.n_outputs, data.intercept)
     return options.init == "scs" or (options.init == "auto" and serves and not family.outliers.own_starts)
 
 

@@ -29,7 +29,9 @@ def with_geometry(family: ModelFamily, data: StandardizedData, best: Optima, opt
     n_regimes = family.n_regimes
     if data.n_terms == 1 or not 1 < n_regimes <= max_regimes(data.n_inputs, data.n_outputs, data.intercept):
         return best
-    if options.init != "auto" or options.n_init or data.background is not None or data.samples.labels is not None:
+    if options.init != "auto" or options.n_init or not family.regimes.are_exchangeable:
+        return best
+    if data.background is not None or data.samples.labels is not None:
         return best
     sets = np.flatnonzero(
         family.tails.are_long(family.block(best.vector, "tails")) | _has_long_tails(family, data, best)

@@ -44,7 +44,7 @@ def with_better_regimes(
     (family, _, data, optima), stopping = fit, options.stopping
     if options.init != "auto" or options.n_init or family.n_regimes == 1 or np.all(settled):
         return fit
-    moves, has_hard_labels = [], data.samples.missing is None and not data.trim
+    moves, has_hard_labels = [], data.samples.missing is None and data.background is None
     if has_hard_labels:
         hard = search(pilot, data, SearchOptions(stopping.at_most(_HARD_PASSES), optimizer=HardLabels()), rngs)
         inputs = mixture_of(family).pooled_over_regimes(family.block(optima.vector, "inputs"), family.n_regimes)

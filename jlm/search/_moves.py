@@ -95,3 +95,17 @@ def swaps(family: ModelFamily, data: StandardizedData, optima: Optima, rngs: Gen
     merged, twin = np.divmod(pairs, n_regimes - 1)
     moves = _regrouped(family, optima, _with_copy(_all_but_one(n_regimes)[merged], twin))
     return _pulled_apart(family, data, moves, twin, rngs)
+
+
+def transpositions(family: ModelFamily, optima: Optima, rngs: Generators) -> Moves:
+    """Starts in which two regimes have changed places, for constraints that tell the places apart."""
+    pairs = np.transpose(np.triu_indices(family.n_regimes, 1))
+    chosen = np.stack([rngs[b].permutation(pairs)[:_MAX_SWAPS] for b in optima.set_index])
+    sources = np.tile(np.arange(family.n_regimes), (*chosen.shape[:2], 1))
+    np.put_along_axis(sources, chosen, chosen[..., ::-1], 2)
+    return _regrouped(family, optima, sources)
+
+
+def joined(*moves: Moves) -> Moves:
+    vectors, set_index = zip(*moves, strict=True)
+    return torch.cat(vectors), np.concatenate(set_index)

@@ -8,6 +8,7 @@ from jlm._checks import Generators, Ints
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
 from jlm.refinement import Optima, maximize, tie_margin
+from jlm.search._episodes import with_episodes
 from jlm.search._moves import duplicate, merges, splits
 from jlm.search._options import SearchOptions
 from jlm.search._search import improved, search
@@ -49,7 +50,11 @@ def search_over_k(
     subsample, resume = race_rows(at[top], data), options.optimizer.resume
     # Surplus regimes crawl along ridges, so only each order's winner is run to the end.
     raced = _race(at, subsample, options.for_racing(), rngs)
-    best = {k: resume(at[k], data, optima, subsample, stopping) for k, optima in raced.items()}
+    best: dict[int, Optima] = {}
+    for k, leaders in raced.items():
+        best[k] = resume(
+            at[k], data, with_episodes(at[k], data, leaders, options, best.get(k - 1)), subsample, stopping
+        )
     for set_index, wider in () if subsample is data else rare_regime_subsamples(at[top], data, raced[top]):
         for k, optima in _race(at, wider, options.for_racing(), [rngs[set_index]]).items():
             best[k] = improved(best[k], resume(at[k], data, optima.of(set_index), wider, stopping), data)[0]

@@ -1,15 +1,20 @@
 """The search for the best optimum: which starts to run, on which rows, and when to stop looking."""
 
+from dataclasses import replace
+
 import numpy as np
+import torch
 
 from jlm._checks import Generators, Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
+from jlm.initializers import least_squares, vector_from_labels
 from jlm.models import ModelFamily
 from jlm.refinement import Optima, Stop, maximize, tie_margin
+from jlm.search._episodes import EPISODE, with_episodes
 from jlm.search._first_labels import count_starts, given_start, other_starts, scs_start, uses_scs
 from jlm.search._misfit import SHARPENED, with_geometry
-from jlm.search._moves import swaps
+from jlm.search._moves import joined, swaps, transpositions
 from jlm.search._options import SearchOptions
 from jlm.search._subsample import race_rows, rare_regime_subsamples
 
@@ -28,7 +33,7 @@ def _race(family: ModelFamily, data: StandardizedData, options: SearchOptions, r
     if uses_scs(family, data, options):
         start, clear = scs_start(family, data, options, rngs)
         best, n_starts = optimizer.from_labels(family, data, [start], stopping).best(margin), n_starts - 1
-        if options.n_init is None and data.background is None:
+        if options.n_init is None and data.background is None and family.regimes.are_exchangeable:
             doubtful = np.flatnonzero(~(clear & best.sound & (best.stop == Stop.CONVERGED)))
         if options.init == "scs" or not n_starts or not len(doubtful):
             return best
@@ -39,23 +44,42 @@ def _race(family: ModelFamily, data: StandardizedData, options: SearchOptions, r
     if optimizer.takes_vectors and options.init == "auto" and options.n_init is None and family.n_regimes > 1:
         for _ in range(2 * family.n_regimes):
             moves = swaps(family, data, best[doubtful], rngs)
+            if not family.regimes.are_exchangeable:
+                moves = joined(moves, transpositions(family, best[doubtful], rngs))
             best, doubtful = improved(best, maximize(family, data, *moves, "split-merge", stopping), data)
             if not len(doubtful):
                 break
     return best
 
 
+def _least_squares(family: ModelFamily, data: StandardizedData, options: SearchOptions) -> Optima:
+    """Θ and the inputs have closed forms, which EM's normal equations could only blur. It finds the noise alone."""
+    labels = torch.zeros_like(data.samples.z[:, :1], dtype=torch.int64)
+    vector = vector_from_labels(family, data, labels, least_squares(data))
+    held = family.with_parts(regimes=replace(family.regimes, held=True), inputs=family.inputs.frozen())
+    return maximize(held, data, vector, np.arange(len(vector)), "least squares", options.stopping)
+
+
 def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
     optimizer, stopping = options.optimizer, options.stopping
+    if (
+        family.is_least_squares
+        and data.samples.missing is None
+        and data.samples.errors is None
+        and optimizer.takes_vectors
+    ):
+        return _least_squares(family, data, options)
     if given := given_start(family, data, options):
         return optimizer.from_labels(family, data, [given], stopping)
     subsample = race_rows(family, data)
-    if subsample is data:
-        return with_geometry(family, data, _race(family, data, options, rngs), options)
-    raced = with_geometry(family, subsample, _race(family, subsample, options.for_racing(), rngs), options.for_racing())
-    best = optimizer.resume(family, data, raced, subsample, stopping)
-    for index, wider in rare_regime_subsamples(family, data, raced):
-        if raced.start[index] == SHARPENED:  # Its strays are the tails.
+    racing = options if subsample is data else options.for_racing()
+    raced = with_geometry(family, subsample, _race(family, subsample, racing, rngs), racing)
+    best = with_episodes(family, data, raced, options)
+    if subsample is data and best is raced:
+        return best
+    best = optimizer.resume(family, data, best, subsample, stopping)
+    for index, wider in () if subsample is data else rare_regime_subsamples(family, data, raced):
+        if best.start[index] in (SHARPENED, EPISODE):  # The strays are its tails, or have their regime.
             continue
         again = _race(family, wider, options.for_racing(), [rngs[index]]).of(index)
         best = improved(best, optimizer.resume(family, data, again, wider, stopping), data)[0]

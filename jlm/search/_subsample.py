@@ -17,8 +17,21 @@ _WIDENING = 4
 _STRAY_LEVEL = 1e-3  # the chance that any row of the data set passes for a stray when none is
 
 
-def _size(family: ModelFamily, data: StandardizedData) -> int:
+def race_size(family: ModelFamily, data: StandardizedData) -> int:
     return max(_ROWS, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
+
+
+def subsample_with(
+    family: ModelFamily, data: StandardizedData, size: int, extra: Ints
+) -> tuple[StandardizedData, Ints]:
+    """About `size` rows and the `extra` ones, with their places; or all, if there are no more than twice as many."""
+    samples, device = data.samples, data.scale.device
+    if samples.n_rows <= 2 * size:
+        return data, np.arange(samples.n_rows)
+    rows = np.union1d(family.switching.subsample(data, size), extra)
+    part = data.rows(to_tensor(rows, device))
+    first = part.samples.first | to_tensor(np.diff(rows, prepend=-2) != 1, device)
+    return replace(part, samples=replace(part.samples, first=first).with_products()), rows
 
 
 def subsample(family: ModelFamily, data: StandardizedData, size: int, *extra: Ints) -> StandardizedData:
@@ -26,20 +39,14 @@ def subsample(family: ModelFamily, data: StandardizedData, size: int, *extra: In
 
     Rows with known labels and each group of `extra` ones join them, thinned if they are many.
     """
-    samples, device = data.samples, data.scale.device
-    if samples.n_rows <= 2 * size:
-        return data
-    rows = family.switching.subsample(data, size)
-    known = [] if samples.labels is None else [np.flatnonzero(to_numpy(samples.labels[0]) >= 0)]
-    for group in (*extra, *known):
-        rows = np.union1d(rows, group[:: 1 + _WIDENING * len(group) // size])
-    part = data.rows(to_tensor(rows, device))
-    first = part.samples.first | to_tensor(np.diff(rows, prepend=-2) != 1, device)
-    return replace(part, samples=replace(part.samples, first=first).with_products())
+    labels = data.samples.labels
+    known = np.arange(0) if labels is None else np.flatnonzero(to_numpy(labels[0]) >= 0)
+    thinned = [group[:: 1 + _WIDENING * len(group) // size] for group in (*extra, known)]
+    return subsample_with(family, data, size, np.concatenate(thinned))[0]
 
 
 def race_rows(family: ModelFamily, data: StandardizedData) -> StandardizedData:
-    return subsample(family, data, _size(family, data))
+    return subsample(family, data, race_size(family, data))
 
 
 def rare_regime_subsamples(
@@ -53,4 +60,4 @@ def rare_regime_subsamples(
     strays = to_numpy(far_rows(parameters, data.samples, _STRAY_LEVEL / data.samples.n_rows))
     for set_index in np.flatnonzero(strays.sum(1) > data.n_terms) if family.n_regimes > 1 else ():
         own, extra = data.sets(slice(set_index, set_index + 1)), np.flatnonzero(strays[set_index])
-        yield int(set_index), subsample(family, own, _WIDENING * _size(family, own), extra)
+        yield int(set_index), subsample(family, own, _WIDENING * race_size(family, own), extra)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
 
-from jlm._checks import Floats, as_floats
+from jlm._checks import Floats
 from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.estimators import JumpRegression, model_vector, stopping_rule
 from jlm.initializers import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
 from jlm.models import NOISE_FLOOR
+from jlm.selection._folds import held_out_likelihoods
 from jlm.uncertainty import likelihood_ratios, replicate, simulator
 
 _TEST_TOL = 1e-6  # per row: a likelihood ratio needs far fewer digits than an estimate
@@ -27,7 +27,7 @@ class Case:
 
     X: Floats
     Y: Floats
-    given: dict[str, Any]  # sample_weight, lengths and error_cov
+    given: dict[str, Any]  # sample_weight, lengths, error_cov and groups
     fitted: dict[int, JumpRegression]
     table: Table
     rng: np.random.Generator
@@ -74,43 +74,10 @@ def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
     return criterion
 
 
-def _pieces(sequence: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The lengths of the unbroken runs among `rows`."""
-    opens = (np.diff(rows, prepend=-2) != 1) | (np.diff(sequence[rows], prepend=-1) != 0)
-    return np.diff(np.flatnonzero(opens), append=len(rows))
-
-
 def cross_validation(case: Case) -> Verdict:
-    """The smallest K whose held-out likelihood is within one standard error of the best.
-
-    Under Markov switching the folds are consecutive stretches, and no transition is counted across a cut.
-    """
-    n_rows, orders, first = len(case.X), list(case.fitted), next(iter(case.fitted.values()))
-    if case.n_folds > n_rows:
-        raise ValueError(f"n_folds={case.n_folds} is more than the {n_rows} rows. Use fewer folds.")
-    template, in_time = (
-        clone(first).set_params(tol=max(first.tol, _TEST_TOL)),
-        first.model_._family.switching.sequential,
-    )
-    # Folds of equal size, so that they can be one batch. The few rows left over always train.
-    fold = np.arange(n_rows) // (n_rows // case.n_folds)
-    fold = fold if in_time else case.rng.permutation(fold)
-    lengths = [n_rows] if case.given["lengths"] is None else np.asarray(case.given["lengths"], dtype=int)
-    sequence = np.arange(len(lengths)).repeat(lengths)
-    by_row = {
-        name: as_floats(name, value) for name, value in case.given.items() if name != "lengths" and value is not None
-    }
-
-    def given(rows: np.ndarray) -> dict[str, Any]:
-        return {"lengths": _pieces(sequence, rows)} | {name: value[rows] for name, value in by_row.items()}
-
-    folds, scores = np.arange(case.n_folds), np.empty((len(orders), case.n_folds))
-    for batch in folds[:, None] if in_time or by_row else [folds]:
-        train, span = np.array([np.flatnonzero(fold != held) for held in batch]), range(orders[0], orders[-1] + 1)
-        fits = template._solve_orders(case.X[train], case.Y[train], span, case.rng.spawn(len(batch)), **given(train[0]))
-        for place, held in enumerate(batch):
-            rows, models = np.flatnonzero(fold == held), (fits[k][place].model() for k in orders)
-            scores[:, held] = [model.log_likelihood(case.X[rows], case.Y[rows], **given(rows)) for model in models]
+    """The smallest K whose held-out likelihood is within one standard error of the best."""
+    scores = held_out_likelihoods(case.fitted, case.X, case.Y, case.given, case.n_folds, _TEST_TOL, case.rng)
+    n_rows = len(case.X)
     total = scores.sum(1)
     best = np.where(case.table["eligible"], total, -np.inf).argmax()
     error = (scores - scores[best]).std(1, ddof=1) * np.sqrt(case.n_folds)
@@ -162,6 +129,8 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     est = list(case.fitted.values())[bic(case).choice]
     if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
+    if not est.model_.n_inputs:
+        raise ValueError("Subspace evidence needs inputs. Use a likelihood criterion.")
     if est.model_.tails or est.model_.noise.output_corr is not None or case.given["error_cov"] is not None:
         raise ValueError(
             "Subspace evidence needs independent noise that is alike in all rows. Use a likelihood criterion."

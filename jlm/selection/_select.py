@@ -75,9 +75,11 @@ class RegimeSelector(JumpEstimator):
         self.n_folds = n_folds
         self.random_state = random_state
 
-    def fit(self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None) -> Self:
+    def fit(
+        self, X: Any, Y: Any, sample_weight: Any = None, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Self:
         """Choose K for X (N, Nd) and Y (N, Ny) or (N,)."""
-        given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov}
+        given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
         selection, attributes = self._select(X, Y, given)
         return self._adopt(attributes | {"best_estimator_": selection.best_estimator}, X, Y, given)
 
@@ -95,7 +97,7 @@ class RegimeSelector(JumpEstimator):
         return self._template._allows_nan
 
     def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
-        x, y = check_data(X, Y, self._allows_nan)
+        x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
         with torch.inference_mode():
             ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
@@ -107,7 +109,10 @@ class RegimeSelector(JumpEstimator):
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         return [
-            fit for _, fit, _ in self._selections(X, Y, rngs, dict.fromkeys(("sample_weight", "lengths", "error_cov")))
+            fit
+            for _, fit, _ in self._selections(
+                X, Y, rngs, dict.fromkeys(("sample_weight", "lengths", "error_cov", "groups"))
+            )
         ]
 
     def _selections(
@@ -132,7 +137,14 @@ class RegimeSelector(JumpEstimator):
         orders = sorted({check_n_regimes(k) for k in self.candidates}) if isinstance(self.candidates, Iterable) else []
         if not orders:
             raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
-        fits = self._template._solve_orders(X, Y, range(orders[0], orders[-1] + 1), rngs, **given)
+        fits = self._template._solve_orders(
+            X,
+            Y,
+            range(orders[0], orders[-1] + 1),
+            rngs,
+            **given,
+            names=getattr(as_passed and as_passed[0], "columns", None),
+        )
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {
@@ -165,6 +177,7 @@ def select_n_regimes(
     sample_weight: Any = None,
     lengths: Any = None,
     error_cov: Any = None,
+    groups: Any = None,
 ) -> Selection:
     """Detect the number of regimes and estimate them jointly.
 
@@ -189,4 +202,6 @@ def select_n_regimes(
         n_folds=n_folds,
         random_state=random_state,
     )
-    return selector._select(X, Y, {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov})[0]
+    return selector._select(
+        X, Y, {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
+    )[0]

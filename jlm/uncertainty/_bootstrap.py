@@ -60,6 +60,7 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     model, whitening = JumpLinearModel._from_parameters(parameters, 0), parameters.whitening
     lengths = np.diff(np.flatnonzero(to_numpy(samples.first)), append=samples.n_rows)
     errors = None if samples.errors is None else to_numpy(samples.errors[0].movedim(2, 0))
+    groups = None if samples.groups is None else to_numpy(samples.groups)
     keep_design = family.inputs.ignores_shape and samples.missing is None and not data.trim and errors is None
     mean = to_numpy(decode(parameters, samples).values[0])
     doubt = to_numpy((whitening.input_cov - whitening.gain @ whitening.gain.mT)[0].mean(0))
@@ -70,13 +71,13 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
         labels = np.empty(z.shape[:2], dtype=np.int64)
         for rows, regimes, rng in zip(z, labels, rngs, strict=True):
             inputs = mean + rng.standard_normal(mean.shape) @ root.T if keep_design else None
-            drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths, error_cov=errors)
+            drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths, error_cov=errors, groups=groups)
             rows[:], regimes[:] = np.hstack([drawn.X, drawn.Y]), drawn.labels
         if samples.missing is not None:
             z[:, to_numpy(samples.missing[0].T)] = np.nan
         X, Y = np.split(z, [data.n_inputs], axis=2)
         known = None if samples.labels is None else np.where(to_numpy(samples.labels) >= 0, labels, -1)
-        replicates = Samples.from_arrays(X, Y, to_numpy(samples.first), None, known, vector.device, errors)
+        replicates = Samples.from_arrays(X, Y, to_numpy(samples.first), None, known, vector.device, errors, groups)
         return data.with_samples(replicates)
 
     return draw
@@ -97,7 +98,9 @@ def refits(family: ModelFamily, data: StandardizedData, vector: Tensor, stopping
         runs = converge(family, copies, vector.expand(len(rngs), -1), np.arange(len(rngs)), "fit", stopping)
         gaps = torch.cdist(maps(vector), maps(runs.vector)).square().nan_to_num()
         order = np.stack([linear_sum_assignment(table)[1] for table in to_numpy(gaps)])
-        aligned = family.regroup(runs.vector, to_tensor(order, vector.device))
+        aligned = runs.vector
+        if family.regimes.are_exchangeable:
+            aligned = family.regroup(aligned, to_tensor(order, vector.device))
         return to_numpy(aligned), runs.sound & (runs.stop == Stop.CONVERGED)
 
     return run

@@ -34,7 +34,7 @@ def _copies(
 
 
 def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[StandardizedData]:
-    if family.switching.sequential:
+    if family.switching.sequential or data.samples.groups is not None:
         return iter([data])
     return map(data.rows, slices(data.samples.n_rows, _row_cost(family, data)))
 

@@ -37,7 +37,9 @@ def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum:
     else:
         statistics = e_step(family, some, vector)[1]
     statistics = statistics.pooled()
-    if not data.intercept and (_offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)):
+    if not (data.intercept or data.constant_inputs) and (
+        _offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)
+    ):
         yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
     if data.background is None:
         yield from _gross_errors(data, statistics)
@@ -50,7 +52,7 @@ def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum:
             f"The weights sum to {total:.3g}, and standard errors, the choice of K and that of a mixture of inputs "
             "take that as the number of rows. Scale them to count rows."
         )
-    elif maximum is not None and family.n_regimes > 1 and some is data and data.samples.labels is None:
+    elif maximum is not None and some is data and data.samples.labels is None and family.regimes.can_merge:
         yield from _redundant_regimes(family, vector, maximum.objective[0], statistics)
 
 

@@ -16,9 +16,13 @@ from jlm.models._options import Dimensions, ModelOptions, Trait
 from jlm.models._part import Part, PublicPart
 from jlm.models._statistics import Statistics
 
+LEAST_WIDTH = 1e-4  # in standard units: a constant input has none, nor a discrete one within a component
+
 
 def covariance_root(cov: Floats) -> Floats:
     """Square roots R Rᵀ = cov, also of singular matrices, whatever the units of the columns."""
+    if not cov.size:
+        return cov
     deviation = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
     unit = np.where(deviation > 0, deviation, 1.0)
     correlation = cov / unit / unit.mT
@@ -75,6 +79,10 @@ class InputsPart(Part):
     def settled(self) -> Self:
         """This part without whatever sets its `finest_tol`: that is held where it is."""
         return self
+
+    def frozen(self) -> Self:
+        """This part, with an M-step that does nothing."""
+        return self.settled()
 
     def unsettled(self) -> Self:
         return self

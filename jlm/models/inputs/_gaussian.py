@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints, frozen
-from jlm._tensors import cholesky, diagonal, ridged, to_numpy, to_tensor
+from jlm._tensors import TINY, cholesky, diagonal, ridged, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models._laws import InputLaw
 from jlm.models._options import Dimensions, Trait
 from jlm.models._parameters import Parameters
 from jlm.models._regimes import apply_regimes
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
+from jlm.models.inputs._base import LEAST_WIDTH, Inputs, InputsPart, covariance_root
 
 _DIFFERENCE_LEVEL = 1e-3  # of the likelihood-ratio test that the regimes' inputs differ
 
@@ -31,11 +31,11 @@ class GaussianInputs(Inputs):
     cov: Floats
 
     def __post_init__(self) -> None:
-        mean = frozen("mean", self.mean, (1, 2), "(Nd,) or (K, Nd)")
-        cov = frozen("cov", self.cov, (2, 3), "(Nd, Nd) or (K, Nd, Nd)")
+        mean = frozen("mean", self.mean, (1, 2), "(Nd,) or (K, Nd)", may_lack_inputs=True)
+        cov = frozen("cov", self.cov, (2, 3), "(Nd, Nd) or (K, Nd, Nd)", may_lack_inputs=True)
         if cov.shape != (*mean.shape, mean.shape[-1]):
             raise ValueError(f"cov has shape {cov.shape}, which does not fit a mean of shape {mean.shape}.")
-        if np.diagonal(cov, axis1=-2, axis2=-1).min() < 0:
+        if np.diagonal(cov, axis1=-2, axis2=-1).min(initial=0) < 0:
             raise ValueError("cov must not have a negative variance on its diagonal.")
         covariance_root(cov)
         self._set(mean=mean, cov=cov)
@@ -46,8 +46,8 @@ class GaussianInputs(Inputs):
 
     def _stacked(self) -> tuple[Floats, Floats]:
         """Means (1 or K, Nd) and covariance roots (1 or K, Nd, Nd)."""
-        n_inputs = self.mean.shape[-1]
-        return self.mean.reshape(-1, n_inputs), covariance_root(self.cov).reshape(-1, n_inputs, n_inputs)
+        mean, root = self.mean, covariance_root(self.cov)
+        return (mean, root) if self.per_regime else (mean[None], root[None])
 
     def _component_shares(self, n_regimes: int) -> Floats:
         return np.eye(n_regimes) if self.per_regime else np.ones((n_regimes, 1))
@@ -87,9 +87,19 @@ class GaussianLaw(InputLaw):
 class _GaussianPart(InputsPart):
     """[Cholesky factor of Σ_d | mean], for each distribution."""
 
+    constant: tuple[int, ...] = ()  # inputs that hold one value, and get a fixed width that no other input explains
+    held: bool = False
+
+    def for_data(self, data: StandardizedData) -> Self:
+        return replace(self, constant=data.constant_inputs)
+
+    def frozen(self) -> Self:
+        return replace(self, held=True)
+
     def free(self) -> np.ndarray:
         free = np.tril(super().free())
         free[..., -1] = True
+        free[:, self.constant] = free[..., self.constant] = False
         return free
 
     def law(self, block: Tensor, data: StandardizedData) -> GaussianLaw:
@@ -99,6 +109,13 @@ class _GaussianPart(InputsPart):
         """From each regime's Σ t tᵀ, t = [d - origin; 1]."""
         if self.shape[0] == 1:
             moments = moments.sum(1, keepdim=True)
+        if self.constant:
+            widths = moments.new_zeros(moments.shape[-1])
+            widths[list(self.constant)] = LEAST_WIDTH**2
+            varied = (widths == 0).double()
+            rows, totals = moments[..., -1:, -1:], moments[..., :-1, -1:]
+            origin = origin + totals / rows.clamp(min=TINY) * (1 - varied[:-1, None])
+            moments = moments * varied * varied[:, None] + rows * widths.diag()
         moments = ridged(moments)
         moments = moments / moments[..., -1:, -1:]
         shift = moments[..., :-1, -1:]
@@ -111,7 +128,11 @@ class _GaussianPart(InputsPart):
         return torch.cat([torch.linalg.qr(parameters.inputs.root.mT, mode="r").R.mT, parameters.inputs.mean], 3)
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return self._from_moments(statistics.scores.input_moments, statistics.parameters.inputs.mean)
+        return (
+            block
+            if self.held
+            else self._from_moments(statistics.scores.input_moments, statistics.parameters.inputs.mean)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +166,7 @@ class SharedInputsPart(_GaussianPart):
     fixed: bool = False
 
     def for_data(self, data: StandardizedData) -> Self:
-        return replace(self, fixed=data.near_constant_inputs is not None)
+        return replace(super().for_data(data), fixed=data.near_constant_inputs is not None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -171,9 +192,11 @@ class SharedInputsPart(_GaussianPart):
         (n_regimes, n_inputs, _), statistics = self.dims, e_step()
         counts, moments = statistics.counts.flatten(), statistics.scores.input_moments[0]
         own, pooled = torch.logdet(moments / counts[:, None, None]), torch.logdet(moments.sum(0) / counts.sum())
-        if not counts @ (pooled - own) > chdtri((n_regimes - 1) * n_inputs * (n_inputs + 3) // 2, _DIFFERENCE_LEVEL):
+        if not n_inputs or not counts @ (pooled - own) > chdtri(
+            (n_regimes - 1) * n_inputs * (n_inputs + 3) // 2, _DIFFERENCE_LEVEL
+        ):
             return None
-        return PerRegimeInputsPart(self.dims), block.expand(-1, n_regimes, -1, -1)
+        return PerRegimeInputsPart(self.dims, self.constant), block.expand(-1, n_regimes, -1, -1)
 
 
 @dataclass(frozen=True, eq=False)

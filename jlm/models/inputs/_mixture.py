@@ -21,7 +21,7 @@ from jlm.models._parameters import Parameters
 from jlm.models._part import LOG_NEVER
 from jlm.models._regimes import apply_regimes
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
+from jlm.models.inputs._base import LEAST_WIDTH, Inputs, InputsPart, covariance_root
 from jlm.models.inputs._gaussian import (
     GaussianInputs,
     GaussianLaw,
@@ -34,7 +34,6 @@ from jlm.models.switching import draw, log_shares
 _SINGULAR = 1e-12  # of a column's variance: what a component without width in it is given, so that it has a density
 _EXCLUDED = -1000.0  # the logit of a weight of zero, which EM leaves there
 _PRIOR_WEIGHT = 0.1  # α, rows added to each weight: EM then need not chase a logit to minus infinity
-_LEAST_WIDTH = 1e-4  # in standard units. Discrete inputs have none within a component.
 _MOST_CORRELATIONS = 200  # within components: standard errors and bounds take more than this as known
 _STRAY_SHARE = 1e-3  # of new inputs: they may lie away from the components
 _EMPTY = 1e-6  # rows; a component with fewer stays where it is
@@ -258,6 +257,8 @@ class MixturePart(InputsPart):
         return {Trait.HARD_LABELS: needs_em("A mixture of inputs")}
 
     def for_data(self, data: StandardizedData) -> Self:
+        if not self.dims.n_inputs and not self.may_keep_pilot:
+            raise ValueError('There are no inputs for a mixture to describe. Leave input_model at "auto".')
         if (self.components or 0) > (n_rows := data.samples.n_rows):
             raise ValueError(f"Too few rows: {n_rows} for n_input_components={self.components}. Use fewer components.")
         return replace(self, first_guess=PilotInputsPart(self.dims).for_data(data))
@@ -274,9 +275,9 @@ class MixturePart(InputsPart):
 
     def scouting(self) -> Self:
         """Where a regime lives does much to tell its rows from gross errors, and one Gaussian for all cannot say."""
-        if self.dims.n_regimes == 1 or (isinstance(self.first_guess, SharedInputsPart) and self.first_guess.fixed):
+        if self.dims.n_regimes == 1 or not isinstance(pilot := self.first_guess, SharedInputsPart) or pilot.fixed:
             return self
-        return replace(self, first_guess=PerRegimeInputsPart(self.dims))
+        return replace(self, first_guess=PerRegimeInputsPart(self.dims, pilot.constant))
 
     def matching(self, parameters: Parameters) -> Any:
         logits = parameters.inputs.of_kind(MixtureLaw).logits
@@ -335,7 +336,7 @@ class MixturePart(InputsPart):
         A component that shrank onto tied values would take them as proof that there is no noise.
         """
         resolution = 0 * data.scale[:, : self.dims.n_inputs] if data.input_resolution is None else data.input_resolution
-        return resolution.clamp(min=_LEAST_WIDTH)[:, None]
+        return resolution.clamp(min=LEAST_WIDTH)[:, None]
 
     def law(self, block: Tensor, data: StandardizedData) -> MixtureLaw:
         gaussians, logits = self._unpack(block)
@@ -381,7 +382,7 @@ class MixturePart(InputsPart):
 
     def from_clusters(self, means: Tensor, within: Tensor, counts: Tensor) -> Tensor:
         """From clusters' (M, G, Nd) means, their pooled (M, Nd, Nd) covariance and (M, K, G) rows in each regime."""
-        roots = cholesky(within + _LEAST_WIDTH**2 * eye(self.dims.n_inputs, within))[:, None]
+        roots = cholesky(within + LEAST_WIDTH**2 * eye(self.dims.n_inputs, within))[:, None]
         table = counts.sum_to_size(len(counts), self._n_tables, self.n_components) + 1 / self._n_tables
         return self._pack(roots.expand(-1, self.n_components, -1, -1), means[..., None], _log_normalized(table))
 

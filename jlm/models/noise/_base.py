@@ -20,6 +20,7 @@ class NoisePart(Part):
 
     isotropic_in_standard_units: ClassVar[bool] = False  # and not in the user's
     is_estimated: ClassVar[bool] = True
+    by_regime: ClassVar[bool] = False
 
     noisy: tuple[bool, ...] = ()  # for each column, that it is not exact
     estimates_ratio: bool = False  # the last column of the block is the logarithm of a factor on the inputs' noise

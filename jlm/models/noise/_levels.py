@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -35,8 +34,6 @@ class LevelledNoisePart(NoisePart):
 
     Every row carries a copy of that ratio, so that regimes can be regrouped. The first is the one that counts.
     """
-
-    by_regime: ClassVar[bool] = False
 
     @property
     @abstractmethod

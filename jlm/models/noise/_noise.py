@@ -47,7 +47,7 @@ class Noise(PublicPart):
         variance, corr = to_numpy(parameters.noise_var[member]), parameters.noise_corr
         sides = np.split(variance[0] if len(variance) == 1 else variance, [parameters.coef.shape[3]], axis=-1)
         return cls(
-            *(s.mean() if s.ndim == 1 and np.ptp(s) <= 1e-12 * s.max() else s for s in sides),
+            *(0.0 if not s.size else s.mean() if s.ndim == 1 and np.ptp(s) <= 1e-12 * s.max() else s for s in sides),
             output_corr=None if corr is None else to_numpy(corr[member].squeeze(0)),
         )
 

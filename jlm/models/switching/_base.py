@@ -108,5 +108,15 @@ class Switching(PublicPart):
         """(K,) the regimes' shares of the rows in the long run, if the law alone decides them."""
         return None
 
+    def _start(self) -> Floats:
+        """(K,) the probabilities of a sequence's first regime."""
+        shares = self._shares()
+        assert shares is not None
+        return shares
+
+    def _given_inputs(self, X: Floats) -> Floats:
+        """(N, K) p(k | x), under a law that conditions on the inputs."""
+        raise NotImplementedError
+
     def _transition_matrix(self) -> Floats:
         raise AttributeError(f"{type(self).__name__} has no transition matrix.")

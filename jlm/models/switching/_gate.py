@@ -85,6 +85,9 @@ class InputSwitching(Switching):
     def _sample(self, uniform: Floats, first: np.ndarray, X: Floats | None = None) -> Ints:
         return draw(self.probabilities(X), uniform)
 
+    def _given_inputs(self, X: Floats) -> Floats:
+        return self.probabilities(X)
+
     def _transition_matrix(self) -> Floats:
         raise AttributeError("A gate has no transition matrix: the input alone decides the regime.")
 
@@ -129,12 +132,16 @@ class GatePart(SwitchingPart):
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        if not dims.n_inputs:
+            raise ValueError('A gate picks the regime from the inputs, and there are none. Use switching="markov".')
         return cls(dims, options.weight_prior, linear=options.gate == "linear")
 
     def refusals(self) -> Mapping[Trait, str]:
         return {
             Trait.REGIME_INPUTS: "A gate picks the regime from x, so the distribution of x cannot also depend on the "
             'regime. With a gate, use input_model="shared" and the same input noise in every regime.',
+            Trait.GROUPS: "A gate picks each row's regime from its own inputs, so groups cannot share one. Use "
+            'switching="independent".',
             Trait.WEIGHT_PRIOR: "A gate has no weights for weight_prior to act on. Leave it at 0.",
             **super().refusals(),
             Trait.MISSING_INPUTS: "A gate needs every input, and X contains NaN. Drop the rows with missing inputs, "

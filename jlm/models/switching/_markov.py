@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, pad
 
 from jlm._checks import Floats, Generators, Ints, check_probabilities
 from jlm._tensors import CHUNK, CPU, TINY, eye, join, log_sum, one_hot, slices, to_numpy, to_tensor
 from jlm._text import align
 from jlm.data import Samples, StandardizedData
 from jlm.models._laws import Posterior, SwitchingLaw
-from jlm.models._options import Dimensions, Trait
+from jlm.models._options import Dimensions, ModelOptions, Trait
 from jlm.models._parameters import Parameters
 from jlm.models._part import LOG_NEVER
 from jlm.models._statistics import LabelStatistics, Statistics
@@ -81,7 +81,8 @@ class MarkovSwitching(Switching):
         return MarkovPart(dims)
 
     def _law(self, device: torch.device) -> "MarkovLaw":
-        return MarkovLaw(*(to_tensor(table, device).log()[None] for table in (self.transition, self._start())))
+        log_transition, log_initial = (to_tensor(p, device).log()[None] for p in (self.transition, self._start()))
+        return MarkovLaw(log_transition, log_initial, self.initial is None)
 
     def _sample(self, uniform: Floats, first: np.ndarray, X: Floats | None = None) -> Ints:
         # One draw fixes the next state for every possible present state; the path follows those maps.
@@ -89,14 +90,16 @@ class MarkovSwitching(Switching):
         maps[:, first] = draw(self._start(), uniform[first])
         return to_numpy(follow(to_tensor(maps)[None], torch.zeros(1, 1, dtype=torch.int64, device=CPU)))[0]
 
-    def _shares(self) -> Floats:
-        return self.weights
+    def _shares(self) -> Floats | None:
+        return self.weights if self.initial is None else None
 
     def _transition_matrix(self) -> Floats:
         return self.transition
 
     def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
         rows = [[f"from {i}", *(f"{p:.4f}" for p in row)] for i, row in enumerate(self.transition)]
+        if self.initial is not None:
+            rows.append(["at the start", *(f"{p:.4f}" for p in self.initial)])
         return ["Transitions", align([["", *(f"to {j}" for j in range(self.n_regimes))], *rows], "  ")]
 
 
@@ -113,10 +116,12 @@ class MarkovLaw(SwitchingLaw):
 
     log_transition: Tensor  # (M, K, K)
     log_initial: Tensor  # (M, K)
+    starts_stationary: bool = True
     sequential = True
 
     def public(self, member: int) -> MarkovSwitching:
-        return MarkovSwitching(to_numpy(self.probabilities()[member]))
+        initial = None if self.starts_stationary else to_numpy(self.log_initial[member].exp())
+        return MarkovSwitching(to_numpy(self.probabilities()[member]), initial)
 
     def probabilities(self) -> Tensor:
         return self.log_transition.exp()
@@ -174,24 +179,45 @@ class MarkovLaw(SwitchingLaw):
         return torch.cat([follow(pointers.flip(-1), last).flip(-1)[:, 1:], last], 1)
 
 
+def _with_pull_of_openings(moves: Tensor, openings: Tensor, chain: MarkovLaw) -> Tensor:
+    """The openings pull on the transitions of a stationary chain through dπ = π dA (I - A + 1π)⁻¹.
+
+    A constant may be added to a row's gradient, and the one chosen keeps the extra counts positive.
+    """
+    transition, start = chain.log_transition.exp(), chain.log_initial.exp()[:, None]
+    pull = torch.linalg.solve_ex(eye(moves.shape[2], moves) - transition + start, (openings / start).mT).result.mT
+    return moves + start.mT * transition * (pull - pull.amin(2, keepdim=True))
+
+
 @dataclass(frozen=True, eq=False)
 class MarkovPart(SwitchingPart):
-    """Logits of the transitions of a chain that starts from its stationary distribution."""
+    """Logits of the transitions. Below them are those of the first regime, unless the chain starts stationary."""
 
     name = "markov"
     favoured_start = "windows"
     sequential = True
 
+    estimates_start: bool = False
+
+    @classmethod
+    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
+        return cls(dims, options.weight_prior, options.initial == "estimate")
+
+    def matching(self, parameters: Parameters) -> Self:
+        return replace(self, estimates_start=not parameters.switching.of_kind(MarkovLaw).starts_stationary)
+
     def refusals(self) -> Mapping[Trait, str]:
         return {
             **super().refusals(),
+            Trait.GROUPS: "The rows of a group share one regime, which leaves a chain nothing to switch. For separate "
+            'sequences pass lengths; for groups use switching="independent".',
             Trait.ROW_WEIGHTS: "sample_weight has no meaning under Markov switching, where repeating a row would "
             "change the sequence. Repeat whole sequences and pass lengths instead.",
         }
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.dims.n_regimes, self.dims.n_regimes
+        return self.dims.n_regimes + self.estimates_start, self.dims.n_regimes
 
     @property
     def states_per_regime(self) -> int:
@@ -199,20 +225,28 @@ class MarkovPart(SwitchingPart):
 
     def interior(self, block: np.ndarray) -> np.ndarray:
         # Each row is measured against its likeliest move, since any other may be one that never happens.
-        return (block - block.max(1, keepdims=True) > LOG_NEVER) & (np.arange(len(block)) != block.argmax(1)[:, None])
+        return (block - block.max(1, keepdims=True) > LOG_NEVER) & (
+            np.arange(block.shape[1]) != block.argmax(1)[:, None]
+        )
 
     def law(self, block: Tensor) -> MarkovLaw:
         log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)
+        if self.estimates_start:
+            return MarkovLaw(log_transition[:, :-1], log_transition[:, -1], starts_stationary=False)
         return MarkovLaw(log_transition, stationary(log_transition.exp()).clamp(min=TINY).log())
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
         members = one_hot(labelled.labels, self.dims.n_regimes)
         moves = members[..., :-1] @ members[..., 1:].mT + 1.0
         # First labels are noisy, and noise hides persistence.
-        return torch.lerp(moves / moves.sum(2, keepdim=True), eye(self.shape[0], moves), _FIRST_PERSISTENCE).log()
+        transition = torch.lerp(moves / moves.sum(2, keepdim=True), eye(self.shape[1], moves), _FIRST_PERSISTENCE)
+        return pad(transition, (0, 0, 0, int(self.estimates_start)), value=1 / self.shape[1]).log()
+
+    def _logits(self, chain: MarkovLaw) -> Tensor:
+        return torch.cat([chain.log_transition, chain.log_initial[:, None]], 1)[:, : self.shape[0]]
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        return parameters.switching.of_kind(MarkovLaw).log_transition
+        return self._logits(parameters.switching.of_kind(MarkovLaw))
 
     def accumulate(self, law: SwitchingLaw, posterior: Posterior, rows: Samples, n_rows: int) -> Tensor:
         """(M, K + 1, K) expected moves, above the expected openings."""
@@ -220,23 +254,21 @@ class MarkovPart(SwitchingPart):
         return torch.cat([posterior.transitions, (posterior.resp @ rows.first.double())[:, None]], 1)
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        chain = statistics.parameters.switching.of_kind(MarkovLaw)
-        moves, openings = statistics.switching[:, :-1], statistics.switching[:, -1:]
-        transition, start = chain.log_transition.exp(), chain.log_initial.exp()[:, None]
-        # The openings pull on the transitions through dπ = π dA (I - A + 1π)⁻¹. A constant may be added to a
-        # row's gradient, and the one chosen keeps the extra counts positive.
-        system = eye(self.shape[0], moves) - transition + start
-        pull = torch.linalg.solve_ex(system, (openings / start).mT).result.mT
-        moves = moves + start.mT * transition * (pull - pull.amin(2, keepdim=True))
+        moves = statistics.switching
+        if not self.estimates_start:
+            moves = _with_pull_of_openings(
+                moves[:, :-1], moves[:, -1:], statistics.parameters.switching.of_kind(MarkovLaw)
+            )
         return (moves + (self.weight_prior + TINY)).log().log_softmax(2).clamp(min=_MIN_LOG_TRANSITION)
 
     def log_prior(self, parameters: Parameters) -> Tensor | float:
         chain = parameters.switching.of_kind(MarkovLaw)
-        return self.weight_prior and self.weight_prior * chain.log_transition.sum((1, 2))
+        return self.weight_prior and self.weight_prior * self._logits(chain).sum((1, 2))
 
     def regroup(self, block: Tensor, source: Tensor) -> Tensor:
         member = torch.arange(len(block), device=block.device)[:, None, None]
-        return (block[member, source[:, :, None], source[:, None]] + log_shares(source)[:, None]).log_softmax(2)
+        origins = pad(source, (0, int(self.estimates_start)), value=-1)
+        return (block[member, origins[:, :, None], source[:, None]] + log_shares(source)[:, None]).log_softmax(2)
 
     def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
         """A majority vote over time, since EM from flickering labels can settle on a chain that flickers."""

@@ -17,7 +17,9 @@ from jlm._checks import (
     sequence_starts,
 )
 from jlm._limits import MAX_COLUMNS, check_limit
-from jlm.models import JumpLinearModel, check_model
+from jlm.models import JumpLinearModel, check_model, draw
+
+_DIVERGED = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +90,15 @@ class Lagged:
         labels: Any = None,
         initial: Any = None,
         noise: bool = True,
+        likeliest: bool = False,
         random_state: Seed = None,
     ) -> tuple[Floats, Ints]:
         """Run a fit's `model_` forward on the inputs u (T, Nu). Returns the outputs (T, Ny) and the regimes (T,).
 
-        The regimes are drawn from the model, given each step's row, unless `labels` are given.
-        The system starts at rest, or with
-        the past outputs `initial`, latest last. Output noise enters the recursion if `noise` is set. For a
-        system without inputs, pass the number of steps as `inputs`.
+        The regimes are drawn from the model, given each step's row, unless `labels` are given. Output noise enters the
+        recursion if `noise` is set. With `likeliest` nothing is drawn: each step takes its likeliest regime, without
+        noise. The system starts at rest, or with the past outputs `initial`, latest last. For a system without
+        inputs, pass the number of steps as `inputs`.
         """
         coef, depth, rng = self._check_coef(check_model(model).coef), self._depth, as_generator(random_state)
         u = as_columns("inputs", inputs) if self.input_lags else np.empty((check_count("inputs", inputs), 0))
@@ -107,27 +110,68 @@ class Lagged:
             y[depth - len(past) : depth] = past[::-1]
         uniform, first = rng.random(n_steps), sequence_starts(None, n_steps)
         family = model._family
-        by_row = labels is None and (family.switching.conditions_on_inputs or family.inputs.locates_regimes)
+        by_row = labels is None and (
+            likeliest or family.switching.conditions_on_inputs or family.inputs.locates_regimes
+        )
         if labels is not None:
             labels = check_labels(labels, n_steps, model.n_regimes)
-        elif by_row:
-            labels = np.zeros(n_steps, dtype=np.int64)
         else:
-            labels = law._sample(uniform, first)
-        roots = model._noise_roots()[:, model.n_inputs :, model.n_inputs :]
+            labels = np.zeros(n_steps, dtype=np.int64) if by_row else law._sample(uniform, first)
+        roots, odds = model._noise_roots()[:, model.n_inputs :, model.n_inputs :], None
         offset = np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept
-        shocks = rng.standard_normal((n_steps, model.n_outputs)) * bool(noise)
+        shocks = rng.standard_normal((n_steps, model.n_outputs)) * (bool(noise) and not likeliest)
         if model.tails is not None:
             shocks *= model.tails._sample(n_steps, rng)
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
             if by_row:
-                labels[t] = model._next_label(row[None], labels[t - 1] if t else None, uniform[t : t + 1])
+                odds = model._next_regime(row[None], odds)
+                labels[t] = odds.argmax() if likeliest else draw(odds, uniform[t : t + 1])[0]
+                odds = odds if likeliest else np.eye(model.n_regimes)[labels[t : t + 1]]
             k = labels[t]
             y[depth + t] = coef[k] @ row + offset[k] + roots[k % len(roots)] @ shocks[t]
-            if np.abs(y[depth + t]).max() > 1e100:
+            if np.abs(y[depth + t]).max() > _DIVERGED:
                 raise ValueError(f"The simulation diverged at step {t}: the model is unstable. Simulate fewer steps.")
         return y[depth:], labels
+
+    def free_run(self, model: JumpLinearModel) -> Floats:
+        """(N, Ny) these rows' outputs by the likeliest regimes, from the inputs and each sequence's first row alone.
+
+        From where an unstable model diverges, they are inf.
+        """
+        coef, n_outputs = self._check_coef(check_model(model).coef), self.Y.shape[1]
+        offset, fed = (
+            np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept,
+            len(self.input_lags) * self._n_channels,
+        )
+        first, outputs = sequence_starts(self.lengths, len(self.X)), np.full_like(self.Y, np.inf)
+        for opening, length in zip(np.flatnonzero(first), self.lengths, strict=True):
+            rows, odds = self.X[opening : opening + length].copy(), None
+            for t, row in enumerate(rows):
+                for place, lag in enumerate(self.output_lags):
+                    if lag <= t:
+                        row[fed + place * n_outputs :][:n_outputs] = outputs[opening + t - lag]
+                if np.isnan(row).any():
+                    raise ValueError(
+                        f"A free run needs every input and the first outputs, and row {opening + t} has a gap."
+                    )
+                if np.abs(row).max() > _DIVERGED:
+                    break
+                odds = model._next_regime(row[None], odds)
+                outputs[opening + t] = coef[odds.argmax()] @ row + offset[odds.argmax()]
+        return outputs
+
+    def free_run_fit(self, model: JumpLinearModel) -> float:
+        """100 (1 - ‖y - ŷ‖ / ‖y - ȳ‖) for the `free_run` ŷ, averaged over the outputs. 100 is perfect.
+
+        The likelihood judges one step ahead, and can prefer regimes that simulate badly. This judges many.
+        """
+        misses, spread = (
+            np.sqrt(np.nansum(np.square(self.Y - y), 0)) for y in (self.free_run(model), np.nanmean(self.Y, 0))
+        )
+        if not spread.all():
+            raise ValueError(f"Column {spread.argmin()} of Y is constant, so there is no variation to fit. Remove it.")
+        return float(100 * np.mean(1 - misses / spread))
 
 
 def _lags(name: str, lags: Any, lowest: int) -> tuple[int, ...]:
