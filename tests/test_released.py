@@ -307,7 +307,7 @@ CASES = {
     "exact_inputs": fit(noise_ratio=0, fit_intercept=True),
     "prior": fit("weighted", weight_prior=4),
     "labelled": fit("labelled"),
-    "markov": fit("sequences", switching="markov"),
+    "markov": fit("sequences", switching="markov", initial="stationary"),
     "kernel_gate": fit(switching="input"),
     "linear_gate": fit(switching="input", gate="linear"),
     "damaged": fit("damaged", outliers=True, missing="marginalize"),

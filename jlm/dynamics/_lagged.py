@@ -122,10 +122,11 @@ class Lagged:
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * (bool(noise) and not likeliest)
         if model.tails is not None:
             shocks *= model.tails._sample(n_steps, rng)
+        rule = model._regime_rule()
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
             if by_row:
-                odds = model._next_regime(row[None], odds)
+                odds = rule(row[None], odds)
                 labels[t] = odds.argmax() if likeliest else draw(odds, uniform[t : t + 1])[0]
                 odds = odds if likeliest else np.eye(model.n_regimes)[labels[t : t + 1]]
             k = labels[t]
@@ -145,6 +146,7 @@ class Lagged:
             len(self.input_lags) * self._n_channels,
         )
         first, outputs = sequence_starts(self.lengths, len(self.X)), np.full_like(self.Y, np.inf)
+        rule = model._regime_rule()
         for opening, length in zip(np.flatnonzero(first), self.lengths, strict=True):
             rows, odds = self.X[opening : opening + length].copy(), None
             for t, row in enumerate(rows):
@@ -157,7 +159,7 @@ class Lagged:
                     )
                 if np.abs(row).max() > _DIVERGED:
                     break
-                odds = model._next_regime(row[None], odds)
+                odds = rule(row[None], odds)
                 outputs[opening + t] = coef[odds.argmax()] @ row + offset[odds.argmax()]
         return outputs
 

@@ -186,14 +186,19 @@ class JumpLinearModel(Immutable):
         parameters, samples = self._bind(X, Y, **where)
         return _finite(parameters.switching.infer(log_emissions(parameters, samples), samples).resp[0, :, -1])
 
-    def _next_regime(self, rows: Floats, previous: Floats | None) -> Floats:
-        """(n, K) probabilities at one step, given its (n, Nd) inputs and the probabilities of the step before."""
+    def _regime_rule(self) -> Callable[[Floats, Floats | None], Floats]:
+        """From a step's (1, Nd) inputs and the (1, K) probabilities of the step before, if any, to its own."""
         if self._family.switching.conditions_on_inputs:
-            return self.switching._given_inputs(rows)
-        odds = self.switching._start()[None] if previous is None else previous @ self.switching._transition_matrix()
-        table = self.input_model._for_new_inputs()._log_likelihoods(rows)
-        odds = odds * (np.ones((len(rows), 1)) if table is None else np.exp(table))
-        return odds / odds.sum(1, keepdims=True)
+            return lambda row, _: self.switching._given_inputs(row)
+        start, transition = self.switching._start()[None], self.switching._transition_matrix()
+        inputs = self.input_model._for_new_inputs()
+
+        def rule(row: Floats, previous: Floats | None) -> Floats:
+            odds, table = start if previous is None else previous @ transition, inputs._log_likelihoods(row)
+            odds = odds if table is None else odds * np.exp(table)
+            return odds / odds.sum()
+
+        return rule
 
     def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None, groups: Any) -> Ints:
         """From the switching law, and from what given true inputs say of the regimes."""

@@ -253,7 +253,18 @@ class StudentPart(TailsPart):
         information = ((dof / 2).polygamma(1) - (both / 2).polygamma(1)) / 4
         information = dof**2 * (information - size * (both + 4) / (2 * dof * both * (both + 2)))
         step = statistics.tally.tail_score / (information * statistics.counts.sum((1, 2, 3))).clamp(min=TINY)
-        return (dof / (1 - step).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).log().clamp(*_LOG_DOF_RANGE)[:, None, None]
+        following = (dof / (1 - step).clamp(1 / _LONGEST_STEP, _LONGEST_STEP)).maximum(
+            self._least_dof(statistics).minimum(dof)
+        )
+        return following.log().clamp(*_LOG_DOF_RANGE)[:, None, None]
+
+    def _least_dof(self, statistics: Statistics) -> Tensor:
+        """(M,). A scale collapses if it can fit over ν / (ν + Ny) of its rows exactly. This allows half that."""
+        parameters, data = statistics.parameters, statistics.data
+        rows = parameters.inputs.sum_by_regime(statistics.counts)[..., 0, 0] / data.row_unit
+        rows = rows.amin(1) if parameters.noise_var.shape[1] > 1 else rows.mean(1)
+        share = (2 * data.n_terms / rows.clamp(min=TINY)).clamp(max=0.5)
+        return self.dims.n_outputs * share / (1 - share)
 
     def collapsed(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         """The scale of all regimes has shrunk onto the rows that they fit exactly, and the tails hold the others."""

@@ -6,10 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 from torch import Tensor
 
 from jlm._checks import Floats, Ints, as_columns, check_nonnegative, frozen
-from jlm._tensors import CPU, diagonal, divide, ridged, slices, times_rows, to_numpy, to_tensor
+from jlm._tensors import diagonal, divide, ridged, slices, times_rows, to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
 from jlm.models._options import Dimensions, ModelOptions, Trait
@@ -62,11 +64,10 @@ class InputSwitching(Switching):
 
     def probabilities(self, X: Any) -> Floats:
         """p(k | x), as (N, K)."""
-        X, gate = as_columns("X", X), self._law(CPU)
+        X = as_columns("X", X)
         if X.shape[1] != len(self.center):
             raise ValueError(f"X has {X.shape[1]} columns, but the gate takes {len(self.center)} inputs.")
-        features = (gate.basis.features(to_tensor(X[run].T)[None]) for run in slices(len(X), gate.basis.size))
-        return to_numpy(torch.cat([(gate.coef @ part)[0].softmax(0).T for part in features]))
+        return np.concatenate([self._given_inputs(X[run]) for run in slices(len(X), self.coef.shape[1])])
 
     def _landmarks(self) -> Floats:
         return np.empty((0, len(self.center))) if self.landmarks is None else self.landmarks
@@ -86,7 +87,10 @@ class InputSwitching(Switching):
         return draw(self.probabilities(X), uniform)
 
     def _given_inputs(self, X: Floats) -> Floats:
-        return self.probabilities(X)
+        """In NumPy, since a simulation asks one row at a time."""
+        scaled = (X - self.center) / self.scale
+        bumps = np.exp(-cdist(scaled, self._landmarks(), "sqeuclidean") / (2 * self.length_scale**2))
+        return softmax(self.coef[:, 0] + np.hstack([scaled, bumps]) @ self.coef[:, 1:].T, axis=1)
 
     def _transition_matrix(self) -> Floats:
         raise AttributeError("A gate has no transition matrix: the input alone decides the regime.")
