@@ -1,6 +1,6 @@
-"""Find when a noisy FIR channel switches between two impulse responses.
+"""Find when a noisy FIR channel switches between two impulse responses, and what its Toeplitz structure is worth.
 
-python examples/fir_channel.py [--output FOLDER]
+python examples/fir_channel.py [--quick] [--output FOLDER]
 """
 
 import matplotlib.pyplot as plt
@@ -9,7 +9,7 @@ from _common import options
 
 import jlm
 
-_, output = options(__doc__)
+quick, output = options(__doc__)
 
 # A channel with three taps, which keeps its response for about 150 samples at a time.
 rng = np.random.default_rng(0)
@@ -36,3 +36,16 @@ jlm.plot.probabilities(alone, design.X, design.Y, ax=top).set(title="Each row al
 jlm.plot.probabilities(fit, design.X, design.Y, true_labels=truth, ax=bottom).set(title="Markov switching")
 figure.savefig(output / "fir_channel.png", dpi=110)
 print(f"Saved {output / 'fir_channel.png'}")
+
+# Now the sent signal is measured with noise too, and the channel switches between blocks of four samples.
+# A block of outputs is a banded Toeplitz matrix times the six inputs that reach it.
+pattern = jlm.toeplitz_pattern(n_regimes=2, n_taps=3, block_length=4)
+coef = np.array([[np.convolve(np.eye(4)[row], h[0, ::-1]) for row in range(4)] for h in taps])
+blocks = jlm.Scenario(coef, rng.standard_normal((300, 6)), rng.integers(2, size=300))
+estimators = {"free": jlm.JumpRegression(2), "Toeplitz": jlm.JumpRegression(2, coef_pattern=pattern)}
+study = jlm.compare(estimators, blocks, snr_db=20, n_trials=4 if quick else 400, random_state=0).summary()
+bound = jlm.crb.clairvoyant(blocks.model(20), blocks.inputs, blocks.labels, coef_pattern=pattern).coef_var.mean()
+
+free, toeplitz = study["mse"]
+print(f"At 20 dB the Toeplitz fit's MSE is {toeplitz / bound:.2f} ± {study['mse_se'][1] / bound:.2f} times its bound,")
+print(f"and {free / toeplitz:.1f} times smaller than the free fit's.")

@@ -43,6 +43,8 @@ def test_examples(script, monkeypatch, tmp_path):
     [
         ("accuracy", ["markov", "damage"], "cells missing"),
         ("inputs", ["shapes", "generated"], "the worst is"),
+        ("structure", ["episodes"], "20,000 rows"),
+        ("noise", ["outliers"], "50% gross"),
         ("speed", ["scs"], "dense affinity"),
     ],
 )

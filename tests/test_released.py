@@ -40,7 +40,13 @@ def assert_close(found, expected):
         if value.dtype.kind == "f":
             # An entry near zero is held to the scale of its array.
             scale = np.abs(value[np.isfinite(value)]).max(initial=0)
-            assert_allclose(found[name], value, rtol=1e-6, atol=1e-7 * scale, err_msg=name)
+            ours = found[name]
+            # Errors and biases are small differences of Θs, so they are held as closely as a Θ of size 1 is. Whether EM
+            # takes a last step that gains 1e-13 depends on rounding, and moves Θ by 1e-8.
+            if "mse" in name:
+                ours, value, scale = np.sqrt(ours), np.sqrt(value), max(scale**0.5, 1.0)
+            scale = max(scale, 1.0) if "bias" in name else scale
+            assert_allclose(ours, value, rtol=1e-6, atol=1e-7 * scale, err_msg=name)
         else:
             assert_array_equal(found[name], value, err_msg=name)
 

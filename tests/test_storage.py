@@ -49,7 +49,28 @@ MIXTURES = {
     "mixture": regression(input_model="mixture", n_input_components=4),
     "gated_mixture": regression(n_input_components=4, switching="input", gate="linear"),
 }
-KINDS_NOW = KINDS | MIXTURES
+
+BARS, GROUPS = np.full((48, 4), 1e-4), np.arange(48) // 2
+
+
+def among_gross_errors():
+    rng = np.random.default_rng(0)
+    Y = np.where(
+        np.arange(200)[:, None] < 60, (x := rng.normal(size=(200, 2))) @ np.eye(2), rng.uniform(-3, 3, (200, 2))
+    )
+    return jlm.JumpRegression(1, outliers=True, random_state=0).fit(x, Y + 0.01 * rng.normal(size=Y.shape)).model_
+
+
+VERSION_3 = {
+    "student_full": regression(noise="per_regime_full", tails="student", noise_ratio=[1.0, 0.0], input_model="shared"),
+    "constrained": regression(
+        shared_coef=["type"], coef_pattern=np.array([[-1, 0], [-1, -1]]), switching="markov", initial="estimate"
+    ),
+    "histogram": among_gross_errors,
+    "error_bars": lambda: jlm.JumpRegression(random_state=0).fit(X, Y, error_cov=BARS).model_,
+    "no_inputs": lambda: jlm.JumpRegression(random_state=0).fit(None, Y, groups=GROUPS).model_,
+}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3
 
 
 def assert_identical(first, second):
@@ -99,12 +120,17 @@ def test_version_1_files_still_open_and_give_what_they_gave(kind):
         assert_allclose(model.log_likelihood(rows[:, :2], rows[:, 2 : 2 + model.n_outputs]), expected[kind], rtol=1e-10)
 
 
-@pytest.mark.parametrize("kind", MIXTURES)
-def test_version_2_files_still_open_and_give_what_they_gave(kind):
+@pytest.mark.parametrize(("folder", "kind"), [*(("v2", k) for k in MIXTURES), *(("v3", k) for k in VERSION_3)])
+def test_later_files_still_open_and_give_what_they_gave(folder, kind):
     """Never write these again either."""
-    expected, loaded = json.loads((FIXTURES / "v2/expected.json").read_text()), jlm.load(FIXTURES / f"v2/{kind}.json")
-    rows = np.array(expected["rows"])
-    assert_allclose(loaded.model_.log_likelihood(rows[:, :2], rows[:, 2:]), expected[kind], rtol=1e-10)
+    expected = json.loads((FIXTURES / folder / "expected.json").read_text())
+    loaded, rows = jlm.load(FIXTURES / folder / f"{kind}.json"), np.array(expected["rows"])
+    model = getattr(loaded, "model_", loaded)
+    assert_allclose(model.log_likelihood(rows[:, : model.n_inputs], rows[:, 2:]), expected[kind], rtol=1e-10)
+
+
+def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_one():
+    assert jlm.load(FIXTURES / "v1/markov.json").initial == "stationary"
 
 
 @pytest.mark.parametrize(
@@ -115,7 +141,7 @@ def test_version_2_files_still_open_and_give_what_they_gave(kind):
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

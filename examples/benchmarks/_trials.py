@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -27,12 +28,25 @@ def study(estimators, scenario, snr_db, n_trials):
     ).summary()
 
 
-def each_seed(function, n_trials):
-    def quietly(seed):
+def each(function, items):
+    def quietly(item):
         with warnings.catch_warnings(action="ignore"):
-            return function(seed)
+            return function(item)
 
-    return np.array(Parallel(None if quick else -1)(delayed(quietly)(seed) for seed in range(trials(n_trials))))
+    return np.array(Parallel(None if quick else -1)(map(delayed(quietly), items)))
+
+
+def each_seed(function, n_trials):
+    return each(function, range(trials(n_trials)))
+
+
+def mislabelled(labels, truth):
+    """The share, after the best matching of the regimes. An outlier, -1, matches only an outlier."""
+    both = (labels >= 0) & (truth >= 0)
+    counts = np.zeros((max(labels.max(), 0) + 1, truth.max() + 1))
+    np.add.at(counts, (labels[both], truth[both]), 1)
+    right = counts[linear_sum_assignment(counts, maximize=True)].sum() + np.sum((labels < 0) & (truth < 0))
+    return 1 - right / len(truth)
 
 
 def squared_error(fit, scenario):
@@ -40,16 +54,18 @@ def squared_error(fit, scenario):
     return gaps[linear_sum_assignment(gaps)].sum()
 
 
-def main(description, functions):
+def main(description, functions, needs_folder=False):
     """Print the lines of the cases that the command line asks for."""
     global quick
     cases = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    if needs_folder:
+        parser.add_argument("folder", type=Path, help="the folder that holds the data")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(cases)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="four trials of each case's first line")
     arguments = parser.parse_args()
     quick = arguments.quick
     for name in arguments.cases or cases:
         print(cases[name].__doc__ + " (quick run)" * quick)
-        for line in cases[name]():
+        for line in cases[name](arguments.folder) if needs_folder else cases[name]():
             print(f"  {line}", flush=True)

@@ -79,7 +79,8 @@ class _Paths(NamedTuple):
 
     def sampled(self, model: JumpLinearModel, n_outputs: int, rng: np.random.Generator) -> "_Paths":
         """Particles without spread. Only the latest outputs have any, since these came from particles too."""
-        chosen = np.searchsorted(self.weights.cumsum()[:-1], (np.arange(_PARTICLES) + rng.random()) / _PARTICLES)
+        strata = (np.arange(_PARTICLES) + rng.random(_PARTICLES)) / _PARTICLES
+        chosen = np.searchsorted(self.weights.cumsum()[:-1], strata)
         shocks = rng.standard_normal((_PARTICLES // 2, 1, n_outputs)) * np.array([[1], [-1]])
         if model.tails is not None:
             shocks *= model.tails._sample(len(shocks), rng)[:, None]

@@ -51,7 +51,10 @@ def _consensus(rows: _Rows, distance: Tensor) -> tuple[Tensor, Tensor]:
     """
     data, is_open = rows.data, rows.weight[:, None] > 0
     ranked = distance.nan_to_num(posinf=1 / _LEAST_VARIANCE).masked_fill(~is_open, torch.inf).sort(2).values
-    n_rows, size = is_open.sum(2, keepdim=True), torch.arange(1, ranked.shape[2] + 1).to(ranked)[None, None]
+    n_rows, size = (
+        is_open.sum(2, keepdim=True),
+        torch.arange(1, ranked.shape[2] + 1, dtype=ranked.dtype, device=ranked.device)[None, None],
+    )
     sums, spare = ranked.nan_to_num(posinf=0.0).cumsum(2), (size - data.n_terms).clamp(min=1)
     floor = 0.0 if data.variance_floor is None else (data.variance_floor / data.noise_shape[:, data.n_inputs :]).sum()
     variance = (sums / spare).clamp(min=_LEAST_VARIANCE + floor)
@@ -70,7 +73,7 @@ def _plane(rows: _Rows, draws: Tensor) -> Tensor:
     subsets = data.samples.z[0].T[near.gather(2, places).flatten(0, 1)]
     planes, starts = (
         fit_subspaces(data, (subsets.mT @ subsets)[None], total=False),
-        torch.arange(n_starts).to(near)[:, None],
+        torch.arange(n_starts, device=near.device)[:, None],
     )
     for _ in range(_REFITS):
         distance = planes.distances(data).view(n_starts, -1, n_rows)
@@ -105,7 +108,7 @@ def _cluster(rows: _Rows, draws: Tensor) -> Tensor:
         inside = data.samples.squared_norms(maps.flatten(0, 1)[None]).view_as(near) <= edge
     size, everyone = (inside * is_open > 0).sum(2), _whitening(data, is_open)
     gain = (size - n_columns - 1) * (diagonal(maps) / diagonal(everyone)).log().sum(2) - rows.entropy(size)
-    return maps[torch.arange(len(maps)).to(near), gain.nan_to_num(-torch.inf).argmax(1)] / edge**0.5
+    return maps[torch.arange(len(maps), device=near.device), gain.nan_to_num(-torch.inf).argmax(1)] / edge**0.5
 
 
 def _labels(data: StandardizedData, propose: _Proposal, draws: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
+import torch
 from scipy.special import chdtri
 from torch import Tensor
 
@@ -188,6 +189,10 @@ class OutlierLaw(Law):
 
     def public(self, member: int) -> Any:
         return None
+
+    def log_density(self, rows: Samples) -> Tensor:
+        """(M or 1, n) of a gross error."""
+        return torch.full_like(rows.z[:, -1], -torch.inf)
 
     def contaminate(self, log_density: Tensor, rows: Samples) -> tuple[Tensor, Tensor | None]:
         """(M, K, n) log p(z_n | k) with the gross errors, and the probability that the row is not one."""

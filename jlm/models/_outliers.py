@@ -118,15 +118,16 @@ class CauchyLaw(OutlierLaw):
         gross = gross.expand_as(bins) if rows.missing is None else gross * ~rows.missing
         return torch.zeros_like(self.log_bins).scatter_add_(2, bins, gross)
 
-    def contaminate(self, log_density: Tensor, rows: Samples) -> tuple[Tensor, Tensor]:
+    def log_density(self, rows: Samples) -> Tensor:
         deviations = self._deviations(rows)
         cells = -deviations.square().log1p() - (math.pi * self.scale[..., None]).log()
         if self.log_bins is not None:
             cells = cells + (self.log_bins + math.log(self.log_bins.shape[2])).gather(2, self._bins(deviations))
-        if rows.missing is not None:
-            cells = cells.masked_fill(rows.missing, 0.0)
+        return (cells if rows.missing is None else cells.masked_fill(rows.missing, 0.0)).sum(1)
+
+    def contaminate(self, log_density: Tensor, rows: Samples) -> tuple[Tensor, Tensor]:
         ordinary = log_density + logsigmoid(-self.log_odds)[..., None]
-        gross = cells.sum(1, keepdim=True) + logsigmoid(self.log_odds)[..., None]
+        gross = self.log_density(rows)[:, None] + logsigmoid(self.log_odds)[..., None]
         return log_sum([ordinary, gross.expand_as(ordinary)]), (ordinary - gross).sigmoid()
 
     def true_values(self, rows: Samples) -> Tensor:

@@ -14,6 +14,10 @@ from jlm.refinement import FirstLabels, Optima
 from jlm.search._family_fit import FamilyFit, bic_score, likeliest_order
 from jlm.search._options import SearchOptions
 
+_MANY = 0.15  # of the rows: fewer gross errors need no background but the plain one
+_NARROW = 0.05  # of the background's scale
+_DECISIVE = 3.0  # nats
+
 
 class Pilots(NamedTuple):
     """Some data sets of a batch, numbered from 0, with their fits for each K."""
@@ -23,30 +27,46 @@ class Pilots(NamedTuple):
     fits: dict[int, FamilyFit]
 
 
-def _best_scores(fits: dict[int, FamilyFit]) -> Floats:
-    """(2, B) the score by BIC of the best K, and that score without the density of x."""
-    best, scores = likeliest_order(fits), np.empty((2, len(fits), len(next(iter(fits.values())).sets)))
-    for place, fit in enumerate(fits.values()):
-        family, _, data, optima = fit
-        parameters = family.parameters(optima.vector, data)
-        of_x = data.samples.total(log_evidence(parameters, data.samples.without_outputs()))
-        of_x = of_x - family.inputs.n_parameters(parameters, data) * data.samples.total_weight.log() / 2
-        # A background that holds most rows is a density like the inputs', and is likewise charged by AIC.
-        total = data.samples.total_weight
-        refund = (
-            (optima.counts.sum(1) < total / 2) * family.outliers.n_parameters(parameters, data) * (total.log() / 2 - 1)
-        )
-        scores[:, place] = (score := bic_score(fit) + to_numpy(refund)), score - to_numpy(of_x.nan_to_num())
-    return scores[:, np.searchsorted(list(fits), best), np.arange(len(best))]
+def _at_best_order(fits: dict[int, FamilyFit], measure: Callable[[FamilyFit], np.ndarray]) -> np.ndarray:
+    """(..., B) a measure of each data set's best fit."""
+    best = np.searchsorted(list(fits), likeliest_order(fits))
+    return np.stack([measure(fit) for fit in fits.values()], -2)[..., best, np.arange(len(best))]
+
+
+def _gross_share(fit: FamilyFit) -> Floats:
+    return to_numpy(1 - fit.optima.counts.sum(1) / fit.data.samples.total_weight)
+
+
+def _is_plainly_right(fit: FamilyFit) -> np.ndarray:
+    """It has few gross errors, and no regime wide enough to be hiding more."""
+    family, _, data, optima = fit
+    assert data.background is not None
+    residual = family.parameters(optima.vector, data).whitening.output_root.square().sum(3)
+    narrow = (residual < (_NARROW * data.background[:, None, 1, data.n_inputs :]).square()).any(2).all(1)
+    return optima.sound & to_numpy(narrow) & (_gross_share(fit) < _MANY)
+
+
+def _scores(fit: FamilyFit) -> Floats:
+    """(2, B) the score by BIC, and that score without the density of x."""
+    family, _, data, optima = fit
+    parameters, cost = family.parameters(optima.vector, data), data.samples.total_weight.log() / 2
+    of_x = data.samples.total(log_evidence(parameters, data.samples.without_outputs())).nan_to_num()
+    of_x = of_x - cost * family.inputs.n_parameters(parameters, data)
+    # A background that holds most rows is a density like the inputs', and is likewise charged by AIC.
+    score, size = bic_score(fit), family.outliers.n_parameters(parameters, data)
+    refund = to_numpy((cost - 1) * size) * (_gross_share(fit) > 0.5)
+    # Some plane always holds a few rows by chance, so the regimes must earn twice their cost over no regimes at all.
+    alone = to_numpy(data.samples.total(parameters.outliers.log_density(data.samples)) - cost * size)
+    regimes = to_numpy(cost * (family.regimes.n_parameters(parameters, data) + 2 * family.n_regimes))
+    score = score + refund * (score > alone + regimes)
+    return np.array([score, score - to_numpy(of_x)])
 
 
 def _relabelled(scout: FamilyFit, pilot: ModelFamily, options: SearchOptions) -> FamilyFit:
-    """The pilot's optimum from the labels of a fit under other inputs."""
+    """The pilot's optimum from the labels of a fit in another family."""
     family, sets, data, optima = scout
-    pilot, labels = (
-        pilot.with_regimes(family.n_regimes),
-        decode(family.parameters(optima.vector, data), data.samples).labels,
-    )
+    pilot = pilot.with_regimes(family.n_regimes)
+    labels = decode(family.parameters(optima.vector, data), data.samples).labels
     found = options.optimizer.from_labels(
         pilot, data, [FirstLabels(sets, data, labels[:, None], [""])], options.stopping
     )
@@ -65,19 +85,22 @@ def search_pilots(
     def fitted(pilot: ModelFamily) -> dict[int, FamilyFit]:
         return {k: FamilyFit(pilot.with_regimes(k), everyone, data, optima) for k, optima in search(pilot).items()}
 
-    own = fitted(family.pilot())
-    if (background := family.outliers.rival()) is None:
+    own, background = fitted(family.pilot()), family.outliers.rival()
+    if background is None or (settled := _at_best_order(own, _is_plainly_right)).all():
         yield Pilots(family, everyone, own)
         return
     rival = family.with_parts(outliers=background)
     scouting = rival if family.switching.conditions_on_inputs else rival.with_parts(inputs=family.inputs.scouting())
-    candidates = [(family, own), (scouting, scouts := fitted(scouting.pilot()))]
-    if scouting.inputs is not rival.inputs:
-        candidates.insert(1, (rival, {k: _relabelled(fit, rival.pilot(), options) for k, fit in scouts.items()}))
+    scouts, candidates = fitted(scouting.pilot()), [(family, own)]
+    for plainer in [family] if scouting.inputs is rival.inputs else [family, rival]:
+        candidates.append((plainer, {k: _relabelled(fit, plainer.pilot(), options) for k, fit in scouts.items()}))
+    candidates.append((scouting, scouts))
 
-    winners, to_beat = np.zeros(len(everyone), dtype=int), _best_scores(own)
-    for place, (_, fits) in enumerate(candidates[1:], 1):
-        wins = ((scores := _best_scores(fits)) > to_beat).all(0)
+    winners, to_beat = np.zeros(len(everyone), dtype=int), _at_best_order(own, _scores)
+    for place, (target, fits) in enumerate(candidates[1:], 1):
+        wins = ((scores := _at_best_order(fits, _scores)) > to_beat + _DECISIVE).all(0) & ~settled
+        if target is not family:
+            wins &= _at_best_order(fits, _gross_share) > _MANY
         winners[wins], to_beat[:, wins] = place, scores[:, wins]
     for place, (target, fits) in enumerate(candidates):
         if len(sets := everyone[winners == place]):

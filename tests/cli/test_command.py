@@ -12,6 +12,10 @@ from jlm.cli import main
 
 DATA = jlm.datasets.random_system(2, 2, 1, 120, intercept=True, dwell=20, random_state=0).sample(30, 0)
 TABLE = pd.DataFrame(np.hstack([DATA.X, DATA.Y]), columns=["a", "b", "=c"]).assign(run=np.arange(120) // 60, one=1)
+TABLE = TABLE.assign(
+    bar=0.02, rho=0.5, name=np.array(["low", "high"])[DATA.labels], subject=[f"s{n // 20}" for n in range(120)]
+)
+BARS = np.tile(0.02**2 * np.array([[1, 0, 0.5], [0, 0, 0], [0.5, 0, 1]]), (120, 1, 1))
 FIT = ["fit", "data.csv", "--inputs", "a,b", "--outputs", "=c", "--intercept"]
 
 
@@ -41,6 +45,15 @@ def run(tmp_path, monkeypatch, capsys):
             {},
         ),
         (["--switching", "markov", "--sequence", "run"], {"switching": "markov"}, {"lengths": [60, 60]}),
+        (
+            ["--noise", "full", "--tails", "student", "--noise-ratio", "1,0"],
+            {"noise": "full", "tails": "student", "noise_ratio": [1, 0]},
+            {},
+        ),
+        (["--errors", "bar,none,bar", "--error-correlations", "none,rho,none"], {}, {"error_cov": BARS}),
+        (["--groups", "subject"], {}, {"groups": TABLE.subject}),
+        (["--switching", "markov", "--sequence", "subject"], {"switching": "markov"}, {"lengths": [20] * 6}),
+        (["--switching", "markov", "--initial", "estimate"], {"switching": "markov", "initial": "estimate"}, {}),
         (["--weights", "run"], {}, {"sample_weight": TABLE.run}),
     ],
 )
@@ -54,6 +67,28 @@ def test_json_is_the_librarys_answer(run, flags, options, given):
     assert_allclose(found["coef"], fit.coef_)
     assert_allclose(found["intercept"], fit.intercept_)
     assert found["log_likelihood"] == pytest.approx(fit.log_likelihood(DATA.X, DATA.Y, **given))
+
+
+def test_constraints_and_named_labels(run):
+    found = json.loads(run(*FIT, "--shared-coef", "b", "--coef-pattern", "[-1,-1,0]", "--labels", "name", "--json")[1])
+    fit = jlm.JumpRegression(fit_intercept=True, shared_coef=1, coef_pattern=[-1, -1, 0], random_state=0)
+    assert_allclose(found["coef"], fit.fit(DATA.X, DATA.Y, labels=1 - DATA.labels).coef_)
+    assert (found["regime_names"], found["intercept"]) == (["high", "low"], [[0], [0]])
+
+
+def test_no_inputs_from_fit_to_apply(run):
+    status, out, _ = run("fit", "data.csv", "--outputs", "=c", "--save", "m.json", "--plot", "m.png", "--json")
+    fit = jlm.JumpRegression(random_state=0).fit(None, DATA.Y)
+    assert_allclose(json.loads(out)["intercept"], fit.intercept_)
+    assert (status, json.loads(run("apply", "m.json", "data.csv", "--json")[1])["labels"]) == (0, fit.labels_.tolist())
+
+
+def test_a_model_with_error_bars_is_not_applied_without_them(run):
+    assert run(*FIT, "--errors", "bar,bar,bar", "--save", "m.json", "--rows", "m.csv", "--plot", "m.png")[0] == 0
+    status, _, err = run("apply", "m.json", "data.csv")
+    assert (status, "Pass --errors" in err) == (1, True)
+    assert "needs 3 entries" in run("apply", "m.json", "data.csv", "--errors", "bar")[2]
+    assert run("apply", "m.json", "data.csv", "--errors", "bar,bar,bar", "--no-outputs")[0] == 0
 
 
 def test_fit_save_and_apply(run, tmp_path):

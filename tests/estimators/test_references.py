@@ -91,3 +91,49 @@ def test_fedfunds_with_three_inputs(fedfunds, n_regimes, optimum, seed):
     X, Y = fedfunds[["lag", "ogap", "inf"]][4:], fedfunds.fedfunds[4:]
     fit = regression(n_regimes, seed, switching="markov").fit(X, Y)
     assert fit.log_likelihood(X, Y, conditional=True) == pytest.approx(optimum, abs=1e-3)
+
+
+def test_fedfunds_without_inputs_and_with_one_slope(fedfunds):
+    fit = regression(switching="markov").fit(None, fedfunds.fedfunds)
+    assert fit.log_likelihood(None, fedfunds.fedfunds) == pytest.approx(-508.63592, abs=1e-3)
+    assert_allclose(fit.intercept_.ravel(), [3.70872, 9.55684], atol=1e-3)
+    X, Y = fedfunds[["lag"]][1:], fedfunds.fedfunds[1:]
+    with pytest.warns(jlm.FitWarning, match="rests on only"):
+        fit.set_params(shared_coef="lag").fit(X, Y)
+    assert fit.log_likelihood(X, Y, conditional=True) == pytest.approx(-280.25905, abs=1e-3)
+    assert_allclose(fit.coef_, 1.03476, atol=1e-4)
+
+
+def test_orthodont_with_one_regime_for_each_child(reference_data):
+    X, Y = (table := reference_data("orthodont"))[["age"]], table.distance
+    fit = regression(noise="per_regime").fit(X, Y, groups=table.Subject)
+    assert -235.6648 <= fit.log_likelihood(X, Y, conditional=True, groups=table.Subject) < -235.6
+    assert_allclose(lines(fit), [[16.74, 0.550], [16.79, 0.845]], rtol=5e-3)
+
+
+@pytest.mark.parametrize("noise", ["shared", "none"])
+def test_hogg_with_correlated_errors_and_with_outliers(reference_data, noise):
+    X, Y = (table := reference_data("hogg"))[["x"]], table.y
+    between = table.x_err * table.y_err * table.correlation
+    errors = np.transpose([[table.x_err**2, between], [between, table.y_err**2]])[4:]
+    fit = regression(1, noise=noise).fit(X[4:], Y[4:], error_cov=errors)
+    assert fit.log_likelihood(X[4:], Y[4:], error_cov=errors) == pytest.approx(-154.9284, abs=1e-3)
+    assert fit.coef_.item() == pytest.approx(2.23104, abs=1e-4)
+    assert fit.model_.noise.output_var < 1e-3
+    fit.set_params(outliers=True).fit(X, Y, error_cov=np.c_[0 * Y, table.y_err**2])
+    assert (fit.coef_.item(), np.flatnonzero(fit.labels_ < 0).tolist()) == (pytest.approx(2.26, abs=0.01), [1, 2, 3])
+
+
+def test_gama_with_intrinsic_scatter(reference_data):
+    X, Y = (table := reference_data("gama"))[["log_mass"]], table.log_size
+    errors = table[["log_mass_err", "log_size_err"]] ** 2
+    fit = regression(1).fit(X, Y, error_cov=errors)
+    assert fit.log_likelihood(X, Y, error_cov=errors) == pytest.approx(-207.8837, abs=1e-3)
+    assert_allclose([*lines(fit)[0], fit.model_.noise.output_var**0.5], [-4.2458, 0.44995, 0.13473], atol=1e-4)
+
+
+def test_a_motion_sequence_whose_likeliest_gaussian_fit_is_wrong(reference_data):
+    table = reference_data("hopkins").query("sequence == 'cars9_g23'").dropna(axis=1)
+    z = table.filter(regex="^z").to_numpy()
+    fit = jlm.JumpRegression(fit_intercept=True, random_state=0).fit(z[:, :3], z[:, 3:])
+    assert (fit.start_, n_mislabelled(fit.labels_, table.motion)) == ("sharpened scs", 0)

@@ -166,7 +166,7 @@ def with_cell(array, value):
         ({"Y": DATA.Y[1:]}, "320 rows and Y has 319"),
         ({"X": DATA.X[:, 0]}, "Reshape your data"),
         ({"X": DATA.X[:4], "Y": DATA.Y[:4]}, "Too few rows"),
-        ({"X": DATA.X * [1, 0] + 0.1}, "Column 1 of X is constant"),
+        ({"X": DATA.X * [1, 0]}, "Column 1 of X is constant"),
         ({"X": DATA.X @ [[1, 0, 2], [0, 1, 0]]}, r"Columns \[0, 2\] of X are collinear"),
         ({"X": DATA.X * 1e160}, "too large or too small"),
         ({"X": np.broadcast_to(0.0, (320, 1001))}, "limit of 1,000"),

@@ -82,7 +82,9 @@ def test_the_optimum_is_that_of_a_general_optimiser(prior):
 def test_transitions_are_optimal_when_many_sequences_start_from_the_stationary_distribution():
     law, lengths = jlm.MarkovSwitching([[0.9, 0.1], [0.3, 0.7]]), [3] * 100
     data = jlm.JumpLinearModel([[[0.0]], [[2.0]]], jlm.Noise(0.05, 0.05), switching=law).sample(300, 0, lengths=lengths)
-    fit = jlm.JumpRegression(switching="markov", random_state=0).fit(data.X, data.Y, lengths=lengths)
+    fit = jlm.JumpRegression(switching="markov", initial="stationary", random_state=0).fit(
+        data.X, data.Y, lengths=lengths
+    )
 
     def cost(v):
         law = jlm.MarkovSwitching([[expit(v[0]), expit(-v[0])], [expit(-v[1]), expit(v[1])]])

@@ -112,7 +112,7 @@ def test_markov_folds_are_stretches_of_time(monkeypatch):
         return original(model, X, Y, **given)
 
     monkeypatch.setattr(jlm.JumpLinearModel, "log_likelihood", spy)
-    select(TWO, [2], "cv", {"n_folds": 2, "lengths": [150, 50]}, switching="markov")
+    select(TWO, [2], "cv", {"n_folds": 2, "lengths": [150, 50]}, switching="markov", initial="stationary")
     assert np.array_equal(np.vstack([X for X, _ in seen]), TWO.X)
     assert [lengths for _, lengths in seen] == [[100], [50, 50]]
 

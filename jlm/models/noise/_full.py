@@ -19,6 +19,7 @@ from jlm.models.noise._levels import LOG_FLOOR, LevelledNoisePart, above_floor
 
 # Of its variance, the least that an output's noise has to itself. Correlations closer to 1 would not factorise.
 _LEAST_OWN_SHARE = 1e-10
+_NO_OWN_SHARE = 1e-6  # one below this was on its way there when EM stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +123,11 @@ class FullNoisePart(LevelledNoisePart):
 
     def cautions(self, parameters: Parameters) -> Iterator[str]:
         shares = parameters.own_output_var / parameters.noise_var[..., self.dims.n_inputs :]
-        if parameters.typical_errors is None and (dependent := (shares[0] < 100 * _LEAST_OWN_SHARE).all(0)).any():
-            yield (
-                f"Column {int(dependent.nonzero()[0])} of Y has no noise of its own: it is a linear function of the "
-                "columns before it, so the likelihood and the choice of K mean little. Remove it."
-            )
+        if parameters.typical_errors is None and (dependent := (shares[0] < _NO_OWN_SHARE).all(0)).any():
+            cause = "at this noise_ratio the inputs' noise leaves it none. Lower noise_ratio."
+            if self.exact_inputs:
+                cause = "it is a linear function of the columns before it, so the likelihood means little. Remove it."
+            yield f"Column {int(dependent.nonzero()[0])} of Y has no noise of its own: {cause}"
 
 
 @dataclass(frozen=True, eq=False)

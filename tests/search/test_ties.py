@@ -1,0 +1,87 @@
+"""Rounded and repeated values."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jlm
+
+Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0)
+pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"noise": "per_regime"},
+        {"noise": "per_channel", "max_iter": 100},
+        {"noise": "per_regime_full", "noise_ratio": 0},
+        {"tails": "student", "noise_ratio": 0},
+        {"outliers": True, "noise_ratio": 0},
+        {"noise": "per_regime", "noise_ratio": 0, "method": "hard"},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_no_variance_collapses_onto_a_rounding_step(options):
+    rng = np.random.default_rng(0)
+    x, labels = rng.normal(size=(200, 1)), np.arange(200) % 2
+    y = np.where(labels, 3 + x[:, 0] + 0.3 * rng.normal(size=200), 0.05 * rng.normal(size=200)).round(1)
+    est = Affine(input_model="shared", **options).fit(x, y)
+    assert np.min(est.model_.noise.output_var) > 0.1**2 / 24
+    assert_allclose(est.coef_.ravel(), [0, 1], atol=0.15)
+
+
+@pytest.mark.parametrize("noise", ["shared", "per_regime"])
+def test_the_levels_of_a_coarse_output_are_not_regimes(noise):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 1))
+    y = (0.3 * x[:, 0] + 0.6 * rng.normal(size=300)).round()
+    assert Affine("auto", max_regimes=5, noise=noise, noise_ratio=0).fit(x, y).n_regimes_ == 1
+
+
+def test_no_regime_collapses_onto_the_steps_of_an_encoder():
+    rng, position = np.random.default_rng(0), np.zeros(1200)
+    u = np.repeat(rng.uniform(0, 2, 20), 60)
+    for t in range(2, 1200):
+        position[t] = 1.9 * position[t - 1] - 0.9 * position[t - 2] + 0.002 * (u[t - 1] - position[t - 1])
+    design = jlm.lagged(u, position.round(3), input_lags=[1], output_lags=2)
+    est = Affine(noise="per_regime", noise_ratio=0).fit(*design)
+    assert est.converged_
+    assert est.model_.noise.output_var.min() > 0.001**2 / 24
+
+
+def test_noise_that_is_only_the_rounding_is_measured_as_it_is():
+    x = np.random.default_rng(0).uniform(0, 10, (2000, 1))
+    assert Affine(1, noise_ratio=0).fit(x, (2.3 * x).round()).model_.noise.output_var == pytest.approx(1 / 12, rel=0.1)
+
+
+def test_exact_data_on_a_lattice_stay_exact():
+    x = np.arange(1.0, 41)[:, None]
+    est = jlm.JumpRegression(random_state=0).fit(x, x[:, 0] * np.tile([2, 3], 20))
+    assert_allclose(est.coef_.ravel(), [2, 3], atol=1e-9)
+    assert est.model_.noise.output_var < 1e-12
+
+
+@pytest.mark.parametrize(("slope", "switching"), [(0, "markov"), (0, "independent"), (1, "independent")])
+def test_a_third_of_the_rows_on_an_exact_line_are_a_regime(slope, switching):
+    rng = np.random.default_rng(0)
+    x, exact = rng.normal(size=(45, 1)), np.arange(45) < 15
+    y = np.where(exact, slope * x[:, 0], 2 * x[:, 0] + 0.1 * rng.normal(size=45))
+    est = Affine(noise="per_regime", noise_ratio=0, switching=switching).fit(x, y)
+    assert est.converged_
+    assert_allclose(est.coef_.ravel(), [slope, 2], atol=0.05)
+    assert est.model_.noise.output_var[0] < 1e-12
+
+
+@pytest.mark.parametrize("whole_rows", [False, True])
+def test_a_few_repeated_values_do_not_displace_a_real_regime(whole_rows):
+    data = jlm.datasets.siso_jump(300, slopes=[1, 3], random_state=0).sample(25, 0)
+    X, Y = data.X.copy(), data.Y.copy()
+    Y[:30] = Y[0]
+    X[: 30 * whole_rows] = X[0]
+    est = Affine(noise="per_regime", noise_ratio=0).fit(X, Y)
+    assert est.converged_
+    assert est.model_.noise.output_var.min() > 1e-4
