@@ -42,7 +42,10 @@ print(f"Saved {output / 'fir_channel.png'}")
 pattern = jlm.toeplitz_pattern(n_regimes=2, n_taps=3, block_length=4)
 coef = np.array([[np.convolve(np.eye(4)[row], h[0, ::-1]) for row in range(4)] for h in taps])
 blocks = jlm.Scenario(coef, rng.standard_normal((300, 6)), rng.integers(2, size=300))
-estimators = {"free": jlm.JumpRegression(2), "Toeplitz": jlm.JumpRegression(2, coef_pattern=pattern)}
+estimators = {
+    "free": jlm.JumpRegression(2, n_init=8),
+    "Toeplitz": jlm.JumpRegression(2, n_init=8, coef_pattern=pattern),
+}
 study = jlm.compare(estimators, blocks, snr_db=20, n_trials=4 if quick else 400, random_state=0).summary()
 bound = jlm.crb.clairvoyant(blocks.model(20), blocks.inputs, blocks.labels, coef_pattern=pattern).coef_var.mean()
 

@@ -16,7 +16,7 @@ CORRELATED = jlm.Noise(0.0, 1.0, output_corr=[[1, 0.8], [0.8, 1]])
 
 
 def order():
-    """The share of trials in which one regime of 500 rows gives K = 1, among 1 to 4"""
+    """The share of trials in which one regime of 500 rows gives K = 1, among 1 to 3"""
     cases = {
         "outputs correlated 0.8": (jlm.JumpLinearModel([[[1.0], [2.0]]], CORRELATED), {"noise": "full"}),
         "t(3) noise": (
@@ -28,9 +28,9 @@ def order():
 
         def single(seed, option, model=model):
             data = model.sample(500, seed)
-            return Affine("auto", max_regimes=4, noise_ratio=0, **option).fit(data.X, data.Y).n_regimes_ == 1
+            return Affine("auto", max_regimes=3, noise_ratio=0, **option).fit(data.X, data.Y).n_regimes_ == 1
 
-        matching, default = (each_seed(partial(single, option=o), n).mean() for o, n in ((option, 100), ({}, 20)))
+        matching, default = (each_seed(partial(single, option=o), n).mean() for o, n in ((option, 100), ({}, 10)))
         yield f"{name}: {matching:.0%} under {option}, {default:.0%} without"
 
 
@@ -57,7 +57,7 @@ def coverage():
             covered = (ends[..., 0] < coef) & (coef < ends[..., 1])
             return covered.mean(), *(np.square(fit.coef_ - coef).sum() for fit in (est, plain))
 
-        covered, ours, plain = each_seed(trial, 200).mean(0)
+        covered, ours, plain = each_seed(trial, 100).mean(0)
         yield f"{name}: {covered:.1%}, {ours / plain:.2f}"
 
 
@@ -75,7 +75,7 @@ def outliers():
             fits = (Affine(n_regimes, outliers=True, init=init).fit(data.X, Y) for init in ("auto", truth))
             return [mislabelled(fit.labels_, truth) for fit in fits]
 
-        found = each_seed(trial, 10)
+        found = each_seed(trial, 6)
         yield f"K = {n_regimes}, {n_inputs} inputs, {share:.0%} gross: " + "{:.1%}, {:.1%}; worst {:.1%}".format(
             *found.mean(0), found[:, 0].max()
         )

@@ -18,7 +18,7 @@ STEPS, SEEN, ORIGINS = 8, 600, 25
 
 
 def forecasts():
-    """How often 95% intervals cover the output 1, 2 and 8 steps ahead, after a fit to 600 rows of an ARX system"""
+    """How often 95% intervals cover the output 1 to 8 steps ahead, after a fit to 600 rows of an ARX system"""
     arx = partial(jlm.JumpLinearModel, [[[1.0, 0.8]], [[2.0, -0.4]]], jlm.Noise(0, 0.25), intercept=[[0.0], [1.0]])
     cases = {
         "chain": (arx(switching=CHAIN), {}),
@@ -35,9 +35,10 @@ def forecasts():
                 coming = X[now : now + STEPS] * [1, np.nan]
                 low, high = est.forecast(X[:now], Y[:now], coming).interval().T
                 covered.append((low < Y[now : now + STEPS].T) & (high > Y[now : now + STEPS].T))
-            return np.mean(covered, (0, 1))[[0, 1, -1]]
+            return np.mean(covered, (0, 1))
 
-        yield f"{name}: " + ", ".join(f"{share:.1%}" for share in each_seed(trial, 60).mean(0))
+        shares = each_seed(trial, 60 if name == "chain" else 16).mean(0)
+        yield f"{name}: {shares.mean():.1%}, by step {shares.min():.1%} to {shares.max():.1%}"
 
 
 def episodes():

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax, stdtr, stdtrit
 
 from jlm._checks import Floats, Ints, check_fraction, sequence_starts
@@ -13,7 +15,6 @@ from jlm.models import JumpLinearModel, covariance_root
 
 _MOST_PATHS = 1_024  # past this, paths that end alike are merged, which keeps the means and variances exact
 _PARTICLES = 4_096  # where the next regime depends on a past output
-_BISECTIONS = 60
 _NEGLIGIBLE = 1e-14  # a weight
 
 
@@ -24,15 +25,21 @@ class _Mixture(NamedTuple):
     means: Floats  # (n, Ny)
     scales: Floats  # (n, Ny)
 
-    def quantile(self, level: float, dof: float | None) -> Floats:
-        ends = self.means + self.scales * (ndtri(level) if dof is None else stdtrit(dof, level))
-        low, high = ends.min(0), ends.max(0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            deviations = (middle - self.means) / self.scales.clip(min=1e-150)
-            above = self.weights @ (ndtr(deviations) if dof is None else stdtr(dof, deviations)) > level
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return (low + high) / 2
+    def quantile(self, level: float, dof: float | None) -> list[float]:
+        """Of each output. It lies between the components' own."""
+        cdf, own = (ndtr, ndtri(level)) if dof is None else (partial(stdtr, dof), stdtrit(dof, level))
+
+        def solve(means: Floats, scales: Floats) -> float:
+            low, high = np.min(ends := means + own * scales), np.max(ends)
+            margin = 1e-6 * scales.min() + 4 * np.spacing(np.abs(ends).max())
+            return brentq(
+                lambda y: self.weights @ cdf((y - means) / scales) - level,
+                low - margin,
+                high + margin,
+                xtol=1e-4 * margin,
+            )
+
+        return list(map(solve, self.means.T, self.scales.T.clip(min=1e-150)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +170,7 @@ def _steps(
         if not np.abs(covs).max() < 1e200 or not np.abs(means).max() < 1e100:
             raise ValueError("The forecast diverges: the model is unstable. Forecast fewer steps.")
         scales = np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(min=0.0))
-        yield _Mixture(weights, means, scales), np.bincount(regime, weights, n_regimes)
+        yield _Mixture(weights / weights.sum(), means, scales), np.bincount(regime, weights, n_regimes)
 
         state = np.hstack([means, paths.means[path]])[:, :size]
         state_cov = np.block([[covs, cross], [cross.mT, paths.covs[path]]])[:, :size, :size]
