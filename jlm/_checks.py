@@ -181,7 +181,15 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
 
 def check_groups(groups: Any, n_rows: int, weight: Floats | None = None, labels: Ints | None = None) -> Ints:
     """(N,) numbers from 0 for any hashable values, in order of first appearance."""
-    values = groups.tolist() if hasattr(groups, "tolist") else groups
+    if getattr(groups, "ndim", 1) == 2 and groups.shape[1] == 1:
+        groups = np.asarray(groups)[:, 0]
+    values = (
+        np.asarray(groups).tolist()
+        if hasattr(groups, "columns")
+        else groups.tolist()
+        if hasattr(groups, "tolist")
+        else groups
+    )
     if isinstance(values, str) or not isinstance(values, Sized) or len(values) != n_rows:
         raise ValueError(f"groups must hold one value for each of the {n_rows} rows.")
     numbers: dict[Any, int] = {}

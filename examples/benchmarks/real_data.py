@@ -28,7 +28,8 @@ def sequences(path, key, columns):
 
 
 def gaussian_mixture(z, n_components):
-    return GaussianMixture(n_components, n_init=10, reg_covar=1e-12, random_state=0).fit(z)
+    floor = 1e-6 * z.var(0).min()  # Its default would swamp the small principal components.
+    return GaussianMixture(n_components, n_init=10, reg_covar=floor, random_state=0).fit(z)
 
 
 def lines(names, errors):

@@ -3,7 +3,16 @@
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples, pairwise_products
 from jlm.data._standardize import column_name, standardize
-from jlm.data._standardized import StandardizedData
+from jlm.data._standardized import LEAST_WIDTH, StandardizedData
 from jlm.data._ties import with_ties
 
-__all__ = ["NoiseRatio", "Samples", "StandardizedData", "column_name", "pairwise_products", "standardize", "with_ties"]
+__all__ = [
+    "LEAST_WIDTH",
+    "NoiseRatio",
+    "Samples",
+    "StandardizedData",
+    "column_name",
+    "pairwise_products",
+    "standardize",
+    "with_ties",
+]

@@ -18,8 +18,14 @@ class NoiseRatio(NamedTuple):
     estimated: bool = False  # the inputs have a factor of their own
 
     @classmethod
-    def from_option(cls, value: Any, n_inputs: int, n_outputs: int, may_estimate: bool = False) -> Self:
+    def from_option(
+        cls, value: Any, n_inputs: int, n_outputs: int, may_estimate: bool = False, names: Any = None
+    ) -> Self:
         """From `noise_ratio`: a number, "auto", or one of those for each input."""
+        if hasattr(value, "keys") and any(isinstance(key, str) for key in dict(value)):
+            if names is None or set(dict(value)) != set(names):
+                raise ValueError("noise_ratio has names that are not those of X's columns. Give a list in their order.")
+            value = [value[name] for name in names]
         entries = np.asarray(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
         auto = np.array([isinstance(entry, str) and entry == "auto" for entry in entries.ravel()], dtype=bool)
         numbers = entries.ravel()[~auto]

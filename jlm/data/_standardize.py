@@ -1,5 +1,6 @@
 """Bringing data to standard units, and refusing those from which no Θ can be had."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
@@ -13,7 +14,7 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples
-from jlm.data._standardized import StandardizedData, complete_rows, restricted
+from jlm.data._standardized import LEAST_WIDTH, StandardizedData, complete_rows, restricted
 
 _ROUNDING = 1e-14  # a column whose deviation is this fraction of its size is constant
 _COLLINEAR = 1e-12  # the smallest eigenvalue allowed in the inputs' correlation matrix
@@ -21,6 +22,7 @@ _SCALE_RANGE = 1e100  # squares of values beyond this, or its inverse, leave too
 _GROSS_CELL = 4.0  # robust deviations from the median beyond which a row takes no part in the starts
 _BACKGROUND_WIDTH = 2.0  # robust deviations; wide, so that every regime is denser wherever it lives
 _NORMAL_IQR = 1.349
+_CONSTANT_BIN = math.sqrt(2 * math.pi) * LEAST_WIDTH  # a constant input then has one density in regimes and background
 _EQUAL_NOISE = NoiseRatio()
 
 
@@ -84,6 +86,7 @@ def standardize(
     if outliers:
         width = torch.where(spread > 0, spread / scale, 1.0)
         background = torch.stack([middle, _BACKGROUND_WIDTH * width], 1)
+        background[:, 1, constant] = _CONSTANT_BIN / math.pi
     if noise_var is None:
         shape = _noise_shape(scale, noise_ratio, n_inputs, per_channel)
     else:
@@ -92,9 +95,14 @@ def standardize(
         samples = replace(samples, errors=samples.errors / (scale[:, None] * scale[..., None])[..., None])
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
     constants = (intercept, center, scale, shape, unit, background, start_weight, trim, near_constant)
-    return StandardizedData(
+    data = StandardizedData(
         samples.with_products(), *constants, constant_inputs=constant, typical_errors=samples.typical_errors()
     )
+    if not outliers:
+        return data
+    narrowest = 2 * data.resolution(slice(samples.n_columns))
+    narrowest[:, constant] = _CONSTANT_BIN
+    return replace(data, narrowest_bin=narrowest)
 
 
 def _noise_shape(scale: Tensor, ratio: NoiseRatio, n_inputs: int, per_channel: bool) -> Tensor:

@@ -13,6 +13,7 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy, to_tensor
 from jlm.data._samples import Samples
 
+LEAST_WIDTH = 1e-4  # in standard units, for a constant input, and for a discrete one within a component
 _TIE_ROWS = 20_000  # rows enough to see ties in
 
 
@@ -30,11 +31,12 @@ class StandardizedData:
     start_weight: Tensor | None  # (B, N) how far the starts may rely on each row
     trim: float = 0.0  # the share of the rows that the starts leave out, since they may be gross errors
     near_constant_inputs: Tensor | None = None  # (B, Nd) with a background: those that hold one value in most rows
-    input_resolution: Tensor | None = None  # (B, Nd) see `with_input_resolution`
+    input_resolution: Tensor | None = None  # (B, Nd) see `resolution`
     constant_inputs: tuple[int, ...] = ()  # columns that hold one value, and do the work of an intercept
     typical_errors: Tensor | None = None  # (B, P) a variance that stands for each column's error bars
     variance_floor: Tensor | None = None  # (B, Ny) under the outputs' noise, where their values are tied
-    on_lattice: Tensor | None = None  # (B, Ny) those ties come of rounding
+    rounding_step: Tensor | None = None  # (B, Ny) of the outputs that have a floor, or 0 if they are not rounded
+    narrowest_bin: Tensor | None = None  # (B, P) with a background: a histogram with finer ones would gain from ties
     repeated_share: Tensor | None = None  # (B, 1) of the weight, on the `n_terms` rows that are repeated most
 
     @property
@@ -84,27 +86,30 @@ class StandardizedData:
         """With the rows that lie far from the median open to the starts too."""
         return replace(self, start_weight=complete_rows(self.samples))
 
-    def with_input_resolution(self) -> Self:
-        """With the deviation below which detail in each input is only its ties: min(1, 2m) times the input's own.
+    def resolution(self, columns: slice) -> Tensor:
+        """(B, columns) the deviation below which detail in a column is only its ties: min(1, 2m) times its own.
 
-        m is the share of the rows at its commonest value. For a rounded input this is about the rounding step.
+        m is the share of the rows at its commonest value. For a rounded column this is about the rounding step.
         """
         samples = self.samples.rows(to_tensor(self.spread_rows(_TIE_ROWS), self.scale.device))
-        seen = (
-            torch.ones_like(samples.x) if samples.missing is None else (~samples.missing[:, : self.n_inputs]).double()
-        )
-        x, order = samples.x.sort(2)
+        z, order = samples.z[:, columns].sort(2)
+        seen = torch.ones_like(z) if samples.missing is None else (~samples.missing[:, columns]).double()
         share = samples.weighted(seen).gather(2, order)
         share /= share.sum(2, keepdim=True).clamp(min=TINY)
-        value = pad(x.diff() != 0, (1, 0)).cumsum(2)
+        value = pad(z.diff() != 0, (1, 0)).cumsum(2)
         commonest = torch.zeros_like(share).scatter_add_(2, value, share).amax(2)
-        deviation = (share * (x - (share * x).sum(2, keepdim=True)).square()).sum(2).sqrt()
+        deviation = (share * (z - (share * z).sum(2, keepdim=True)).square()).sum(2).sqrt()
         if self.background is not None:  # Gross errors must not count, nor an indicator's rare values pass for them.
-            width = self.background[:, 1, : self.n_inputs]
+            width = self.background[:, 1, columns]
             deviation = deviation.minimum(width)
             if self.near_constant_inputs is not None:
-                deviation = torch.where(self.near_constant_inputs, width, deviation)
-        return replace(self, input_resolution=(2 * commonest).clamp(max=1.0) * deviation)
+                deviation = torch.where(
+                    pad(self.near_constant_inputs, (0, self.n_outputs))[:, columns], width, deviation
+                )
+        return (2 * commonest).clamp(max=1.0) * deviation
+
+    def with_input_resolution(self) -> Self:
+        return replace(self, input_resolution=self.resolution(slice(self.n_inputs)))
 
     def constants(self, set_index: Ints) -> Self:
         """The data sets `set_index`, for work that needs their units but not their rows."""

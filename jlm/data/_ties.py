@@ -1,6 +1,5 @@
 """What rounding and repeated values leave of a column's resolution. See "Rounded and tied values" in docs/noise.md."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,21 +12,26 @@ _ROWS = 4_096  # enough to see ties in
 _SAME = 1e-11  # in standard units: values this close are one value, computed in two ways
 _OFF_LATTICE = 0.1  # of a step, as when multiples of 1/4096 are printed with five decimals
 _ON_LATTICE_SHARE = 0.8  # of the gaps between values: some rows may have been recorded more finely
+# In steps. A Gaussian of this deviation gives all the values of a lattice together a probability of 1.002 at most.
+_LEAST_DEVIATION = 0.6
 _ATOM_ROWS, _ATOM_SHARE = 5, 0.02  # of the rows that differ: the least that must share a value off any lattice
 
 
-def _resolution(values: Floats) -> tuple[float, bool]:
-    """Of one column: the distance between the values that it can tell apart or 0, and whether that is a step."""
+def _resolution(values: Floats, distinct: Floats) -> tuple[float, bool]:
+    """The distance between the values that a column can tell apart or 0, and whether that is a rounding step.
+
+    `distinct` holds the values of the rows that differ: a row that is repeated whole makes no regime.
+    """
     gaps = np.diff(np.sort(values))
-    repeats = np.diff(np.flatnonzero(np.r_[True, gaps > _SAME, True])).max()
-    if repeats == 1 or not len(gaps := gaps[gaps > _SAME]):
+    if (gaps > _SAME).all() or not len(gaps := gaps[gaps > _SAME]):
         return 0.0, False
     typical = np.quantile(gaps, 0.5, method="lower")
     for step in (typical, gaps.min()):
         multiples = (gaps / step).round().clip(min=1)
         if np.mean(np.abs(gaps / step - multiples) < _OFF_LATTICE) >= _ON_LATTICE_SHARE:
             return step, True
-    return typical * (repeats >= max(_ATOM_ROWS, _ATOM_SHARE * len(values))), False
+    repeats = np.diff(np.flatnonzero(np.r_[True, np.diff(np.sort(distinct)) > _SAME, True])).max()
+    return typical * (repeats >= max(_ATOM_ROWS, _ATOM_SHARE * len(distinct))), False
 
 
 def with_ties(data: StandardizedData) -> StandardizedData:
@@ -39,17 +43,19 @@ def with_ties(data: StandardizedData) -> StandardizedData:
     if not tied.any() and samples.weight is None:
         return data
     (steps, rounded), repeated = np.zeros((2, *tied.shape)), np.zeros((len(z), 1))
+    has_inputs = data.n_inputs > len(data.constant_inputs)
     for b in np.flatnonzero(tied.any(1) | (samples.weight is not None)):
         cells = z[b] if samples.missing is None else np.where(to_numpy(samples.missing[b]), np.inf, z[b])
         distinct, owner = np.unique(cells, axis=1, return_inverse=True)
         rows = np.bincount(owner.ravel(), None if samples.weight is None else to_numpy(samples.weight[b]))
         repeated[b] = np.sort(rows)[-data.n_terms :].sum() / rows.sum()
         for j in np.flatnonzero(tied[b]):
-            column = distinct[data.n_inputs + j]
-            steps[b, j], rounded[b, j] = _resolution(column[np.isfinite(column)])
+            columns = (own[data.n_inputs + j] for own in (cells, distinct if has_inputs else cells))
+            steps[b, j], rounded[b, j] = _resolution(*(column[np.isfinite(column)] for column in columns))
     data = replace(data, repeated_share=to_tensor(repeated, data.scale.device))
     if not steps.any():
         return data
-    # At this variance a Gaussian's peak times the step is 1, so that no value gets a probability above 1.
-    floor, on_lattice = (to_tensor(a, data.scale.device) for a in (steps**2 / (2 * math.pi), rounded > 0))
-    return replace(data, variance_floor=floor, on_lattice=on_lattice)
+    floor, step = (to_tensor(a, data.scale.device) for a in ((_LEAST_DEVIATION * steps) ** 2, steps * rounded))
+    if data.typical_errors is not None:
+        floor = (floor - data.typical_errors[:, data.n_inputs :]).clamp(min=0.0)
+    return replace(data, variance_floor=floor, rounding_step=step)

@@ -6,8 +6,11 @@ import numpy as np
 
 from jlm._checks import Floats, as_columns, check_count
 from jlm._limits import MAX_COLUMNS, MAX_FORECAST_STEPS, check_limit
+from jlm._warnings import warn
 
-_FEWEST_MATCHES = 3  # rows that must show a column to be a lagged output
+# What shows a column to be a lagged output. Rows that were dropped, or joins, leave a few that do not match.
+_RECENT_ROWS, _FEWEST_MATCHES, _MATCHING_SHARE = 1_000, 3, 0.75
+_SINGLE_PRECISION = 2e-7
 
 
 class Future(NamedTuple):
@@ -19,15 +22,16 @@ class Future(NamedTuple):
 
 
 def _lag_of(column: Floats, Y: Floats, position: np.ndarray) -> tuple[int, int] | None:
-    """The (lag, output) that a column of X repeats in every sequence, for each row's `position` in its own."""
-    recent = Y[::-1][1 : min(position[-1], MAX_COLUMNS) + 1]
-    for lag, output in np.argwhere((recent == column[-1]) | (np.isnan(recent) & np.isnan(column[-1]))) + np.array(
-        [1, 0]
-    ):
-        rows = np.flatnonzero(position >= lag)
-        if len(rows) >= _FEWEST_MATCHES and np.array_equal(column[rows], Y[rows - lag, output], equal_nan=True):
-            return lag, output
-    return None
+    """The (lag, output) that a column of X repeats in its latest rows, for each row's `position` in its sequence."""
+    shares = np.zeros((min(position.max(), MAX_COLUMNS) + 1, Y.shape[1]))
+    for lag in range(1, len(shares)):
+        rows = np.flatnonzero(position[-_RECENT_ROWS - lag :] >= lag) + max(len(Y) - _RECENT_ROWS - lag, 0)
+        if len(rows) >= _FEWEST_MATCHES:
+            same = np.isclose(column[rows, None], Y[rows - lag], rtol=_SINGLE_PRECISION, atol=0, equal_nan=True)
+            shares[lag] = same.mean(0)
+            if shares[lag].max() == 1 and np.array_equal(column[rows], Y[rows - lag, shares[lag].argmax()]):
+                break
+    return divmod(int(shares.argmax()), Y.shape[1]) if shares.max() >= _MATCHING_SHARE else None
 
 
 def future_rows(X: Floats, Y: Floats, first: np.ndarray, X_future: Any, steps: Any) -> Future:
@@ -48,13 +52,13 @@ def future_rows(X: Floats, Y: Floats, first: np.ndarray, X_future: Any, steps: A
     for j, (lag, output) in lags.items():
         feedback[:, j, (lag - 1) * Y.shape[1] + output] = np.isnan(rows[:, j])
         rows[:, j] = np.nan_to_num(rows[:, j])
-    if np.isnan(state).any():
+    if np.isnan(state).any() or position[-1] + 1 < depth:
         raise ValueError(
-            f"The forecast is fed from the last {depth} rows of Y, which have a gap. Forecast from before it."
+            f"The forecast is fed from the last {depth} rows of Y. They must be one sequence, without gaps."
         )
-    if np.isnan(rows).any() and (X_future is None or lags):
-        raise ValueError(
-            f"Column {np.isnan(rows).any(0).argmax()} of X repeats no earlier output, so the forecast needs its coming "
-            "values. Pass them in X_future, with NaN in the columns of lagged outputs."
-        )
+    for column in np.flatnonzero(np.isnan(rows).any(0))[:1]:
+        fault = f"Column {column} of X repeats no earlier output, or X has too few rows to show it"
+        if X_future is None or lags:
+            raise ValueError(f"{fault}. Pass its coming values in X_future, with NaN in the columns of lagged outputs.")
+        warn([f"{fault}. Its NaN in X_future are taken as fresh draws of that input, and not fed back."])
     return Future(rows, feedback, state)

@@ -54,8 +54,8 @@ def _optimizer(est: Any) -> Optimizer:
     return _OPTIMIZERS[check_option("method", est.method, _OPTIMIZERS)]
 
 
-def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool) -> NoiseRatio:
-    ratio = NoiseRatio.from_option(est.noise_ratio, dims.n_inputs, dims.n_outputs, may_estimate=True)
+def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool, names: Any) -> NoiseRatio:
+    ratio = NoiseRatio.from_option(est.noise_ratio, dims.n_inputs, dims.n_outputs, may_estimate=True, names=names)
     if error_bars and (ratio.estimated or not ratio.outputs or set(np.ravel(ratio.inputs)) - {0.0, 1.0}):
         raise ValueError(
             "With error_cov the inputs' errors are known, and noise is the scatter of the outputs alone, so "
@@ -79,7 +79,7 @@ def _model_options(
         fit_intercept=intercept,
         constraints=Constraints.from_options(shape, intercept, est.shared_coef, est.coef_pattern, *naming),
         initial=_initial(est, first),
-        noise_ratio=_noise_ratio(est, dims, error_bars).for_inputs(X),
+        noise_ratio=_noise_ratio(est, dims, error_bars, naming[0]).for_inputs(X),
         noise=est.noise,
         tails=est.tails,
         error_bars=error_bars,
@@ -115,6 +115,15 @@ def resolve(
     first = sequence_starts(lengths, n_rows)
     options = _model_options(est, dims, X, first, error_cov is not None, (names, any_order))
     family = ModelFamily.from_options(dims, options)
+    if (
+        n_regimes > 1
+        and family.regimes.are_all_tied
+        and not (family.noise.by_regime or options.input_model == "per_regime")
+    ):
+        raise ValueError(
+            "The constraints give every regime the same coefficients, and nothing else tells them apart. Equal numbers "
+            'in coef_pattern tie across regimes too: give each its own, or use noise="per_regime".'
+        )
     allows_gaps = check_option("missing", est.missing, ("raise", "marginalize")) != "raise"
     traits = {
         Trait.MISSING_CELLS: allows_gaps,
@@ -151,7 +160,7 @@ def resolve(
         labels=None if labels is None or labels.max() < 0 else labels,
         device=check_device(est.device),
     )
-    if family.noise.is_estimated and not family.noise.exact_outputs and error_cov is None:
+    if family.noise.is_estimated and not family.noise.exact_outputs:
         data = with_ties(data)
     return family.for_data(data), data
 

@@ -212,11 +212,13 @@ class CauchyPart(OutliersPart):
         assert data.background is not None
         log_bins = block[:, 0, 1:].unflatten(1, (-1, self.n_bins)).log_softmax(2) if self.n_bins else None
         center, scale = data.background.unbind(1)
+        if self.n_bins and data.narrowest_bin is not None:
+            scale = scale.maximum(data.narrowest_bin * self.n_bins / math.pi)
         return CauchyLaw(block[:, 0, :1].clamp(_MIN_LOG_ODDS, -_MIN_LOG_ODDS), center, scale, log_bins)
 
     def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
         law = parameters.outliers.of_kind(CauchyLaw)
-        return replace(data, background=torch.stack([law.center, law.scale], 1))
+        return replace(data, background=torch.stack([law.center, law.scale], 1), narrowest_bin=None)
 
     def _block(self, log_odds: Tensor, counts: Tensor | None) -> Tensor:
         """From (M, 1) log-odds and the (M, P, B) gross errors in each bin."""

@@ -54,6 +54,10 @@ class RegimesPart(Part):
         return self.constraints is None or self.constraints.prototype is not None
 
     @property
+    def are_all_tied(self) -> bool:
+        return self.constraints is not None and bool((self.constraints.owner == self.constraints.owner[0]).all())
+
+    @property
     def can_merge(self) -> bool:
         return self.dims.n_regimes > 1 and self.are_exchangeable
 

@@ -84,7 +84,7 @@ def with_episodes(
 
     The regime is added to the optima with one `fewer`, if those are known. Otherwise each of the leader's makes room.
     """
-    if not family.switching.sequential or not family.regimes.can_merge or options.init != "auto" or options.n_init:
+    if not family.switching.sequential or not family.regimes.can_merge or options.init != "auto" or options.n_init == 1:
         return leaders
     if data.samples.labels is not None or data.samples.n_rows < _SHORTEST_RECORD:
         return leaders

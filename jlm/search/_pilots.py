@@ -15,7 +15,7 @@ from jlm.search._family_fit import FamilyFit, bic_score, likeliest_order
 from jlm.search._options import SearchOptions
 
 _MANY = 0.15  # of the rows: fewer gross errors need no background but the plain one
-_NARROW = 0.05  # of the background's scale
+_NARROW, _WIDE = 0.05, 0.15  # of the background's scale
 _DECISIVE = 3.0  # nats
 
 
@@ -37,13 +37,22 @@ def _gross_share(fit: FamilyFit) -> Floats:
     return to_numpy(1 - fit.optima.counts.sum(1) / fit.data.samples.total_weight)
 
 
-def _is_plainly_right(fit: FamilyFit) -> np.ndarray:
-    """It has few gross errors, and no regime wide enough to be hiding more."""
+def _width(fit: FamilyFit) -> Floats:
+    """(B,) the widest regime's residual deviation over the plain background's scale, in its most telling output."""
     family, _, data, optima = fit
     assert data.background is not None
-    residual = family.parameters(optima.vector, data).whitening.output_root.square().sum(3)
-    narrow = (residual < (_NARROW * data.background[:, None, 1, data.n_inputs :]).square()).any(2).all(1)
-    return optima.sound & to_numpy(narrow) & (_gross_share(fit) < _MANY)
+    residual = family.parameters(optima.vector, data).pooled().whitening.output_root.square().sum(3).sqrt()
+    return to_numpy((residual / data.background[:, None, 1, data.n_inputs :]).amin(2).amax(1))
+
+
+def _is_plainly_right(fit: FamilyFit) -> np.ndarray:
+    """It has few gross errors, and no regime wide enough to be hiding more."""
+    return fit.optima.sound & (_width(fit) < _NARROW) & (_gross_share(fit) < _MANY)
+
+
+def _needs_histogram(fit: FamilyFit) -> np.ndarray:
+    """It has many gross errors, and regimes that a histogram could not pass for."""
+    return (_gross_share(fit) > _MANY) & (_width(fit) < _WIDE)
 
 
 def _scores(fit: FamilyFit) -> Floats:
@@ -100,7 +109,7 @@ def search_pilots(
     for place, (target, fits) in enumerate(candidates[1:], 1):
         wins = ((scores := _at_best_order(fits, _scores)) > to_beat + _DECISIVE).all(0) & ~settled
         if target is not family:
-            wins &= _at_best_order(fits, _gross_share) > _MANY
+            wins &= _at_best_order(fits, _needs_histogram)
         winners[wins], to_beat[:, wins] = place, scores[:, wins]
     for place, (target, fits) in enumerate(candidates):
         if len(sets := everyone[winners == place]):

@@ -8,36 +8,35 @@ import torch
 from torch import Tensor
 
 from jlm._tensors import diagonal, to_numpy, to_tensor
-from jlm.data import StandardizedData
-from jlm.models import Parameters
+from jlm.models import output_residuals
 from jlm.search._family_fit import FamilyFit
 from jlm.search._options import SearchOptions
 
-_ROUNDING = math.pi / 6  # of the floor: the variance that rounding itself adds, step² / 12
+_ROUNDING = 1 / 12  # the variance that rounding itself adds, in squared steps
+_LOCKED = 0.5  # the mean resultant length of the residuals' phases: 0 for rounding errors, 1 for ties
 _NEIGHBOURS = 0.1  # of the rows on an exact regime: the most that may lie one step off it
 _ROWS = 4_096
-
-
-def _stands_alone(parameters: Parameters, data: StandardizedData, step: Tensor) -> Tensor:
-    """(B, K, Ny) many more rows lie on the regime than one step off it, which rounding would not bring about."""
-    samples = data.samples.rows(to_tensor(data.spread_rows(_ROWS), step.device))
-    offset = 0.0 if parameters.intercept is None else parameters.intercept
-    residuals = samples.z[:, None, data.n_inputs : -1] - parameters.coef @ samples.x[:, None] - offset
-    steps = (residuals / step[:, None, :, None]).abs()
-    on, beside = (steps < 1e-3).sum(3), ((steps >= 1e-3) & (steps < 1.5)).sum(3)
-    return beside < _NEIGHBOURS * on
 
 
 def _believable(fit: FamilyFit, floor: Tensor) -> np.ndarray:
     """(B,) no regime of a fit without the floor has shrunk onto a rounded output's values."""
     family, _, data, optima = fit
-    assert data.on_lattice is not None
-    parameters = family.parameters(optima.vector, data).pooled()
-    wide = diagonal(parameters.whitening.output_root).square() >= _ROUNDING / 2 * floor[:, None]
+    if family.n_regimes == 1 and not (data.trim or family.noise.trades_sides):
+        return optima.sound  # It must explain every row.
+    assert data.rounding_step is not None
+    parameters, step = family.parameters(optima.vector, data).pooled(), data.rounding_step[:, None]
+    samples = data.samples.rows(to_tensor(data.spread_rows(_ROWS), step.device))
+    deviation = diagonal(parameters.whitening.output_root)
+    steps = output_residuals(parameters, replace(samples, errors=None)) * (deviation / step)[..., None]
+
+    # A regime that cuts across the lattice has residuals of every phase, and cannot gain from it.
+    locked = (2 * math.pi * steps).cos().mean(3).hypot((2 * math.pi * steps).sin().mean(3)) > _LOCKED
+    precise = (deviation.square() >= floor[:, None]) | (~locked & (deviation.square() >= _ROUNDING / 2 * step.square()))
     if family.noise.trades_sides:
-        wide &= parameters.own_output_var >= _ROUNDING * floor[:, None]
-    fine = wide | _stands_alone(parameters, data, (2 * math.pi * floor).sqrt()) | ~data.on_lattice[:, None]
-    return optima.sound & to_numpy(fine.flatten(1).all(1))
+        precise &= parameters.own_output_var >= _ROUNDING * step.square()
+    on = (steps.abs() < 1e-3).sum(3)
+    exact = (steps.abs() < 1.5).sum(3) - on < _NEIGHBOURS * on
+    return optima.sound & to_numpy((precise | exact | (step == 0)).flatten(1).all(1))
 
 
 def released(fit: FamilyFit, options: SearchOptions) -> FamilyFit:

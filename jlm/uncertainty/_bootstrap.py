@@ -64,7 +64,7 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     keep_design = family.inputs.ignores_shape and samples.missing is None and not data.trim and errors is None
     mean = to_numpy(decode(parameters, samples).values[0])
     doubt = to_numpy((whitening.input_cov - whitening.gain @ whitening.gain.mT)[0].mean(0))
-    root = covariance_root(doubt) if np.linalg.eigvalsh(doubt).min() > 0 else np.zeros_like(doubt)
+    root = covariance_root(doubt) if np.linalg.eigvalsh(doubt).min(initial=1.0) > 0 else np.zeros_like(doubt)
 
     def draw(rngs: Generators) -> StandardizedData:
         z = np.empty((len(rngs), samples.n_rows, samples.n_columns))

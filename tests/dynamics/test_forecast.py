@@ -62,7 +62,8 @@ def test_an_arx_forecast_is_the_sum_over_all_paths(seed, steps):
 def test_without_feedback_the_forecast_allows_for_noisy_and_unknown_inputs():
     model = jlm.JumpLinearModel([[[1.0]], [[3.0]]], jlm.Noise(0.25, 0.1), switching=CHAIN)
     data = model.sample(30, 0)
-    found = estimator(model, data.X, data.Y[:, 0]).forecast(data.X, data.Y[:, 0], [[2.0], [np.nan]])
+    with pytest.warns(jlm.FitWarning, match="not fed back"):
+        found = estimator(model, data.X, data.Y[:, 0]).forecast(data.X, data.Y[:, 0], [[2.0], [np.nan]])
     odds = model.filter(data.X, data.Y)[-1] @ CHAIN.transition
     assert_allclose(found.probabilities, [odds, odds @ CHAIN.transition])
     assert_allclose(found.mean, [odds @ [1, 3] * 2 * 0.8, 0], atol=1e-12)
@@ -95,6 +96,15 @@ def test_an_autoregression_needs_no_coming_inputs_and_an_arx_model_does():
         estimator(arx(), X, Y).forecast(X, Y)
     with pytest.raises(ValueError, match="one row for each step"):
         estimator(arx(), X, Y).forecast(X, Y, X[:2], steps=3)
+
+
+def test_lagged_outputs_are_recognised_in_a_history_with_flaws():
+    (X, Y), coming = record(arx())[1], [[1.0, np.nan, np.nan]] * 3
+    est = estimator(arx(switching=None), X, Y)
+    expected, kept = est.forecast(X, Y, coming).mean, np.arange(len(X)) != 10
+    assert_allclose(est.forecast(X[kept].astype(np.float32), Y[kept], coming).mean, expected, atol=1e-6)
+    with pytest.raises(ValueError, match="must be one sequence"):
+        est.forecast(X, Y, coming, lengths=[len(X) - 1, 1])
 
 
 def test_a_free_run_follows_the_likeliest_regimes_from_the_inputs_alone():

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -143,6 +144,8 @@ def test_an_indicator_is_exact_beside_a_noisy_input():
         assert_allclose(est.coef_[:, 0], [[1, 2], [2, 2]], atol=0.15)
         assert_allclose(est.inputs_[:, 1], flag, atol=1e-9)
     assert_allclose(jlm.joint_ml(X, y, labels, noise_ratio=[1, 0], fit_intercept=True).coef, est.coef_, atol=0.05)
+    named = Affine(noise_ratio={"flag": 0, "d": 1}, input_model="shared").fit(pd.DataFrame(X, columns=["d", "flag"]), y)
+    assert named.model_.noise.input_var[1] == 0
     assert_array_equal(jlm.lagged(X, y, input_lags=1, output_lags=1).noise_ratio, [1, 1, 1, 1, 0])
 
 

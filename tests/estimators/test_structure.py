@@ -43,6 +43,13 @@ def test_no_inputs_give_a_gaussian_mixture():
     assert_allclose(est.intercept_, np.sort(peer.means_, 0), atol=1e-4)
     assert est.model_.sample(5, 0).X.shape == (5, 0)
     assert "(intercept)" in est.summary(None, Y)
+    Y = rng.permutation(Y)
+    chain = Exact(switching="markov", noise="per_regime_full", n_init=2).fit(None, Y)
+    assert_allclose(
+        chain.standard_errors(None, Y, "bootstrap", n_bootstrap=40).intercept,
+        chain.standard_errors(None, Y).intercept,
+        rtol=0.5,
+    )
 
 
 @pytest.mark.parametrize("ratio", [0, 1])
@@ -120,7 +127,7 @@ def test_cross_validation_holds_out_whole_groups():
         ({"switching": "input"}, {}, "groups cannot share one"),
         ({}, {"groups": [None] + [1] * 59}, "no value in row 0"),
         ({}, {"groups": pd.Series([1] * 59 + [pd.NA], dtype="Int64")}, "no value in row 59"),
-        ({}, {"groups": np.ones((60, 2))}, "single column"),
+        ({}, {"groups": pd.DataFrame(np.ones((60, 2)))}, "single column"),
         ({}, {"sample_weight": np.arange(60)}, "differs within the group"),
         ({}, {"labels": np.arange(60) % 2}, "labels differ within the group"),
     ],

@@ -137,6 +137,7 @@ def test_a_toeplitz_pattern_is_a_mimo_convolution_and_serves_any_number_of_regim
         ({"shared_coef": "intercept", "fit_intercept": False}, "Set fit_intercept=True"),
         ({"coef_pattern": [1, 2, 3]}, r"does not broadcast to \(2, 1, 2\)"),
         ({"coef_pattern": [0.5, 1]}, "whole numbers"),
+        ({"coef_pattern": [1, 2]}, "every regime the same coefficients"),
         ({"shared_coef": 0, "method": "hard"}, 'Use method="em"'),
     ],
 )

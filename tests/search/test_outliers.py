@@ -40,3 +40,14 @@ def test_finding_nothing_among_gross_errors_is_warned_of():
     rng = np.random.default_rng(0)
     with pytest.warns(jlm.FitWarning, match="explain almost nothing"):
         Robust(1, noise_ratio=0).fit(rng.normal(size=(200, 1)), rng.normal(size=200))
+
+
+@pytest.mark.parametrize("share", [0.1, 0.65])
+def test_a_column_of_ones_or_an_indicator_does_not_hide_gross_errors(share):
+    rng = np.random.default_rng(0)
+    X, gross = np.c_[np.ones(300), rng.normal(size=300), rng.integers(2, size=300)], np.arange(300) < 300 * share
+    y = np.where(gross, rng.uniform(-8, 8, 300), X @ [1, 2, -1] + rng.normal(0, 0.1, 300))
+    est = Robust(1, fit_intercept=False, noise_ratio=0).fit(X, y)
+    assert est.converged_
+    assert_allclose(est.coef_.ravel(), [1, 2, -1], atol=0.06)
+    assert np.mean((est.labels_ < 0) != gross) < 0.05

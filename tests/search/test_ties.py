@@ -42,6 +42,23 @@ def test_the_levels_of_a_coarse_output_are_not_regimes(noise):
     assert Affine("auto", max_regimes=5, noise=noise, noise_ratio=0).fit(x, y).n_regimes_ == 1
 
 
+@pytest.mark.parametrize("case", ["no inputs", "many rows", "correlated", "error bars", "outliers"])
+def test_nor_are_they_under_the_other_options(case):
+    rng, n_rows = np.random.default_rng(1), 5000 if case == "many rows" else 300
+    x, Y = rng.normal(size=(n_rows, 1)), rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], n_rows).round()
+    est = Affine("auto", max_regimes=5, noise_ratio=0, n_init=4)
+    if case == "correlated":
+        est.set_params(noise="full", max_regimes=4).fit(None, Y)
+    elif case == "error bars":
+        est.set_params(noise="per_regime", max_regimes=3).fit(x, Y[:, 0], error_cov=np.tile([0, 0.01], (n_rows, 1)))
+    elif case == "outliers":
+        est.set_params(n_regimes=1, outliers=True).fit(x, (0.5 * x[:, 0] + rng.normal(0, 0.8, n_rows)).round())
+    else:
+        est.fit(None, Y[:, 0])
+    assert est.n_regimes_ == 1
+    assert np.min(est.model_.noise.output_var) > 0.5
+
+
 def test_no_regime_collapses_onto_the_steps_of_an_encoder():
     rng, position = np.random.default_rng(0), np.zeros(1200)
     u = np.repeat(rng.uniform(0, 2, 20), 60)

@@ -16,8 +16,6 @@ from jlm.models._options import Dimensions, ModelOptions, Trait
 from jlm.models._part import Part, PublicPart
 from jlm.models._statistics import Statistics
 
-LEAST_WIDTH = 1e-4  # in standard units: a constant input has none, nor a discrete one within a component
-
 
 def covariance_root(cov: Floats) -> Floats:
     """Square roots R Rᵀ = cov, also of singular matrices, whatever the units of the columns."""

@@ -12,13 +12,13 @@ from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints, frozen
 from jlm._tensors import TINY, cholesky, diagonal, ridged, to_numpy, to_tensor
-from jlm.data import StandardizedData
+from jlm.data import LEAST_WIDTH, StandardizedData
 from jlm.models._laws import InputLaw
 from jlm.models._options import Dimensions, Trait
 from jlm.models._parameters import Parameters
 from jlm.models._regimes import apply_regimes
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.inputs._base import LEAST_WIDTH, Inputs, InputsPart, covariance_root
+from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
 
 _DIFFERENCE_LEVEL = 1e-3  # of the likelihood-ratio test that the regimes' inputs differ
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_count, check_labels, frozen
 from jlm._tensors import TINY, cholesky, diagonal, divide, eye, invert_lower, ridged, times, to_numpy, to_tensor
-from jlm.data import StandardizedData
+from jlm.data import LEAST_WIDTH, StandardizedData
 from jlm.models._densities import Mixed
 from jlm.models._laws import Density, InputLaw
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
@@ -21,7 +21,7 @@ from jlm.models._parameters import Parameters
 from jlm.models._part import LOG_NEVER
 from jlm.models._regimes import apply_regimes
 from jlm.models._statistics import LabelStatistics, Statistics
-from jlm.models.inputs._base import LEAST_WIDTH, Inputs, InputsPart, covariance_root
+from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
 from jlm.models.inputs._gaussian import (
     GaussianInputs,
     GaussianLaw,
