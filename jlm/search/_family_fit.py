@@ -58,6 +58,7 @@ def placeless_score(family: ModelFamily, data: StandardizedData, vector: Tensor)
         return None
     parameters, samples = family.parameters(vector, data), data.samples
     size = sum(part.n_parameters(parameters, data) for part in (family.regimes, family.noise, family.switching))
+    size += family.n_regimes * data.n_inputs * (data.n_inputs + 3) / 2  # Its place still chose each regime's rows.
     return to_numpy(samples.total(placeless_evidence(parameters, samples)) - size * samples.total_weight.log() / 2)
 
 
