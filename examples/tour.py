@@ -15,7 +15,7 @@ import jlm
 
 quick, output = options(__doc__)
 
-n_trials, columns = 10 if quick else 200, ("estimator", "snr_db", "mse", "mse_se", "crb", "mse_over_crb")
+n_trials, columns = 4 if quick else 200, ("estimator", "snr_db", "mse", "mse_se", "crb", "mse_over_crb")
 
 
 def study(title, estimators, scenario, snr_db):

@@ -18,7 +18,7 @@ def some(items):
 
 
 def trials(n):
-    return 4 if quick else n
+    return 2 if quick else n
 
 
 def study(estimators, scenario, snr_db, n_trials):
@@ -62,7 +62,7 @@ def main(description, functions, needs_folder=False):
     if needs_folder:
         parser.add_argument("folder", type=Path, help="the folder that holds the data")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(cases)} (default: all)")
-    parser.add_argument("--quick", action="store_true", help="four trials of each case's first line")
+    parser.add_argument("--quick", action="store_true", help="two trials of each case's first line")
     arguments = parser.parse_args()
     quick = arguments.quick
     for name in arguments.cases or cases:

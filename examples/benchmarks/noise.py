@@ -70,7 +70,7 @@ def outliers():
                 30, seed
             )
             gross, Y = np.arange(600) < share * 600, data.Y.copy()
-            Y[gross] = np.random.default_rng(seed).uniform(-8, 8, Y[gross].shape)
+            Y[gross] = np.random.default_rng([1, seed]).uniform(-8, 8, Y[gross].shape)
             truth = np.where(gross, -1, data.labels)
             fits = (Affine(n_regimes, outliers=True, init=init).fit(data.X, Y) for init in ("auto", truth))
             return [mislabelled(fit.labels_, truth) for fit in fits]

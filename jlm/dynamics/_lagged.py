@@ -17,7 +17,7 @@ from jlm._checks import (
     sequence_starts,
 )
 from jlm._limits import MAX_COLUMNS, check_limit
-from jlm.models import JumpLinearModel, check_model, draw
+from jlm.models import JumpLinearModel, check_model, draw, regime_rule
 
 _DIVERGED = 1e100
 
@@ -122,7 +122,7 @@ class Lagged:
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * (bool(noise) and not likeliest)
         if model.tails is not None:
             shocks *= model.tails._sample(n_steps, rng)
-        rule = model._regime_rule()
+        rule = regime_rule(law, model.input_model)
         for t in range(n_steps):
             row = self._row(u, y, depth + t)
             if by_row:
@@ -146,7 +146,7 @@ class Lagged:
             len(self.input_lags) * self._n_channels,
         )
         first, outputs = sequence_starts(self.lengths, len(self.X)), np.full_like(self.Y, np.inf)
-        rule = model._regime_rule()
+        rule = regime_rule(model.switching, model.input_model)
         for opening, length in zip(np.flatnonzero(first), self.lengths, strict=True):
             rows, odds = self.X[opening : opening + length].copy(), None
             for t, row in enumerate(rows):

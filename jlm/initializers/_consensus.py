@@ -15,7 +15,8 @@ from jlm.initializers._least_squares import fit_subspaces
 
 _ROWS = 512  # on which the hypotheses are judged
 _PLANES, _FINALISTS, _REFITS = 128, 8, 3  # for each regime of each start
-_MOST_DOUBLINGS = 3  # of the planes, one for each row past the third in a minimal subset
+_MOST_DOUBLINGS = 4  # of the planes, one for each row past the first in a minimal subset
+_STARTS_AT_ONCE = 4
 _NEIGHBOURHOODS = (0.04, 0.1, 0.25, 1.0)  # shares of the rows, around a first one, from which a subset is drawn
 _CLUSTERS, _GROWTH_STEPS = 16, 8
 _CLUSTER_LEVEL = 1e-4  # the tail probability at a growing cluster's edge
@@ -128,9 +129,10 @@ def _labels(data: StandardizedData, propose: _Proposal, draws: Tensor) -> Tensor
 def _one_at_a_time(
     propose: _Proposal, data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators
 ) -> Tensor:
-    n_planes = _PLANES * 2 ** min(max(data.n_terms - 3, 0), _MOST_DOUBLINGS)
+    n_planes = _PLANES * 2 ** min(data.n_terms - 1, _MOST_DOUBLINGS)
     draws = uniforms(rngs, (n_regimes, n_starts, n_planes, data.n_terms), data.scale)
-    return join([_labels(data.sets(slice(b, b + 1)), propose, own) for b, own in enumerate(draws)])
+    sets = ((data.sets(slice(b, b + 1)), own.split(_STARTS_AT_ONCE, 1)) for b, own in enumerate(draws))
+    return join([join([_labels(one, propose, some) for some in groups], 1) for one, groups in sets])
 
 
 def consensus(data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:

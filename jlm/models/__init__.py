@@ -18,6 +18,7 @@ from jlm.models._options import Dimensions, ModelOptions, Trait, check_combinati
 from jlm.models._outliers import Outliers
 from jlm.models._parameters import Parameters
 from jlm.models._part import NOISE_FLOOR
+from jlm.models._sampling import regime_rule
 from jlm.models._scenario import Scenario
 from jlm.models._scores import Tally
 from jlm.models._statistics import LabelStatistics, Statistics
@@ -63,6 +64,7 @@ __all__ = [
     "needs_em",
     "output_residuals",
     "placeless_evidence",
+    "regime_rule",
     "responsibilities",
     "spans",
     "toeplitz_pattern",

@@ -1,6 +1,5 @@
 """The jump linear model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -34,8 +33,9 @@ from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import Immutable, PublicPart
 from jlm.models._regimes import RegimesPart, apply_regimes
+from jlm.models._sampling import draw_labels, draw_noise
 from jlm.models._tails import StudentTails, TailsPart
-from jlm.models.inputs import GaussianInputs, Inputs, covariance_root
+from jlm.models.inputs import GaussianInputs, Inputs
 from jlm.models.noise import Noise
 from jlm.models.switching import IndependentSwitching, Switching
 
@@ -147,68 +147,26 @@ class JumpLinearModel(Immutable):
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
         elif not self._family.switching.conditions_on_inputs:
-            labels = self._sample_labels(uniform, first, inputs, groups)
+            table = None if inputs is None else self.input_model._log_likelihoods(inputs)
+            labels = draw_labels(self.switching, table, uniform, first, groups)
         true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs
-        noise_in, input_var = self._draw_noise(n_rows, error_cov, rng)
+        noise_in, variances = draw_noise(self._noise_roots(), self.tails, error_cov, n_rows, rng)
         noise = noise_in(labels)
         X = true + noise[:, : self.n_inputs]
         if labels is None:  # A gate, under which the regimes share their input noise.
             labels = self.switching._sample(uniform, first, X)
             noise = noise_in(labels)
             if inputs is None:
-                true = self.input_model._given_measurements(true, X, input_var, labels, rng)
+                true = self.input_model._given_measurements(true, X, variances[: self.n_inputs], labels, rng)
         z = np.hstack([X, apply_regimes(self.coef, self.intercept, true, labels) + noise[:, self.n_inputs :]])
         if self.outliers is not None:
             labels = self.outliers._contaminate(z, labels, rng)
         return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), true, labels, self)
 
-    def _draw_noise(
-        self, n_rows: int, error_cov: Any, rng: np.random.Generator
-    ) -> tuple[Callable[[Ints | None], Floats], Floats]:
-        """One draw of the (N, P) noise as a function of the labels, and the inputs' typical noise variances."""
-        n_columns, roots = self.n_inputs + self.n_outputs, self._noise_roots()
-        draws, variances = rng.standard_normal((n_rows, n_columns)), self._noise_table()[0]
-        errors = np.zeros((1, n_columns))
-        if error_cov is not None:
-            cov = check_error_cov(error_cov, n_rows, n_columns)
-            errors = (covariance_root(cov) @ rng.standard_normal((n_rows, n_columns, 1)))[..., 0]
-            variances = variances + np.diag(np.median(cov, 0))
-        factor = 1.0 if self.tails is None else self.tails._sample(n_rows, rng)
-
-        def noise_in(labels: Ints | None) -> Floats:
-            regimes = np.zeros(n_rows, dtype=np.int64) if labels is None else labels % len(roots)
-            return (apply_regimes(roots, None, draws, regimes) + errors) * factor
-
-        return noise_in, variances[: self.n_inputs]
-
     def _last_regime(self, X: Floats, Y: Floats, **where: Any) -> Floats:
         """(K,) the probabilities of the last row's regime, whether or not that row is a gross error."""
         parameters, samples = self._bind(X, Y, **where)
         return _finite(parameters.switching.infer(log_emissions(parameters, samples), samples).resp[0, :, -1])
-
-    def _regime_rule(self) -> Callable[[Floats, Floats | None], Floats]:
-        """From a step's (1, Nd) inputs and the (1, K) probabilities of the step before, if any, to its own."""
-        if self._family.switching.conditions_on_inputs:
-            return lambda row, _: self.switching._given_inputs(row)
-        start, transition = self.switching._start()[None], self.switching._transition_matrix()
-        inputs = self.input_model._for_new_inputs()
-
-        def rule(row: Floats, previous: Floats | None) -> Floats:
-            odds, table = start if previous is None else previous @ transition, inputs._log_likelihoods(row)
-            odds = odds if table is None else odds * np.exp(table)
-            return odds / odds.sum()
-
-        return rule
-
-    def _sample_labels(self, uniform: Floats, first: np.ndarray, inputs: Floats | None, groups: Any) -> Ints:
-        """From the switching law, and from what given true inputs say of the regimes."""
-        if groups is not None:
-            groups = check_groups(groups, len(uniform))
-            uniform = uniform[groups]
-        if inputs is None or (table := self.input_model._log_likelihoods(inputs)) is None:
-            return self.switching._sample(uniform, first)
-        rows = Samples.from_arrays(inputs[None], inputs[None, :, :0], first, groups=groups)
-        return to_numpy(self.switching._law(CPU).draw(to_tensor(table.T)[None], rows, to_tensor(uniform))[0])
 
     def log_likelihood(
         self,

@@ -1,5 +1,9 @@
 """Short episodes in a long record, which no subsample is likely to hold. See "Rare episodes" in docs/switching.md."""
 
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+
 import numpy as np
 import torch
 from scipy.special import chdtri
@@ -16,7 +20,7 @@ from jlm.search._subsample import race_size, subsample_with
 
 EPISODE = "episode"
 _STRIDE, _DOUBLINGS = 4, 8  # the windows hold 8 to 1,024 rows, and overlap by half
-_LEVEL = 0.05  # the chance that any window stands out when none is an episode
+_LEVEL = 0.05  # about the chance that any window stands out when none is an episode
 _MOST_WINDOWS = 3
 _MARGIN = 2  # window lengths on each side, for the part of an episode that its window misses
 _SHORTEST_RECORD = 1_000  # rows; on fewer, the starts from windows find an episode themselves
@@ -77,6 +81,18 @@ def _episode_optimum(
     return options.optimizer.from_labels(family, some, [start], options.for_racing().stopping).best(tie_margin(some))
 
 
+def _rivals(
+    family: ModelFamily, data: StandardizedData, leader: Optima, fewer: Optima | None, options: SearchOptions
+) -> Iterator[tuple[str, Tensor]]:
+    """For one data set: names and (1, n) vectors."""
+    smaller = family.with_regimes(family.n_regimes - 1)
+    if windows := _windows(family, data, leader.vector) if fewer is None else _windows(smaller, data, fewer.vector):
+        others = merges(family, leader)[0] if fewer is None else fewer.vector
+        yield EPISODE, _episode_optimum(family, data, others, windows, options).vector
+    if fewer is not None and fewer.start[0] in (EPISODE, "copy"):  # The leader's subsample lacked that episode.
+        yield "copy", duplicate(smaller, fewer)[0]
+
+
 def with_episodes(
     family: ModelFamily, data: StandardizedData, leaders: Optima, options: SearchOptions, fewer: Optima | None = None
 ) -> Optima:
@@ -88,25 +104,13 @@ def with_episodes(
         return leaders
     if data.samples.labels is not None or data.samples.n_rows < _SHORTEST_RECORD:
         return leaders
-    smaller, winners = family.with_regimes(family.n_regimes - 1), leaders
+    winners, challenged = [], False
     for place, b in enumerate(leaders.set_index.tolist()):
         own, leader = data.sets(slice(b, b + 1)), leaders[[place]].of(0)
-        base = None if fewer is None else fewer[[place]].of(0)
-        vectors, names = [leader.vector], [leader.start[0]]
-        if windows := _windows(family, own, leader.vector) if base is None else _windows(smaller, own, base.vector):
-            others = merges(family, leader)[0] if base is None else base.vector
-            vectors, names = (
-                [*vectors, _episode_optimum(family, own, others, windows, options).vector],
-                [*names, EPISODE],
-            )
-        if base is not None and base.start[0] in (EPISODE, "copy"):  # The leader's subsample lacked that episode.
-            vectors, names = [*vectors, duplicate(smaller, base)[0]], [*names, "copy"]
-        if len(vectors) > 1:
-            raced = maximize(
-                family, own, join(vectors), np.zeros(len(names), int), names, options.stopping.at_most(_PASSES)
-            )
-            if (winner := raced.best(tie_margin(own))).start[0] != names[0]:
-                winners = (winners + winner.of(b))[
-                    np.where(np.arange(len(leaders.start)) == place, -1, np.arange(len(leaders.start)))
-                ]
-    return winners
+        if rivals := list(_rivals(family, own, leader, None if fewer is None else fewer[[place]].of(0), options)):
+            names, vectors = zip((leader.start[0], leader.vector), *rivals, strict=True)
+            stopping = options.stopping.at_most(_PASSES)
+            leader = maximize(family, own, torch.cat(vectors), np.zeros(len(names), int), names, stopping)
+            leader, challenged = leader.best(tie_margin(own)), True
+        winners.append(leader.of(b))
+    return reduce(add, winners) if challenged else leaders
