@@ -34,7 +34,8 @@ def gaussian_mixture(z, n_components):
 
 def lines(names, errors):
     for name, column in zip(names, errors.T, strict=True):
-        yield f"{name}: mean {column.mean():.1%}, median {np.median(column):.1%}, worst {column.max():.1%}"
+        done = column[~np.isnan(column)]
+        yield f"{name}: mean {done.mean():.1%}, median {np.median(done):.1%}, worst {done.max():.1%}, of {len(done)}"
 
 
 def hopkins(folder):
@@ -45,10 +46,16 @@ def hopkins(folder):
         'noise="per_regime", tails="student"': partial(Affine, noise="per_regime", tails="student"),
     }
 
+    def error(make, z, truth):
+        try:
+            return mislabelled(make(truth.max() + 1).fit(z[:, :3], z[:, 3:]).labels_, truth)
+        except ValueError:  # SCS refuses a split that leaves a regime too few rows.
+            return np.nan
+
     def errors(sequence):
-        (z, truth), n_regimes = sequence, sequence[1].max() + 1
-        found = [make(n_regimes).fit(z[:, :3], z[:, 3:]).labels_ for make in methods.values()]
-        return [mislabelled(labels, truth) for labels in [*found, gaussian_mixture(z, n_regimes).predict(z)]]
+        z, truth = sequence
+        peer = mislabelled(gaussian_mixture(z, truth.max() + 1).predict(z), truth)
+        return [*(error(make, z, truth) for make in methods.values()), peer]
 
     yield from lines([*methods, "GaussianMixture"], each(errors, sequences(folder / "hopkins.csv", "sequence", "^z")))
 

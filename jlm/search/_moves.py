@@ -1,5 +1,7 @@
 """Starts made from a finished fit, by splitting and merging its regimes."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,11 +9,13 @@ from torch import Tensor
 from jlm._checks import Generators, Ints
 from jlm._tensors import divide, eye, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily
+from jlm.initializers import vector_from_labels
+from jlm.models import ModelFamily, decode
 from jlm.refinement import Optima
 
 _SPLIT_WIDTHS = (0.5, 1.5)  # how far the halves of a split move, in deviations of the regime's residuals
 _MAX_SWAPS = 20
+_STEEP = 50.0  # a slope in standard units
 
 Moves = tuple[Tensor, Ints]  # (M, n) vectors, and the data set of each
 
@@ -109,3 +113,19 @@ def transpositions(family: ModelFamily, optima: Optima, rngs: Generators) -> Mov
 def joined(*moves: Moves) -> Moves:
     vectors, set_index = zip(*moves, strict=True)
     return torch.cat(vectors), np.concatenate(set_index)
+
+
+def past_vertical(family: ModelFamily, data: StandardizedData, optima: Optima) -> Moves:
+    """Starts for the runs in which a regime is turning vertical, from total least squares under their own noise.
+
+    The best subspace then lies on the other side, which Θ could reach only through infinity.
+    """
+    steep = (family.regimes.maps(family.block(optima.vector, "regimes"))[0].abs() > _STEEP).flatten(1).any(1)
+    if not data.has_noisy_inputs or not steep.any():
+        return optima.vector[:0], optima.set_index[:0]
+    vector, set_index = optima.vector[steep], optima.set_index[to_numpy(steep)]
+    own = data.sets(to_tensor(set_index, vector.device))
+    parameters = family.parameters(vector, own)
+    labels = decode(parameters, own.samples, standardized=True).labels[:, None]
+    fresh = vector_from_labels(family, replace(own, noise_shape=parameters.noise_var.mean(1)), labels)
+    return family.with_blocks(vector, **{name: family.block(fresh, name) for name in ("regimes", "inputs")}), set_index

@@ -14,7 +14,7 @@ from jlm.refinement import Optima, Stop, maximize, tie_margin
 from jlm.search._episodes import EPISODE, with_episodes
 from jlm.search._first_labels import count_starts, given_start, other_starts, scs_start, uses_scs
 from jlm.search._misfit import SHARPENED, with_geometry
-from jlm.search._moves import joined, swaps, transpositions
+from jlm.search._moves import joined, past_vertical, swaps, transpositions
 from jlm.search._options import SearchOptions
 from jlm.search._subsample import race_rows, rare_regime_subsamples
 
@@ -97,6 +97,12 @@ def search(family: ModelFamily, data: StandardizedData, options: SearchOptions, 
             index = to_tensor(sets, data.scale.device)
             rivals = _search_once(family, whole.sets(index), options.sets(index), [rngs[b] for b in sets.tolist()])
             best = improved(best, rivals.of(sets), data)[0]
+    for _ in range(family.n_regimes if options.optimizer.takes_vectors else 0):
+        if not len((moves := past_vertical(family, data, best))[1]):
+            break
+        best, gained = improved(best, maximize(family, data, *moves, best.start[moves[1]], options.stopping), data)
+        if not len(gained):
+            break
     # A run that was dropped from a race wins if all those that went on have collapsed.
     if (pruned := best.stop == Stop.PRUNED).any():
         resumed = options.optimizer.resume(family, data, best[pruned], data, options.stopping)

@@ -5,8 +5,10 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_iris
 
 import jlm
+from tests.helpers import n_mislabelled
 
 Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0)
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
@@ -68,6 +70,13 @@ def test_no_regime_collapses_onto_the_steps_of_an_encoder():
     est = Affine(noise="per_regime", noise_ratio=0).fit(*design)
     assert est.converged_
     assert est.model_.noise.output_var.min() > 0.001**2 / 24
+
+
+def test_flowers_measured_to_a_millimetre_give_their_species():
+    X, species = load_iris(return_X_y=True)
+    est = Affine(3, input_model="per_regime", noise="per_channel", max_iter=500).fit(X[:, :3], X[:, 3])
+    assert est.model_.noise.output_var > 0.1**2 / 12
+    assert n_mislabelled(est.labels_, species) <= 10
 
 
 def test_noise_that_is_only_the_rounding_is_measured_as_it_is():
