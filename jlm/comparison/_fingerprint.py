@@ -83,6 +83,8 @@ class _Describer:
         if isinstance(estimator, JumpRegression) and defaults.get("input_model") == "auto":
             defaults["input_model"] = FIRST_INPUT_MODEL
             params["input_model"] = input_model_meant(estimator.input_model)
+            if params.get("initial") == "stationary":  # As in older pickles. On one sequence the two are the same.
+                params["initial"] = "auto"
         settings = {k: v for k, v in params.items() if k != "verbose" and inner(v) != inner(defaults.get(k, ...))}
         if self.complete and not self.cloned:
             attributes = getattr(estimator, "__dict__", {})

@@ -40,7 +40,7 @@ def future_rows(X: Floats, Y: Floats, first: np.ndarray, X_future: Any, steps: A
     if X_future is None:
         rows = np.tile(np.where((X[0] == X).all(0) & (len(X) > 1), X[0], np.nan), (steps, 1))
     else:
-        rows = as_columns("X", X_future, allow_nan=True, no_columns=not X.shape[1]).copy()
+        rows = as_columns("X_future", X_future, allow_nan=True, no_columns=not X.shape[1]).copy()
         if rows.shape[1] != X.shape[1] or steps not in (1, len(rows)):
             raise ValueError(f"X_future has shape {rows.shape}. Give it one row for each step, of {X.shape[1]} inputs.")
         check_limit("steps", len(rows), MAX_FORECAST_STEPS, "Use Lagged.simulate or the model's sample for long runs.")

@@ -10,7 +10,7 @@ from jlm._tensors import CPU, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._regimes import apply_regimes
 from jlm.models._tails import StudentTails
-from jlm.models.inputs import Inputs, covariance_root
+from jlm.models.inputs import GaussianInputs, Inputs, MixtureInputs, covariance_root
 from jlm.models.switching import Switching
 
 
@@ -51,6 +51,8 @@ def regime_rule(law: Switching, inputs: Inputs) -> Callable[[Floats, Floats | No
     """From a step's (1, Nd) inputs and the (1, K) probabilities of the step before, if any, to its own."""
     if law._law(CPU).conditions_on_inputs:
         return lambda row, _: law._given_inputs(row)
+    if isinstance(inputs, GaussianInputs) and inputs.per_regime and inputs.mean.size:
+        inputs = MixtureInputs(np.eye(law.n_regimes) / law.n_regimes, inputs.mean, inputs.cov)
     start, transition, inputs = law._start()[None], law._transition_matrix(), inputs._for_new_inputs()
 
     def rule(row: Floats, previous: Floats | None) -> Floats:

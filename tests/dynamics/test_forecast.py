@@ -121,3 +121,12 @@ def test_a_free_run_follows_the_likeliest_regimes_from_the_inputs_alone():
     assert design.free_run_fit(model) == pytest.approx(100 * (1 - 1 / y[2:].std()))
     unstable = jlm.JumpLinearModel([[[1.0, 1e4, 0]]], jlm.Noise(0, 1))
     assert_array_equal(design.free_run_fit(unstable), -np.inf)
+
+
+def test_a_free_run_takes_the_regime_that_lives_at_the_input():
+    inputs = jlm.GaussianInputs([[-2.0], [2.0]], [[[1.0]], [[1.0]]])
+    model, u = (
+        jlm.JumpLinearModel([[[-1.0]], [[1.0]]], jlm.Noise(0, 1), input_model=inputs),
+        np.array([-3.0, 1.0, -1.0]),
+    )
+    assert_allclose(jlm.lagged(u, u).free_run(model)[:, 0], np.abs(u))
