@@ -39,7 +39,7 @@ if TYPE_CHECKING:
         toeplitz_pattern,
     )
     from jlm.refinement import JointFit, joint_ml
-    from jlm.selection import RegimeSelector, Selection, select_n_regimes
+    from jlm.selection import RegimeSelector, Selection, log_likelihood_scorer, select_n_regimes
 
 __version__ = "0.1.0"
 
@@ -55,7 +55,7 @@ _HOMES = {
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
     "MixtureInputs Outliers Scenario StudentTails toeplitz_pattern",
     "refinement": "JointFit joint_ml",
-    "selection": "RegimeSelector Selection select_n_regimes",
+    "selection": "RegimeSelector Selection log_likelihood_scorer select_n_regimes",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
@@ -64,8 +64,8 @@ __all__ = [
     "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator",
     "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise",
     "Outliers", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",
-    "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "plot", "save",
-    "select_n_regimes", "toeplitz_pattern",
+    "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "log_likelihood_scorer",
+    "plot", "save", "select_n_regimes", "toeplitz_pattern",
 ]  # fmt: skip
 if find_spec("matplotlib") is None:
     __all__.remove("plot")  # `import *` and pydoc load every name listed.

@@ -1,7 +1,9 @@
 """Validation and conversion of what users pass in."""
 
+import copy
 import math
 from collections.abc import Collection, Sequence, Sized
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from jlm._limits import MAX_COLUMNS, MAX_ERROR_COLUMNS, MAX_REGIMES, check_limit
+from jlm._limits import MAX_COLUMNS, MAX_ERROR_COLUMNS, MAX_REGIMES, MAX_WEIGHT, check_limit
+from jlm._warnings import warn
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -58,23 +61,44 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     """A generator that never is, and never seeds, the global one."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31, size=4))
-    if random_state is None or isinstance(random_state, np.random.Generator | np.random.SeedSequence):
+    if isinstance(random_state, np.random.SeedSequence):  # It counts its children, and the user's must not.
+        return np.random.default_rng(copy.copy(random_state))
+    if random_state is None or isinstance(random_state, np.random.Generator):
         return np.random.default_rng(random_state)
     return np.random.default_rng(check_count("random_state", random_state, minimum=0))
+
+
+def _has_method(value: Any, name: str) -> bool:
+    """Unlike `hasattr`, it is not misled by a data frame's column of that name."""
+    return hasattr(type(value), name)
+
+
+def check_indexes(**arguments: Any) -> None:
+    """Rows are paired by position, and pandas users expect them to be paired by index."""
+    indexes = {name: v.index for name, v in arguments.items() if _has_method(getattr(v, "index", None), "equals")}
+    for (first, index), (name, other) in pairwise(indexes.items()):
+        if len(other) == len(index) and not index.equals(other):
+            how = "the same index in another order" if other.isin(index).all() else "different indexes"
+            warn(
+                [
+                    f"{first} and {name} have {how}, and their rows are paired by position. Align them with "
+                    f"{name}.loc[{first}.index], or pass {name}.to_numpy() if the positions are right."
+                ]
+            )
 
 
 def as_floats(name: str, value: Any) -> Floats:
     """Any array-like as float64, copied only if it has to be. Masked cells become NaN."""
     if issparse(value):
         raise TypeError(f"{name} is sparse, and jlm needs dense data. Pass {name}.toarray().")
-    if hasattr(value, "detach"):
+    if _has_method(value, "detach"):
         value = value.detach().cpu()
         value = (value if value.is_complex() else value.double()).numpy()
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "isna"):
+        if array.dtype == object and _has_method(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
         if array.dtype.kind not in "cmM":
             return array.astype(np.float64, copy=False)
@@ -140,6 +164,7 @@ def check_data(X: Any, Y: Any, allow_nan: bool = False, no_inputs: bool = False)
         raise ValueError("X is None, and this call needs inputs. JumpRegression fits switching means without any.")
     if X is None:
         X = np.empty((len(as_columns("Y", Y, allow_nan)), 0))
+    check_indexes(X=X, Y=Y)
     X, Y = as_columns("X", X, allow_nan, no_inputs), as_columns("Y", Y, allow_nan)
     if len(X) != len(Y):
         raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. Give both one row per sample.")
@@ -176,6 +201,11 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
     check_finite("sample_weight", weight)
     if weight.min() < 0 or weight.max() == 0:
         raise ValueError("sample_weight must not be negative, and the weights must not all be zero.")
+    if not 1 / MAX_WEIGHT < weight.max() < MAX_WEIGHT:
+        raise ValueError(
+            f"sample_weight reaches {weight.max():.3g}, where sums of squares lose their digits. A weight counts rows, "
+            "so rescale them."
+        )
     return weight
 
 
@@ -249,7 +279,11 @@ def sequence_starts(lengths: Any, n_rows: int) -> NDArray[np.bool_]:
     """(N,) flags of the rows that open a sequence."""
     sizes = np.array([n_rows]) if lengths is None else _as_integers("lengths", lengths)
     if sizes.sum() != n_rows or sizes.min() < 1:
-        raise ValueError(f"lengths must be positive and sum to the {n_rows} rows, got sum {sizes.sum()}.")
+        folds = (
+            " scikit-learn's cross-validation cuts the rows but not lengths: use "
+            'select_n_regimes(..., criterion="cv", lengths=lengths), which cuts both.'
+        ) * bool(sizes.sum() > n_rows)
+        raise ValueError(f"lengths must be positive and sum to the {n_rows} rows, got sum {sizes.sum()}.{folds}")
     first = np.zeros(n_rows, dtype=bool)
     first[np.cumsum(sizes) - sizes] = True
     return first

@@ -1,6 +1,7 @@
 """The stated limits on problem size, checked before anything is allocated."""
 
 MAX_REGIMES = 64
+MAX_WEIGHT = 1e280  # and its inverse, for the largest sample_weight
 MAX_COLUMNS = 1_000  # inputs plus outputs
 MAX_ERROR_COLUMNS = 50  # with error bars, where every row has a covariance to factorise
 MAX_MOMENTS = 2**22  # K (Nd + Ny)², which every start holds several times over

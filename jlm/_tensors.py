@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jlm._warnings import warn
+
 CPU = torch.device("cpu")
 TINY = torch.finfo(torch.float64).tiny
 # Elements in one temporary: large enough to hide the cost of a torch call, small enough to stay in cache.
@@ -28,6 +30,16 @@ def check_device(device: Any) -> torch.device:
             f"device={device!r} cannot compute in float64 here ({reason}). Use device=None for the CPU."
         ) from None
     return torch.device(device)
+
+
+def usable_device(device: Any) -> Any:
+    """For a fitted estimator, which may have come from a machine with other devices."""
+    try:
+        check_device(device)
+    except ValueError:
+        warn([f"device={device!r} is not available here, so the CPU computes. Use set_params(device=None)."])
+        return None
+    return device
 
 
 def to_tensor(array: Any, device: torch.device = CPU) -> Tensor:

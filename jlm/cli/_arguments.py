@@ -90,6 +90,7 @@ def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None
     results.add_argument("--rows", metavar="CSV", help="write each row's regime, probabilities and true values")
     results.add_argument("--plot", metavar="IMAGE", help="write a plot (png, svg, pdf)")
     if fitting:
+        results.add_argument("--diagnosis", metavar="IMAGE", help="write a plot of the residuals")
         results.add_argument("--save", metavar="MODEL", help="write the fitted model, for 'jlm apply' or jlm.load")
 
 

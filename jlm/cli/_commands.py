@@ -21,6 +21,11 @@ from jlm.models import MarkovSwitching
 _PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
+    r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
+    r" \(jlm.lagged\)": "",
+    r'standard errors by method="sandwich"': "the library's sandwich standard errors",
+    r"\bas labels\b": "as --labels",
+    r"\bor groups for\b": "or --groups for",
     "pass X=None": "leave out --inputs",
     r"\berror_cov\b": "--errors",
     r"^lengths\b": "--sequence",
@@ -44,7 +49,7 @@ def as_flags(message: str) -> str:
 def _check_destinations(arguments: Namespace) -> None:
     """Before any work, so that a slip costs no fit and overwrites no data."""
     taken = [Path(path).resolve() for path in (arguments.file, getattr(arguments, "model", None)) if path]
-    for flag in ("save", "rows", "plot"):
+    for flag in ("save", "rows", "plot", "diagnosis"):
         if name := getattr(arguments, flag, None):
             path = Path(name).resolve()
             if any(path == other or (path.exists() and other.exists() and path.samefile(other)) for other in taken):
@@ -52,10 +57,11 @@ def _check_destinations(arguments: Namespace) -> None:
             if path.is_dir() or not path.parent.is_dir():
                 raise ValueError(f"--{flag} {name} is not a file in a folder that exists. Choose another path.")
             taken.append(path)
-    if arguments.plot:
-        import_module("jlm.plot")  # It fails now if matplotlib is absent.
-        if Path(arguments.plot).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-            raise ValueError(f"--plot {arguments.plot} must end in .png, .svg, .pdf or .jpg.")
+    for flag in ("plot", "diagnosis"):
+        if name := getattr(arguments, flag, None):
+            import_module("jlm.plot")  # It fails now if matplotlib is absent.
+            if Path(name).suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+                raise ValueError(f"--{flag} {name} must end in .png, .svg, .pdf or .jpg.")
 
 
 def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarray) -> None:
@@ -84,6 +90,23 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(ax)
         figure.savefig(arguments.plot, dpi=130)
+
+
+def _draw_diagnosis(path: str, est: JumpRegression, data: Data, given: dict[str, Any]) -> None:
+    from matplotlib.figure import Figure
+
+    from jlm import plot
+
+    figure = Figure((9, 7), layout="constrained")
+    plot.diagnosis(est, data.X, data.Y, **given, ax=figure.subplots(2, 2))
+    figure.savefig(path, dpi=130)
+
+
+def _diagnosis(est: JumpRegression, data: Data, given: dict[str, Any]) -> list[dict[str, Any]]:
+    """The figures of an untested check are null."""
+    table = est.diagnose(data.X, data.Y, **given)
+    rows = zip(*(column.tolist() for column in table.values()), strict=True)
+    return [{name: cell if cell == cell else None for name, cell in zip(table, row, strict=True)} for row in rows]
 
 
 def _record(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
@@ -164,11 +187,16 @@ def fit(arguments: Namespace) -> str:
     # The arrays have no names to check against those just set, and they are the same columns.
     warnings.filterwarnings("ignore", "X does not have valid feature names")
     _write_results(arguments, est, data, est.labels_)
+    if arguments.diagnosis:
+        _draw_diagnosis(arguments.diagnosis, est, data, given)
     if arguments.json:
         ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
-        return json.dumps(_record(est, data, est.labels_) | ending, allow_nan=False)
+        return json.dumps(
+            _record(est, data, est.labels_) | ending | {"diagnosis": _diagnosis(est, data, given)}, allow_nan=False
+        )
     names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
-    return est.summary(data.X, data.Y, **given) + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
+    summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), est.summary(data.X, data.Y, **given))
+    return summary + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 
 
 def _as_requested(names: list[str]) -> list[str]:

@@ -3,5 +3,6 @@
 from jlm.crb._blind import label_blind, misclassification
 from jlm.crb._breakdown import breakdown_snr
 from jlm.crb._clairvoyant import Bound, ClairvoyantBound, clairvoyant
+from jlm.crb._detection import detection
 
-__all__ = ["Bound", "ClairvoyantBound", "breakdown_snr", "clairvoyant", "label_blind", "misclassification"]
+__all__ = ["Bound", "ClairvoyantBound", "breakdown_snr", "clairvoyant", "detection", "label_blind", "misclassification"]

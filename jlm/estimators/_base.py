@@ -9,7 +9,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jlm._checks import Floats, Generators, Ints, as_columns, as_generator, check_data, check_groups, check_weights
+from jlm._checks import (
+    Floats,
+    Generators,
+    Ints,
+    as_columns,
+    as_floats,
+    as_generator,
+    check_data,
+    check_groups,
+    check_indexes,
+    check_weights,
+)
+from jlm._tensors import usable_device
 from jlm._warnings import warn
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import JumpLinearModel
@@ -63,6 +75,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
         x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X))
+        check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
         with torch.inference_mode():
             (fit,) = self._solve(
                 x[None],
@@ -102,31 +115,42 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
         if groups is None and y is not None and "groups" in self.fitted_with_:
             warn(["The fit was given groups and this call was not, so each row is taken alone. Pass them."])
-        names = list(getattr(Y, "columns", ()))
-        if self.output_names_ and names != self.output_names_ and set(names) == set(self.output_names_):
-            raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {self.output_names_}.")
+        self._check_output_names(Y)
+        check_indexes(X=X, error_cov=error_cov, groups=groups)
         if error_cov is None and y is not None and "error_cov" in self.fitted_with_:
             raise ValueError(
                 "The fit was given error_cov, so its noise is only the scatter beyond the error bars. Pass error_cov "
                 "for these rows too, or zeros if they have none."
             )
-        return (
-            x,
-            y,
-            {"lengths": lengths, "error_cov": error_cov, "groups": groups, "device": getattr(self, "device", None)},
-        )
+        device = usable_device(getattr(self, "device", None))
+        return x, y, {"lengths": lengths, "error_cov": error_cov, "groups": groups, "device": device}
+
+    def _check_output_names(self, Y: Any) -> None:
+        names, fitted = list(getattr(Y, "columns", ())), self.output_names_ or []
+        if len(names) != len(fitted) or names == fitted or not all(isinstance(name, str) for name in names):
+            return
+        if any(name in fitted and name != own for name, own in zip(names, fitted, strict=True)):
+            raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {fitted}.")
+        warn([f"Y has the columns {names}, and is taken as the fit's {fitted}. Rename them if that is right."])
 
     def _like_targets(self, outputs: Floats) -> Floats:
         return outputs[:, 0] if self._vector_output else outputs
 
     def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None, groups: Any = None) -> Floats:
-        """E[y | x], averaged over the regimes; a vector if Y was one."""
+        """E[y | x], averaged over the regimes; a vector if Y was one.
+
+        It sees no outputs. To predict from the regime that a record has reached, use `JumpRegression.forecast`.
+        """
         x, _, where = self._checked(X, None, lengths, error_cov, groups)
         return self._like_targets(self.model_.predict(x, **where))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of `predict`, averaged over the outputs. To compare fits of the regimes, use `log_likelihood`."""
+        """R² of `predict`, averaged over the outputs.
+
+        The regimes are averaged out, so this cannot choose K. For that, pass `scoring=jlm.log_likelihood_scorer`.
+        """
         check_is_fitted(self)
+        self._check_output_names(y)
         x, y = check_data(X, y, self._allows_nan, not self.n_features_in_)
         predicted = self.predict(x if X is None else X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
@@ -210,7 +234,9 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         deviance = -2 * self.log_likelihood(
             X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov, groups=groups
         )
-        n_rows = len(as_columns("Y", Y, True)) if sample_weight is None else float(np.sum(sample_weight))
+        n_rows = (
+            len(as_columns("Y", Y, True)) if sample_weight is None else as_floats("sample_weight", sample_weight).sum()
+        )
         return deviance + self.n_parameters_ * float(np.log(n_rows))
 
     def icl(
@@ -230,4 +256,6 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if groups is not None:  # A group has one label.
             codes = check_groups(groups, len(resp))
             entropy /= np.bincount(codes)[codes]
-        return bic + 2 * float(np.sum(entropy if sample_weight is None else entropy * np.asarray(sample_weight)))
+        return bic + 2 * float(
+            np.sum(entropy if sample_weight is None else entropy * as_floats("sample_weight", sample_weight))
+        )

@@ -20,6 +20,7 @@ from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.baselines import algebraic, local_kmeans
 from jlm.data import NoiseRatio, StandardizedData, standardize
+from jlm.diagnostics import review, thin_regimes
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import check_size
 from jlm.estimators._results import FitResult, SingleFit, canonical_order
@@ -33,7 +34,6 @@ from jlm.initializers import (
     vector_from_labels,
 )
 from jlm.models import Dimensions, ModelFamily, ModelOptions
-from jlm.uncertainty import review, thin_regimes
 
 
 class _Labeller(JumpEstimator):
@@ -85,7 +85,7 @@ class _Labeller(JumpEstimator):
         family, data = result.family, result.data
         if not self.needs_labels:
             warn(thin_regimes(data, result.labels[0].bincount(minlength=family.n_regimes)))
-        warn(review(family, data, result.vector, None))
+        warn(review(family, data, result.standard_parameters, result.vector, None).values())
 
 
 class SCS(_Labeller):

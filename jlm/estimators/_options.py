@@ -1,5 +1,6 @@
 """JumpRegression's options and data, resolved once into what the engine takes."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from jlm._checks import (
 )
 from jlm._compat import input_model_meant
 from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
-from jlm._tensors import check_device, to_tensor
+from jlm._tensors import check_device, to_tensor, usable_device
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
 from jlm.initializers import STARTS
 from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions, Trait, check_combination
@@ -170,6 +171,8 @@ def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFam
     est.model_._check_width("Y", Y, est.model_.n_outputs)
     names = getattr(est, "feature_names_in_", None)
     any_order = np.ndim(est.coef_pattern) == 3 and len(est.coef_pattern) not in (1, est.n_regimes_)
+    est = copy.copy(est)
+    est.device = usable_device(est.device)
     family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given, names=names, any_order=any_order)
     parameters = est.model_._parameters(data.scale.device).in_standard_units(data)
     family, data = family.matching(parameters, data)
@@ -209,17 +212,17 @@ def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: 
 
 def seeded_copy(estimator: Any, seed: int) -> Any:
     """An unfitted copy whose `random_state` parameters that were None, nested ones too, are `seed`."""
-    copy = clone(estimator, safe=False)
-    if hasattr(copy, "get_params"):
-        unset = [name for name, value in copy.get_params().items() if name.endswith("random_state") and value is None]
-        return copy.set_params(**dict.fromkeys(unset, seed))
-    if getattr(copy, "random_state", 0) is None:
-        copy.random_state = seed
-    return copy
+    fresh = clone(estimator, safe=False)
+    if hasattr(fresh, "get_params"):
+        unset = [name for name, value in fresh.get_params().items() if name.endswith("random_state") and value is None]
+        return fresh.set_params(**dict.fromkeys(unset, seed))
+    if getattr(fresh, "random_state", 0) is None:
+        fresh.random_state = seed
+    return fresh
 
 
 def _labels_from(estimator: Any, X: Floats, Y: Floats, rng: np.random.Generator) -> Tensor:
-    copy = seeded_copy(estimator, int(rng.integers(2**31)))
+    fresh = seeded_copy(estimator, int(rng.integers(2**31)))
     with torch.inference_mode(False):
-        copy.fit(X, Y)
-    return copy.labels_
+        fresh.fit(X, Y)
+    return fresh.labels_

@@ -1,26 +1,24 @@
 """JumpRegression: SCS or other starts, then maximum likelihood."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._compat import ADDED_PARAMETERS
 from jlm._progress import progress_bar
-from jlm._warnings import warn
+from jlm.diagnostics import RecordedEM
 from jlm.dynamics import Forecast, forecast
 from jlm.estimators._evidence import pick_by_bic
 from jlm.estimators._options import resolve, search_options
-from jlm.estimators._results import FitResult, SingleFit, single_fits
+from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
+from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._uncertainty import UncertainEstimator
 from jlm.models import Noise
-from jlm.refinement import Optima
-from jlm.search import fit_orders, fit_regimes
-from jlm.uncertainty import review, thin_regimes
+from jlm.search import SearchOptions, fit_orders, fit_regimes
 
 
 class JumpRegression(UncertainEstimator):
@@ -224,8 +222,8 @@ class JumpRegression(UncertainEstimator):
         n_regimes = check_n_regimes(self.n_regimes)
         family, data = resolve(self, n_regimes, X, Y, **given)
         with progress_bar(self.verbose, "fitting", unit="pass") as bar:
-            options = search_options(self, n_regimes, X, Y, rngs, bar)
-            return single_fits(fit_regimes(family, data, options, rngs))
+            options, record = _recorded(search_options(self, n_regimes, X, Y, rngs, bar), X, Y, given)
+            return single_fits(fit_regimes(family, data, options, rngs), record)
 
     def _solve_orders(
         self, X: Floats, Y: Floats, orders: range, rngs: Generators, **given: Any
@@ -237,38 +235,23 @@ class JumpRegression(UncertainEstimator):
                 'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
             )
         with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
-            fits = fit_orders(family, data, orders, search_options(self, None, X, Y, rngs, bar), rngs)
-        return {k: single_fits(found) for k, found in fits.items()}
+            options, record = _recorded(search_options(self, None, X, Y, rngs, bar), X, Y, given)
+            fits = {
+                k: single_fits(found, record) for k, found in fit_orders(family, data, orders, options, rngs).items()
+            }
+        if record is not None:  # Without their own record, which would tie the results into a cycle.
+            record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())
+        return fits
 
     def _review(self, result: FitResult) -> None:
-        optimum = result.optima
-        assert optimum is not None
-        warn(self._unfinished(result, optimum), ConvergenceWarning)
-        if "selection_" in result.details:
-            tried = result.details["selection_"][0]["n_regimes"]
-            if result.family.n_regimes == tried[-1]:
-                warn([f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."])
-        if result.data.samples.first.sum() > 1 and not result.family.switching.sequential:
-            warn(
-                ['lengths has no effect unless switching="markov". If each sequence stays in one regime, pass groups.']
-            )
-        if self.initial == "estimate" and not result.family.switching.sequential:
-            warn(['initial="estimate" has no effect unless switching="markov".'])
-        if optimum.sound[0]:
-            warn(thin_regimes(result.data, optimum.counts[0]))
-        at_maximum = optimum.moments is not None and result.details["converged_"][0]
-        warn(review(result.family, result.data, result.vector, optimum if at_maximum else None))
+        warn_of_doubts(self, result)
 
-    def _unfinished(self, result: FitResult, optimum: Optima) -> Iterator[str]:
-        reason, family = result.details["stop_reason_"][0], result.family
-        if reason == "max_iter":
-            yield f"The fit did not converge in max_iter={self.max_iter} passes. Raise max_iter, or fit fewer regimes."
-            if family.switching.sequential and self.initial == "stationary":
-                yield 'A stationary chain may have no optimum if some regimes are never left. Try initial="estimate".'
-        if reason == "collapsed":
-            sound = family.sound_regimes(result.vector, optimum.counts, result.data)[0]
-            yield (
-                f"No sound fit of {family.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
-                "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, share "
-                "the noise and the input model, or set outliers=True if those rows are gross errors."
-            )
+
+def _recorded(
+    options: SearchOptions, X: Floats, Y: Floats, given: dict[str, Any]
+) -> tuple[SearchOptions, SearchRecord | None]:
+    """Only the fit of a single data set is reviewed, and needs a record."""
+    if len(X) > 1 or not options.optimizer.takes_vectors:
+        return options, None
+    optimizer = RecordedEM()
+    return replace(options, optimizer=optimizer), SearchRecord((X[0], Y[0], given), optimizer.races, [])

@@ -8,13 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jlm._checks import Ints
+from jlm._checks import Floats, Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
+from jlm.diagnostics import Race
 from jlm.initializers import Subspaces
 from jlm.models import JumpLinearModel, ModelFamily, Parameters, decode
 from jlm.refinement import Optima, Stop
 from jlm.search import FamilyFit
+
+
+class SearchRecord(NamedTuple):
+    """What the review of a fit needs to know of the search on its one data set."""
+
+    fitted_to: tuple[Floats, Floats, dict[str, Any]]  # X, Y and whatever else was given
+    races: list[Race]
+    candidates: list["FitResult"]  # of a search over K
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +37,16 @@ class FitResult:
     inputs: Tensor  # (B, N, Nd), in the user's units
     details: dict[str, Any] = field(default_factory=dict)  # further attributes, B values each
     optima: Optima | None = None  # of an iterative fit
+    record: SearchRecord | None = None
+
+    @cached_property
+    def standard_parameters(self) -> Parameters:
+        return self.family.parameters(self.vector, self.data)
 
     @cached_property
     def parameters(self) -> Parameters:
         """In the user's units."""
-        return self.family.parameters(self.vector, self.data).in_user_units(self.data)
+        return self.standard_parameters.in_user_units(self.data)
 
     @cached_property
     def estimates(self) -> dict[str, Any]:
@@ -97,7 +111,7 @@ def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
     return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
 
 
-def _result(fit: FamilyFit) -> FitResult:
+def _result(fit: FamilyFit, record: SearchRecord | None) -> FitResult:
     family, _, data, optima = fit
     regimes = family.regimes.enforced(family.block(optima.vector, "regimes"), data)
     optima = replace(optima, vector=family.with_blocks(optima.vector, regimes=regimes))
@@ -117,13 +131,13 @@ def _result(fit: FamilyFit) -> FitResult:
         "n_iter_": [len(history) - 1 for history in optima.history],
         "history_": [history - shift for history, shift in zip(optima.history, offset, strict=True)],
     }
-    return FitResult(family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima)
+    return FitResult(family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima, record)
 
 
-def single_fits(fits: list[FamilyFit]) -> list[SingleFit]:
+def single_fits(fits: list[FamilyFit], record: SearchRecord | None = None) -> list[SingleFit]:
     """One for each data set, in order."""
     found: dict[int, SingleFit] = {}
     for fit in fits:
-        result = _result(fit)
+        result = _result(fit, record)
         found.update((place, SingleFit(result, member)) for member, place in enumerate(fit.sets.tolist()))
     return [found[place] for place in range(len(found))]

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jlm._text import align, printable
+from jlm._checks import Floats, Ints
+from jlm._text import Table, align, printable
 from jlm.uncertainty import StandardErrors
 
+_MANY_ROWS = 100  # beyond this an interval is all but the normal one
 _METHODS = {"observed": "observed information", "sandwich": "sandwich", "bootstrap": "bootstrap"}
 
 
@@ -38,15 +40,43 @@ def _coefficient_rows(est: Any, k: int, errors: StandardErrors | None, level: fl
                 ]
 
 
+def ratio_section(est: Any, ends: dict[str, Floats]) -> list[str]:
+    if not ends:
+        return []
+    (inputs, outputs), columns = column_names(est), {"as fitted": est.coef_} | ends
+    rows = [
+        [f"regime {k}", outputs[i], inputs[j], *(coef[k, i, j] for coef in columns.values())]
+        for k, i, j in np.ndindex(est.coef_.shape)
+    ]
+    title = "Range of Θ over the noise ratio, which the intervals take as known"
+    return [title, align([["", "output", "term", *columns], *rows], "  ")]
+
+
+def diagnosis_section(table: Table) -> list[str]:
+    lines = ["Checks of the model"]
+    rows = [
+        [check, verdict, *(["", ""] if verdict == "untested" else [f"{measure} {size:.3g}", f"p = {p_value:.2g}"])]
+        for check, measure, size, p_value, verdict, _ in zip(*table.values(), strict=True)
+    ]
+    failed = np.isin(table["verdict"], ("fails", "gross"))
+    remedies = [
+        f"  For {check}, use {how}." for check, how in zip(table["check"][failed], table["remedy"][failed], strict=True)
+    ]
+    return [*lines, align(rows, "  "), *remedies]
+
+
 def format_summary(
-    est: Any, X: Any, Y: Any, errors: StandardErrors | None, level: float, given: dict[str, Any], labelled: bool
+    est: Any,
+    X: Any,
+    Y: Any,
+    labels: Ints,
+    errors: StandardErrors | None,
+    level: float,
+    given: dict[str, Any],
+    labelled: bool,
+    sections: list[list[str]],
 ) -> str:
     model, (inputs, outputs) = est.model_, column_names(est)
-    labels = (
-        est.labels_
-        if labelled
-        else est.predict_regimes(X, Y, lengths=given["lengths"], error_cov=given["error_cov"], groups=given["groups"])
-    )
     ending = {
         "converged": "converged",
         "max_iter": "NOT converged",
@@ -65,7 +95,9 @@ def format_summary(
     shares = model.switching._shares()
     for k in range(est.n_regimes_):
         weight = "" if shares is None else f", weight {shares[k]:.3f}"
-        lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}"]
+        dof = np.inf if errors is None or errors.residual_dof is None else errors.residual_dof[k]
+        small = f"; intervals by Student's t with {dof:.3g} degrees of freedom" * bool(dof < _MANY_ROWS)
+        lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}{small}"]
         lines.append(align(list(_coefficient_rows(est, k, errors, level)), "  "))
     for part in model._parts.values():
         if paragraph := part._summary(model._dims, inputs + outputs, labels):
@@ -78,4 +110,4 @@ def format_summary(
         lines += ["", f"Not identified by these data: {', '.join(errors.unidentified)}"]
     if hasattr(est, "selection_"):
         lines += ["", "Choice of K by BIC", *(f"  {line}" for line in str(est.selection_).splitlines())]
-    return "\n".join(lines)
+    return "\n".join(lines + [line for section in sections if section for line in ("", *section)])

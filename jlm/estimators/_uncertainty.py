@@ -1,16 +1,23 @@
-"""Standard errors, confidence intervals and the summary of a JumpRegression."""
+"""Standard errors, confidence intervals, the diagnosis and the summary of a JumpRegression."""
 
 from typing import Any
 
 import numpy as np
 import torch
 
-from jlm._checks import Seed, as_generator, check_count, check_fraction, check_option
-from jlm._warnings import warn
+from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
+from jlm._silence import ignoring
+from jlm._text import Table
+from jlm._warnings import FitWarning, warn
+from jlm.diagnostics import Residuals, diagnosis, drawn_residuals
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import model_vector, stopping_rule
-from jlm.estimators._summary import format_summary
+from jlm.estimators._refits import Refitter, coef_over_noise_ratio
+from jlm.estimators._summary import diagnosis_section, format_summary, ratio_section
+from jlm.models import ModelFamily
 from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
+
+_LEVEL = 0.01  # of each test in a diagnosis, which has up to nine
 
 
 class UncertainEstimator(JumpEstimator):
@@ -70,16 +77,61 @@ class UncertainEstimator(JumpEstimator):
             return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap)
 
     def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
-        """Normal intervals for Θ and the intercepts. `options` go to `standard_errors`.
+        """Intervals for Θ and the intercepts, by Student's t where the noise is estimated.
 
-        They are centred on the estimates, less `coef_bias` if input_model="shared" was asked for.
+        They are centred on the estimates, less `coef_bias` if input_model="shared" was asked for. `options` go to
+        `standard_errors`.
         """
         level = check_fraction("level", level)
         return self.standard_errors(X, Y, **options)._intervals(self.coef_, self.intercept_, level)
 
+    def diagnose(
+        self,
+        X: Any,
+        Y: Any,
+        level: float = _LEVEL,
+        *,
+        labels: Any = None,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> Table:
+        """Tests of what the model assumes, one in each row, with a verdict and the option that would mend it.
+
+        The `verdict` is "ok", "fails" if the `p_value` is below `level`, "gross" if the departure is large as well,
+        or "untested", with NaN for its figures, if too few rows have noise. The other arguments are those of `fit`.
+        """
+        level = check_fraction("level", level)
+        given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
+        return diagnosis(*self._residuals(X, Y, labels, **given), level)
+
+    def _residuals(
+        self, X: Any, Y: Any, labels: Any, sample_weight: Any, **where: Any
+    ) -> tuple[ModelFamily, Residuals]:
+        x, y, _ = self._checked(X, Y, **where)
+        if y is None:
+            raise ValueError("The residuals need the outputs. Pass Y.")
+        with torch.inference_mode():
+            family, data, vector = model_vector(self, x, y, labels=labels, sample_weight=sample_weight, **where)
+            return family, drawn_residuals(family.parameters(vector, data), data)
+
     def summary(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> str:
-        """The fit as readable text, with standard errors and intervals. `options` go to `standard_errors`."""
+        """The fit as readable text, with intervals, the diagnosis, and how far Θ rests on the noise ratio.
+
+        `options` go to `standard_errors`.
+        """
         check_fraction("level", level)
         errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
         given = {name: options.get(name) for name in ("sample_weight", "lengths", "error_cov", "groups")}
-        return format_summary(self, X, Y, errors, level, given, options.get("labels") is not None)
+        labels, where = options.get("labels"), {name: given[name] for name in ("lengths", "error_cov", "groups")}
+        with ignoring(FitWarning):  # Whatever there is to say of these data has been said.
+            found = self.labels_ if labels is not None else self.predict_regimes(X, Y, **where)
+            family, residuals = self._residuals(X, Y, labels, **given)
+            ends = {}
+            if family.noise.assumes_ratio:
+                names = {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
+                refitter = Refitter(self, *check_data(X, Y, self._allows_nan), given | names)
+                ends = coef_over_noise_ratio(refitter, found, np.array(family.noise.noisy[: self.n_features_in_]))
+            sections = [ratio_section(self, ends), diagnosis_section(diagnosis(family, residuals, _LEVEL))]
+            return format_summary(self, X, Y, found, errors, level, given, labels is not None, sections)

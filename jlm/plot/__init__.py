@@ -5,6 +5,7 @@ try:
 except ImportError as error:
     raise ImportError("jlm.plot needs matplotlib. Install jlm-toolkit with the extra [plot].") from error
 
+from jlm.plot._diagnosis import diagnosis
 from jlm.plot._fits import affinity, convergence, probabilities, regimes, regions
 from jlm.plot._studies import bias, chosen_n_regimes, detection, misclassification, mse
 
@@ -14,6 +15,7 @@ __all__ = [
     "chosen_n_regimes",
     "convergence",
     "detection",
+    "diagnosis",
     "misclassification",
     "mse",
     "probabilities",

@@ -6,17 +6,22 @@ from typing import Any, Protocol
 import numpy as np
 from matplotlib.axes import Axes
 
+from jlm import crb
 from jlm._checks import check_option
 from jlm._text import Table
+from jlm.models import Scenario
 from jlm.plot._common import as_label, axes_or_new
 
 _MARKERS = "osD^v<>P"
 _BAND = 2.0  # standard errors
+_BOUND_TRIALS = 1_000
 _AXES = {"snr_db": "SNR (dB)", "n_samples": "samples, N", "scenario": "scenario"}
 
 
 class Study(Protocol):
     """What `jlm.compare` returns."""
+
+    scenarios: dict[str, Scenario]
 
     def summary(self, by: str = "overall", *, label_blind: bool = False) -> Table: ...
 
@@ -68,6 +73,7 @@ def _draw(table: Table, x: str, y: str, label: str, bounds: dict[str, str], log:
                     style,
                     color="black",
                     linewidth=1.2,
+                    marker="_" if len(curve[x]) == 1 else None,
                     label=title + suffix,
                     zorder=3,
                 )
@@ -138,11 +144,26 @@ def misclassification(result: Study, *, x: str = "snr_db", ax: Axes | None = Non
     return _draw(result.summary(label_blind=True), x, "misclassification", "share mislabelled", bounds, True, ax)
 
 
-def detection(result: Study, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
-    """How often each estimator chose the right number of regimes."""
-    ax = _draw(_where(result.summary("n_regimes"), is_true=True), x, "share", "share with the right K", {}, False, ax)
+def detection(result: Study, *, x: str = "snr_db", level: float | None = 0.05, ax: Axes | None = None) -> Axes:
+    """How often each estimator chose the right number of regimes, beside `crb.detection` at the false-alarm `level`.
+
+    The bound takes a few seconds for each point, and `level=None` leaves it out.
+    """
+    table, bounds = _where(result.summary("n_regimes"), is_true=True), {}
+    if level is not None:
+        cells = list(zip(table["scenario"].tolist(), table["snr_db"].tolist(), strict=True))
+        power = {cell: _most_power(result.scenarios[cell[0]], cell[1], level) for cell in dict.fromkeys(cells)}
+        table["bound"] = np.array([power[cell] for cell in cells])
+        bounds["bound"] = f"bound at {100 * level:g}% false alarms"
+    ax = _draw(table, x, "share", "share with the right K", bounds, False, ax)
     ax.set_ylim(-0.03, 1.03)
     return ax
+
+
+def _most_power(scenario: Scenario, snr_db: float, level: float) -> float:
+    if len(np.unique(scenario.labels)) < max(2, scenario.n_regimes):
+        return np.nan
+    return crb.detection(scenario, snr_db, level, n_trials=_BOUND_TRIALS)
 
 
 def chosen_n_regimes(result: Study, estimator: str, *, ax: Axes | None = None) -> Axes:

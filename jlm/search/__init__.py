@@ -2,7 +2,7 @@
 
 from jlm.search._family_fit import FamilyFit, gains_on_all_before, placeless_score
 from jlm.search._fit import fit_orders, fit_regimes
-from jlm.search._moves import splits
+from jlm.search._moves import merges, splits
 from jlm.search._options import SearchOptions
 from jlm.search._search import search
 from jlm.search._subsample import subsample
@@ -13,6 +13,7 @@ __all__ = [
     "fit_orders",
     "fit_regimes",
     "gains_on_all_before",
+    "merges",
     "placeless_score",
     "search",
     "splits",

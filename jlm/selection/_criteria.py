@@ -64,7 +64,8 @@ def icl(case: Case) -> Verdict:
 
 def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
     def criterion(case: Case) -> Verdict:
-        scores = np.array([float(function(est, *case.as_passed)) for est in case.fitted.values()])
+        with torch.inference_mode(False), torch.enable_grad():  # The user's function may need autograd.
+            scores = np.array([float(function(est, *case.as_passed)) for est in case.fitted.values()])
         if np.isnan(scores).any():
             raise ValueError(
                 f"The criterion gave NaN for K={list(case.fitted)[np.isnan(scores).argmax()]}. It must return a number."

@@ -16,6 +16,7 @@ from jlm._checks import (
     check_count,
     check_data,
     check_fraction,
+    check_indexes,
     check_n_regimes,
     check_option,
 )
@@ -98,6 +99,7 @@ class RegimeSelector(JumpEstimator):
 
     def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
         x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
+        check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
         with torch.inference_mode():
             ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))

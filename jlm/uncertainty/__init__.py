@@ -1,8 +1,7 @@
-"""How far a fit can be trusted: information, the bootstrap, and checks of the result."""
+"""How precise a fit is: information and the bootstrap."""
 
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
 from jlm.uncertainty._information import estimate_covariance, information
-from jlm.uncertainty._review import review, thin_regimes
 from jlm.uncertainty._standard_errors import Intervals, StandardErrors, standard_errors
 
 __all__ = [
@@ -13,8 +12,6 @@ __all__ = [
     "information",
     "likelihood_ratios",
     "replicate",
-    "review",
     "simulator",
     "standard_errors",
-    "thin_regimes",
 ]

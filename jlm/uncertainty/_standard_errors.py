@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy.special import stdtrit
 from torch import Tensor
 
 from jlm._checks import Floats
@@ -13,7 +13,7 @@ from jlm._limits import MAX_INFORMATION_PARAMETERS
 from jlm._tensors import to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily
+from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
@@ -37,11 +37,16 @@ class StandardErrors:
     unidentified: tuple[str, ...]
     output_corr: Floats | None = None  # (1 or K, Ny, Ny), where the outputs' noise is correlated
     dof: Floats | None = None  # (1,), under Student-t tails
+    # For each regime's intervals: the degrees of freedom of its noise, inf if that is known, and the factor by which
+    # maximum likelihood understates its variance.
+    residual_dof: Floats | None = None  # (K,)
+    variance_factor: Floats | None = None  # (K,)
 
     def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
-        ends = ndtri((1 + level) / 2) * np.array([-1.0, 1.0])
+        dof = np.full(len(coef), np.inf) if self.residual_dof is None else self.residual_dof
+        reach = stdtrit(dof, (1 + level) / 2) * np.sqrt(1.0 if self.variance_factor is None else self.variance_factor)
         pairs = ((coef - self.coef_bias, self.coef), (intercept - self.intercept_bias, self.intercept))
-        coef, intercept = (center[..., None] + error[..., None] * ends for center, error in pairs)
+        coef, intercept = (center[..., None] + (reach * error.T).T[..., None] * [-1, 1] for center, error in pairs)
         return Intervals(coef, intercept, level)
 
 
@@ -76,10 +81,30 @@ def standard_errors(
         found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
-    return _tabulated(found, bias, method, has_probabilities)
+    return _tabulated(found, bias | _small_sample(*fitted, method), method, has_probabilities)
 
 
-def _tabulated(found: Covariance, bias: dict[str, Floats], method: str, with_switching: bool) -> StandardErrors:
+def _small_sample(family: ModelFamily, data: StandardizedData, vector: Tensor, method: str) -> dict[str, Floats]:
+    """Exact for least squares. See "Small samples" in docs/uncertainty.md."""
+    samples, noise = data.samples, family.noise
+    resp = samples.weighted(responsibilities(family.parameters(vector, data), samples, standardized=True))[0]
+    rows = to_numpy(resp.sum(1) / data.row_unit[0])
+    terms = np.full(len(rows), family.regimes.free().sum() / len(rows) / data.n_outputs)
+    if method == "observed":
+        if not noise.is_estimated:
+            return {"residual_dof": rows + np.inf, "variance_factor": np.ones(len(rows))}
+        if not noise.by_regime:
+            rows, terms = np.full(len(rows), rows.sum()), len(rows) * terms
+        n_pooled = 1 if noise.correlates_outputs or noise.isotropic_in_standard_units else data.n_outputs
+    else:  # The spread of each regime's own rows, or of its groups, is all that these methods see.
+        n_pooled = 1
+        if samples.groups is not None:
+            rows, terms = to_numpy(resp[:, samples.grouping[1]].sum(1) / data.row_unit[0]), np.ones(len(rows))
+    spare = np.maximum(rows - terms, 1.0)
+    return {"residual_dof": n_pooled * spare, "variance_factor": (spare + terms) / spare}
+
+
+def _tabulated(found: Covariance, further: dict[str, Floats], method: str, with_switching: bool) -> StandardErrors:
     errors = {name: error for name, error in found.deviations().items() if with_switching or name != "switching"}
     names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
     if names:
@@ -87,4 +112,4 @@ def _tabulated(found: Covariance, bias: dict[str, Floats], method: str, with_swi
         warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
     size, switching = errors["coef"].size, errors.pop("switching", None)
     cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
-    return StandardErrors(**errors, **bias, switching=switching, coef_cov=cov, method=method, unidentified=names)
+    return StandardErrors(**errors, **further, switching=switching, coef_cov=cov, method=method, unidentified=names)

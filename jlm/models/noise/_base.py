@@ -21,6 +21,7 @@ class NoisePart(Part):
     isotropic_in_standard_units: ClassVar[bool] = False  # and not in the user's
     is_estimated: ClassVar[bool] = True
     by_regime: ClassVar[bool] = False
+    correlates_outputs: ClassVar[bool] = False
 
     noisy: tuple[bool, ...] = ()  # for each column, that it is not exact
     estimates_ratio: bool = False  # the last column of the block is the logarithm of a factor on the inputs' noise
@@ -56,6 +57,11 @@ class NoisePart(Part):
     def known_variances(self) -> Floats | None:
         """(P,) in the user's units, if they are not estimated."""
         return None
+
+    @property
+    def assumes_ratio(self) -> bool:
+        """Some inputs are noisy, and their noise is a given multiple of the outputs'."""
+        return self.is_estimated and not (self.exact_inputs or self.exact_outputs or self.trades_sides)
 
     @property
     def identifies_coef(self) -> bool:

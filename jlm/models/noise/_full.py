@@ -30,6 +30,7 @@ class FullNoisePart(LevelledNoisePart):
     """
 
     name = "full"
+    correlates_outputs = True
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from jlm._tensors import diagonal, divide, ridged, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, Statistics, Tally, far_rows
+from jlm.diagnostics._noise_ratio import check_noise_ratio
+from jlm.models import ModelFamily, Parameters, Statistics, Tally, far_rows
 from jlm.refinement import Optima, StoppingRule, e_step, maximize
-from jlm.uncertainty._noise_ratio import check_noise_ratio
 
 _WHOLE_ROWS, _SOME_ROWS = 20_000, 2_048  # of more rows than the first, only so many are looked at
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
@@ -26,34 +26,44 @@ _FEW_SHARE = 0.2  # of an equal share of the rows
 _PLAINLY_APART = 25.0
 
 
-def review(family: ModelFamily, data: StandardizedData, vector: Tensor, maximum: Optima | None) -> Iterator[str]:
-    """`maximum` is where EM converged, if it did. Its last E-step serves here, and some checks need it."""
-    yield from check_noise_ratio(family, data, vector)
+def review(
+    family: ModelFamily, data: StandardizedData, parameters: Parameters, vector: Tensor, maximum: Optima | None
+) -> dict[str, str]:
+    """Warnings by topic. `maximum` is where EM converged, if it did. Its last E-step serves here."""
+    topics = {"noise ratio": check_noise_ratio(family, data, vector)}
     n_rows, some = data.samples.n_rows, data
     if n_rows > (_SOME_ROWS if maximum is None else _WHOLE_ROWS):
         some = data.rows(to_tensor(data.spread_rows(_SOME_ROWS), vector.device))
     if maximum is not None and maximum.moments is not None:
-        statistics = Statistics(family.parameters(vector, data), data, Tally(maximum.moments))
+        statistics = Statistics(parameters, data, Tally(maximum.moments))
     else:
         statistics = e_step(family, some, vector)[1]
     statistics = statistics.pooled()
-    if not (data.intercept or data.constant_inputs) and (
+    topics["offsets"] = _offsets(statistics, some)
+    if data.background is None:
+        topics["heavy tails"] = _gross_errors(data, statistics)
+    else:
+        topics["lost regimes"] = _lost_among_gross_errors(statistics)
+    topics |= {f"part {i}": part.cautions(statistics.parameters) for i, part in enumerate(family.parts)}
+    if float(data.samples.total_weight) < _LIGHT * n_rows and data.row_unit < _LIGHT:
+        topics["weights"] = _light_weights(data)
+    elif maximum is not None and some is data and data.samples.labels is None and family.regimes.can_merge:
+        topics["redundancy"] = _redundant_regimes(family, vector, maximum.objective[0], statistics)
+    return {topic: text for topic, messages in topics.items() if (text := " ".join(messages))}
+
+
+def _light_weights(data: StandardizedData) -> Iterator[str]:
+    yield (
+        f"The weights sum to {float(data.samples.total_weight):.3g}, and standard errors, the choice of K and that of "
+        "a mixture of inputs take that as the number of rows. Scale them to count rows."
+    )
+
+
+def _offsets(statistics: Statistics, some: StandardizedData) -> Iterator[str]:
+    if not (some.intercept or some.constant_inputs) and (
         _offset_in_residuals(statistics) or _offset_hidden_by_steep_regimes(statistics, some)
     ):
         yield "The data show an offset that regimes through the origin cannot follow. Fit with fit_intercept=True."
-    if data.background is None:
-        yield from _gross_errors(data, statistics)
-    else:
-        yield from _lost_among_gross_errors(statistics)
-    for part in family.parts:
-        yield from part.cautions(statistics.parameters)
-    if (total := float(data.samples.total_weight)) < _LIGHT * n_rows and data.row_unit < _LIGHT:
-        yield (
-            f"The weights sum to {total:.3g}, and standard errors, the choice of K and that of a mixture of inputs "
-            "take that as the number of rows. Scale them to count rows."
-        )
-    elif maximum is not None and some is data and data.samples.labels is None and family.regimes.can_merge:
-        yield from _redundant_regimes(family, vector, maximum.objective[0], statistics)
 
 
 def _offset_in_residuals(statistics: Statistics) -> bool:
@@ -97,7 +107,8 @@ def _gross_errors(data: StandardizedData, statistics: Statistics) -> Iterator[st
         rows = far.nonzero()[:, 0].tolist()
         yield (
             f"{len(rows)} of the rows (the first is row {rows[0]}) lie over eight deviations from every regime, and "
-            "may pull the fit. Use JumpRegression with outliers=True, or with more regimes."
+            'may pull the fit. Use JumpRegression with outliers=True, with tails="student" for heavy tails, or with '
+            "more regimes."
         )
 
 

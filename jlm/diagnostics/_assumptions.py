@@ -1,0 +1,148 @@
+"""Assumptions that no residual can test, and that the look of the data speaks against."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import TINY, to_numpy
+from jlm.data import StandardizedData
+from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued, stretches
+from jlm.diagnostics._screening import SCREENED_ROWS
+from jlm.models import Parameters
+
+_UNLIKE_UNITS = 20.0  # the ratio of two columns' spreads
+_LONGEST_LAG, _MATCHING_SHARE = 64, 0.75
+# An assumption matters if it moves a coefficient by this share of its size, and by this many standard errors.
+_SHIFT, _SHIFT_ERRORS = 0.05, 1.0
+_PURITY = 0.85  # rows where the regimes cross get either label, whatever decides it
+_WEIGHTS_RATIO = 12.0  # twice the log-likelihood ratio of variances ∝ 1 / weight against equal ones
+_UNLIKE_COUNTS = 5.0  # a mean weight above this, or below its inverse, is far from that of plain rows
+
+
+def _some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
+    """Complete rows that carry weight, and their (P, n) values."""
+    samples = data.samples
+    rows = stretches(samples.n_rows, SCREENED_ROWS)
+    if samples.missing is not None:
+        rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
+    if samples.weight is not None:
+        rows = rows[to_numpy(samples.weight[0])[rows] > 0]
+    return rows, to_numpy(samples.z[0, :-1])[:, rows]
+
+
+def _is_set_by_design(column: Floats) -> bool:
+    """It has a few repeated values, or is an even grid."""
+    steps = np.diff(np.sort(column))
+    gaps = steps[steps > 0]
+    if len(gaps) < FEW_VALUES:
+        return 0 < len(gaps) < len(column) // 2
+    even = np.abs(gaps - gaps.min()) < 1e-6 * gaps
+    # A rounded measurement has even gaps too, but not equally many rows at each value.
+    return bool(even.mean() > 0.9 and np.ptp(np.diff(np.flatnonzero(steps > 0))) <= 1)
+
+
+def _lagged_outputs(data: StandardizedData) -> set[int]:
+    """The inputs that repeat an earlier output."""
+    n_inputs, recent = data.n_inputs, to_numpy(data.samples.z[0, :-1, -4 * _LONGEST_LAG :])
+    scale, center = to_numpy(data.scale.T), to_numpy(data.center.T)
+    x, y = np.split(recent * scale + center, [n_inputs])
+    tolerance, found = 1e-6 * scale[:n_inputs], set()
+    probed = np.abs(y[:, : -_LONGEST_LAG - 2 : -1][:, 1:] - x[:, -1:, None]) < tolerance[..., None]
+    for j, output, step in np.argwhere(probed).tolist():
+        if np.mean(np.abs(x[j, step + 1 :] - y[output, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE:
+            found.add(j)
+    return found if x.shape[1] > FEW_VALUES else set()
+
+
+def _least_squares_shifts(z: Floats, labels: Ints, data: StandardizedData, noise: Floats, other: Floats) -> np.ndarray:
+    """(Nd,) whether a coefficient of that input moves much, in some regime, from one shape of the noise to another."""
+    n_inputs, moved = data.n_inputs, np.zeros(data.n_inputs, dtype=bool)
+    for k in np.unique(labels[labels >= 0]):
+        own = z[:, labels == k]
+        if own.shape[1] < data.n_terms + 3:
+            continue
+        own = own - own.mean(1, keepdims=True) * data.intercept
+        first, second = (_total_least_squares(own, n_inputs, shape) for shape in (noise, other))
+        variance = np.square(own[n_inputs:] - first @ own[:n_inputs]).mean(1)
+        errors = np.sqrt(np.outer(variance, np.linalg.pinv(own[:n_inputs] @ own[:n_inputs].T).diagonal()))
+        moved |= (np.abs(first - second) > np.maximum(_SHIFT * np.abs(first), _SHIFT_ERRORS * errors)).any(0)
+    return moved
+
+
+def _total_least_squares(z: Floats, n_inputs: int, noise: Floats) -> Floats:
+    deviation = np.sqrt(np.maximum(noise / noise.max(), 1e-12))[:, None]
+    span = np.linalg.svd(z / deviation, full_matrices=False).U[:, :n_inputs] * deviation
+    return span[n_inputs:] @ np.linalg.pinv(span[:n_inputs])
+
+
+def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bool) -> Iterator[str]:
+    """For one ratio that was given to all inputs alike. It is let pass unless a likelier one would move Θ."""
+    (rows, z), shape, n_inputs = _some_rows(data), to_numpy(data.noise_shape[0]), data.n_inputs
+    if len(rows) <= data.n_terms:
+        return
+    noisy, lagged = np.flatnonzero(shape[:n_inputs]).tolist(), _lagged_outputs(data)
+    reasons = {j: "takes only a few or evenly spaced values" for j in noisy if _is_set_by_design(z[j])}
+    reasons |= {j: "is a lagged output" for j in noisy if j in lagged}
+    if reasons:
+        exact = np.where(np.isin(np.arange(len(shape)), list(reasons)), 0.0, shape)
+        if exact.any() and (moved := _least_squares_shifts(z, labels[rows], data, shape, exact)).any():
+            j = next((j for j in reasons if moved[j]), next(iter(reasons)))
+            ratios = [int(ratio > 0) for ratio in exact[:n_inputs]]
+            yield (
+                f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ depends "
+                f"on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each input to say "
+                "that it is noisy."
+            )
+            return
+    if is_default and noisy:
+        spread = to_numpy(data.scale[0])
+        unlike = np.abs(np.log(spread[noisy] / spread[n_inputs:].max()))
+        if unlike.max() > np.log(_UNLIKE_UNITS) and (
+            _least_squares_shifts(z, labels[rows], data, shape, np.sign(shape)).any()
+        ):
+            yield (
+                f"Column {noisy[unlike.argmax()]} of X and the outputs differ {np.exp(unlike.max()):.3g} times in "
+                "spread, as if in different units, but the default noise_ratio=1 gives them equal noise and Θ depends "
+                'on that. Use noise_ratio=0 for exact inputs, the true ratio of the variances, or noise="per_channel".'
+            )
+
+
+def copied_input(data: StandardizedData, labels: Ints) -> Iterator[str]:
+    """Each regime holds one value of some input, and not all the same one."""
+    rows, z = _some_rows(data)
+    labels = labels[rows]
+    for j in np.flatnonzero(few_valued(z[: data.n_inputs])):
+        values, codes = np.unique(z[j], return_inverse=True)
+        counts = np.zeros((labels.max() + 2, len(values)))
+        np.add.at(counts, (labels, codes), 1)
+        counts = counts[:-1][counts[:-1].any(1)]
+        if len(set(counts.argmax(1))) == len(counts) > 1 and (counts.max(1) >= _PURITY * counts.sum(1)).all():
+            yield (
+                f"Column {j} of X decides the regime: the regimes merely copy its values, so they are not hidden, and "
+                "its coefficients rest on nothing. Pass it as labels, or fit one regime with its interactions."
+            )
+            return
+
+
+def look_like_inverse_variances(parameters: Parameters, data: StandardizedData, labels: Ints) -> bool:
+    """Whether the weights do. Counts of binned rows are large where residuals are small too, but are whole numbers."""
+    regimes = Residuals.of(parameters, data, labels, SCREENED_ROWS, thin=False).regimes
+    if data.samples.weight is None or not regimes:
+        return False
+    weight = np.concatenate([to_numpy(data.samples.weight[0])[own.rows] for own in regimes])
+    relative = weight / weight.max()
+    squares = np.concatenate([np.square(own.values).mean(1) for own in regimes])
+    gain = np.log(squares.mean() / (relative @ squares / len(weight) + TINY)) + np.log(relative + TINY).mean()
+    ratio = len(weight) * data.n_outputs * gain
+    if ratio > _WEIGHTS_RATIO and (weight != weight.round()).any():
+        return True
+    # True inverse variances also bring the weighted squares of the residuals to 1 in the user's units.
+    deviation = to_numpy(
+        parameters.pooled().whitening.output_root[0].square().sum(2).sqrt() * data.scale[0, data.n_inputs :]
+    )
+    variances = np.concatenate([np.full(len(own.rows), np.square(deviation[own.regime]).mean()) for own in regimes])
+    log_chi2 = np.log(np.mean(relative * squares * variances) + TINY) + np.log(weight.max())
+    return bool(
+        ratio > -1e-6 and abs(log_chi2) < np.log(1.5) and abs(np.log(np.median(weight))) > np.log(_UNLIKE_COUNTS)
+    )

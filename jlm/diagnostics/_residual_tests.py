@@ -1,0 +1,137 @@
+"""Tests of the residuals, each against one way in which a model can be wrong. See docs/diagnosis.md."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import chdtr, chdtrc, fdtrc, ndtr
+
+from jlm._checks import Floats
+from jlm._tensors import TINY
+from jlm.diagnostics._residuals import RegimeResiduals, Residuals
+
+_FEWEST_VALUES = 20  # for the tests whose distribution is an approximation
+_LAGS = (1, 2, 3)
+
+
+class Finding(NamedTuple):
+    """A test gives None in place of this if it has too few rows."""
+
+    size: float  # of the departure, in the test's own measure
+    p_value: Callable[[], float]  # a function, since a fit asks for it only when the size is large
+
+
+def _any_of(p_values: Floats) -> float:
+    """Šidák's p-value for the smallest of several."""
+    return float(-np.expm1(p_values.size * np.log1p(-min(p_values.min(), 1 - 1e-16))))
+
+
+def _added_terms(regimes: list[RegimeResiduals], terms: slice) -> Finding | None:
+    """F tests in each regime and output. The size is the share of the residual variance that the terms explain."""
+    tests = [
+        (explained.sum(0), own.regression.left, len(explained), own.dof)
+        for own in regimes
+        if len(explained := own.regression.explained[terms])
+    ]
+    if not tests:
+        return None
+    explained, left, n_terms, dof = (np.array(column).T for column in zip(*tests, strict=True))
+    excess = explained - n_terms * left / dof
+    p_values = fdtrc(n_terms, dof, explained / n_terms / (left / dof))
+    # The size is that of the most significant, since a regime of few rows is always explained well.
+    where = np.lexsort((-(explained / left).ravel(), p_values.ravel()))[0]
+    return Finding(max(0.0, (excess / (explained + left)).flat[where]), lambda: _any_of(p_values))
+
+
+def offsets(residuals: Residuals) -> Finding | None:
+    return _added_terms(residuals.regimes, slice(residuals.data.n_inputs, residuals.data.n_inputs + 1))
+
+
+def curvature(residuals: Residuals) -> Finding | None:
+    return _added_terms(residuals.regimes, slice(residuals.data.n_inputs + 1, None))
+
+
+def correlation(residuals: Residuals) -> Finding | None:
+    """t tests of each pair of outputs in each regime. The size is the most significant correlation."""
+    pairs, found, dof = np.triu_indices(residuals.data.n_outputs, 1), [], []
+    for own in residuals.regimes:
+        unit = own.standardized / np.linalg.norm(own.standardized, axis=0)
+        found.append((unit.T @ unit)[pairs])
+        dof.append([own.dof - 1])
+    if not found:
+        return None
+    squares = np.square(found).clip(max=1 - 1e-12)
+    p_values = fdtrc(1, dof, dof * squares / (1 - squares))
+    where = np.lexsort((-squares.ravel(), p_values.ravel()))[0]
+    return Finding(squares.flat[where] ** 0.5, lambda: _any_of(p_values))
+
+
+def _unequal(groups: list[Floats]) -> Finding | None:
+    """Levene's test on absolute residuals, which heavy tails do not mislead. The size is a ratio of deviations."""
+    groups = [group for group in groups if len(group) >= _FEWEST_VALUES // 2]
+    if len(groups) < 2:
+        return None
+    means = [group.mean() for group in groups]
+    return Finding(max(means) / max(min(means), TINY), lambda: float(stats.f_oneway(*groups).pvalue))
+
+
+def unequal_outputs(residuals: Residuals) -> Finding | None:
+    values = [own.regression.studentized for own in residuals.regimes]
+    return _unequal(list(np.abs(np.concatenate(values)).T)) if values else None
+
+
+def unequal_regimes(residuals: Residuals) -> Finding | None:
+    return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes])
+
+
+def heavy_tails(residuals: Residuals) -> Finding | None:
+    """Anscombe and Glynn's test, one-sided. The size is the excess kurtosis."""
+    if sum(own.values.size for own in residuals.regimes) < _FEWEST_VALUES:
+        return None
+    values = np.concatenate([own.standardized for own in residuals.regimes]).ravel()
+    squares = values * values
+    excess = len(values) * (squares @ squares) / squares.sum() ** 2 - 3
+    return Finding(excess, lambda: float(stats.kurtosistest(values, alternative="greater").pvalue))
+
+
+def autocorrelation(residuals: Residuals) -> Finding | None:
+    """Box and Pierce's test of each output, within the sequences. The size is the largest autocorrelation."""
+    regimes = residuals.regimes
+    if not regimes or not (lags := {j: p for j in _LAGS if (p := residuals.pairs(j)).sum() >= _FEWEST_VALUES}):
+        return None
+    series, counts = residuals.in_order([own.standardized for own in regimes]), [[p.sum()] for p in lags.values()]
+    sums = np.array([pairs @ (series[lag:] * series[:-lag]) for lag, pairs in lags.items()])
+
+    def p_value() -> float:
+        # The regression leaves neighbours a covariance of minus their entry in its hat matrix.
+        width, labels = max(own.regression.basis.shape[1] for own in regimes), residuals.labels
+        bases = (own.regression.basis for own in regimes)
+        basis = residuals.in_order([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in bases])
+        bias = [[(p & (labels[j:] == labels[:-j])) @ (basis[j:] * basis[:-j]).sum(1)] for j, p in lags.items()]
+        return _any_of(chdtrc(len(lags), (np.square(sums + bias) / counts).sum(0)))
+
+    return Finding(min(1.0, np.abs(sums / counts).max()), p_value)
+
+
+def persistence(residuals: Residuals) -> Finding | None:
+    """The test of runs, one-sided. The size is Cohen's κ between the labels of neighbours."""
+    if len(residuals.regimes) < 2 or (n_pairs := (pairs := residuals.pairs(1)).sum()) < _FEWEST_VALUES:
+        return None
+    labels = residuals.labels
+    counts, n_rows, same = np.bincount(labels), len(labels), (pairs & (labels[1:] == labels[:-1])).sum()
+    chance, shares = counts @ (counts - 1) / n_rows / (n_rows - 1), counts / n_rows
+    variance = n_pairs * (shares @ shares * (1 + shares @ shares) - 2 * np.sum(shares**3))
+    # A stay in a rare regime adds two to `same`, so the correction for continuity is 1.
+    return Finding(
+        (same / n_pairs - chance) / (1 - chance), lambda: ndtr((1 + n_pairs * chance - same) / variance**0.5)
+    )
+
+
+def chi_square(residuals: Residuals, n_coefficients: float) -> Finding | None:
+    """Two-sided. The size is χ² over its degrees of freedom."""
+    dof = sum(own.values.size for own in residuals.every) - n_coefficients
+    if dof < 1:
+        return None
+    chi2 = sum(np.square(own.values).sum() for own in residuals.every)
+    return Finding(chi2 / dof, lambda: min(1.0, 2 * min(chdtr(dof, chi2), chdtrc(dof, chi2))))

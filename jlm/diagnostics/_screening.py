@@ -1,0 +1,68 @@
+"""A fit's own quick look at its residuals."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from jlm._checks import Ints
+from jlm._tensors import TINY, to_numpy
+from jlm.data import StandardizedData
+from jlm.diagnostics._diagnosis import checks_for, drawn_residuals
+from jlm.diagnostics._residual_tests import Finding
+from jlm.diagnostics._residuals import Residuals
+from jlm.models import ModelFamily, Parameters
+
+SCREENED_ROWS = 2_048
+_SUSPECT_SHARE, _SUSPECT_LEVEL = 0.3, 1e-3  # of a gross size, and the p-value
+_POOLED_SHARE = 0.15  # of the residual variance; the attenuation by noisy inputs explains less
+_NORMAL_MAD = 0.6745
+
+
+class Screening:
+    """The fit's likeliest labels are at hand. Labels are drawn only to confirm what those suggest."""
+
+    def __init__(self, family: ModelFamily, parameters: Parameters, data: StandardizedData, labels: Ints) -> None:
+        self._checks, self._parameters = checks_for(family, data), parameters
+        self._likeliest = Residuals.of(parameters, data, labels, SCREENED_ROWS)
+        self._labels_are_sure = family.n_regimes == 1 and data.background is None
+
+    @cached_property
+    def suspects(self) -> dict[str, Finding]:
+        """By check, the findings that are plain, though perhaps not gross."""
+        checks = [check for check in self._checks.values() if check.symptom]
+        # Likeliest labels cut off the residuals, and so understate most departures.
+        checks = [c for c in checks if c.is_gross(c.test(self._likeliest), _SUSPECT_SHARE, _SUSPECT_LEVEL)]
+        drawn = self._likeliest
+        if checks and not self._labels_are_sure:
+            drawn = drawn_residuals(self._parameters, drawn.data, SCREENED_ROWS)
+        findings = ((check, check.test(drawn)) for check in checks)
+        return {c.name: found for c, found in findings if found and c.is_gross(found, _SUSPECT_SHARE, _SUSPECT_LEVEL)}
+
+    def gross(self) -> dict[str, str]:
+        """By check, what to warn of."""
+        findings = ((self._checks[name], found) for name, found in self.suspects.items())
+        return {
+            c.name: f"{c.symptom.format(found.size)}. Use {c.remedy}." for c, found in findings if c.is_gross(found)
+        }
+
+    def hints_at(self, check: str) -> bool:
+        """Regimes through the origin can follow an offset by dividing the inputs. One regression of all rows cannot."""
+        if check in self.suspects or check != "offsets" or check not in self._checks or not self._likeliest.regimes:
+            return check in self.suspects
+        data, rows = self._likeliest.data, np.concatenate([own.rows for own in self._likeliest.regimes])
+        z = to_numpy(data.samples.z[0])[:, rows]
+        triangle = np.linalg.qr(np.concatenate([z[: data.n_inputs], z[-1:], z[data.n_inputs : -1]]).T, mode="r")
+        squares = np.square(triangle[data.n_inputs :, data.n_inputs + 1 :])
+        share = (squares[0] / (squares.sum(0) + TINY)).max()
+        return bool(share > _POOLED_SHARE and share * len(rows) > chdtri(1, _SUSPECT_LEVEL))
+
+    def deviance_at_stake(self, check: str) -> float:
+        """A generous guess at what heavy tails, or else a full covariance, would take off -2 log L."""
+        if not self._likeliest.regimes:
+            return 0.0
+        values = np.concatenate([own.values for own in self._likeliest.regimes])
+        variance, n_rows = np.square(values).mean(), float(self._likeliest.data.samples.total_weight)
+        if check == "heavy tails":
+            return n_rows * values.shape[1] * np.log(variance / (np.median(np.abs(values) / _NORMAL_MAD) ** 2 + TINY))
+        return -2 * n_rows * np.linalg.slogdet(values.T @ values / len(values) / variance).logabsdet

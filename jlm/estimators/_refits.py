@@ -1,0 +1,68 @@
+"""The same data under other options: to test a remedy, or to vary an assumption."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from jlm._checks import Floats, Ints
+from jlm._silence import ignoring
+from jlm.estimators._results import FitResult, SingleFit
+from jlm.models import log_evidence
+
+
+class Refitter(NamedTuple):
+    estimator: Any  # a JumpRegression
+    X: Floats  # (N, Nd)
+    Y: Floats  # (N, Ny)
+    given: dict[str, Any]  # what `fit` was given besides, and the `names` of the inputs
+
+    def fit(self, labels: Ints | None, n_regimes: int, **options: Any) -> SingleFit | None:
+        """From `labels`, or by a new search. None if the options are refused, or give no sound fit."""
+        other = copy.copy(self.estimator)
+        vars(other).update(
+            options, n_regimes=n_regimes, init="auto" if labels is None else labels, n_init="auto", verbose=False
+        )
+        try:
+            with ignoring(), torch.inference_mode():
+                (fit,) = other._solve(self.X[None], self.Y[None], [np.random.default_rng(0)], **self.given)
+                return fit if fit.estimates()["stop_reason_"] != "collapsed" else None
+        except ValueError:
+            return None
+
+
+def _bics(result: FitResult) -> Floats:
+    """Of one data set: that of X and Y, and that of Y given X."""
+    family, data, parameters = result.family, result.data, result.standard_parameters
+    samples, size = data.samples, family.n_parameters(result.vector, data)
+    seen = torch.ones_like(samples.z[:, :-1]) if samples.missing is None else (~samples.missing).double()
+    units = seen * data.scale.log()[..., None]
+    joint = samples.total(log_evidence(parameters, samples, True) - units.sum(1))
+    of_x = samples.total(log_evidence(parameters, samples.without_outputs()) - units[:, : data.n_inputs].sum(1))
+    sizes = np.array([size, size - float(family.inputs.n_parameters(parameters, data))])
+    return sizes * float(samples.total_weight.log()) - 2 * np.array([float(joint), float(joint - of_x)])
+
+
+def bic_gain(fit: FitResult, rival: FitResult) -> float:
+    """How much lower the rival's BIC is. It gets no credit for a richer model of the inputs."""
+    joint, conditional = _bics(fit) - _bics(rival)
+    return conditional if rival.family.inputs.n_components > fit.family.inputs.n_components else max(joint, conditional)
+
+
+def coef_over_noise_ratio(refitter: Refitter, labels: Ints, noisy: np.ndarray) -> dict[str, Floats]:
+    """Θ at the ends of the noise ratio's range, in the order of the fit's regimes. `noisy` (Nd,) marks the inputs.
+
+    Where the outputs cannot be exact they show their own noise, and the estimated ratio takes the place of that end.
+    """
+    n_regimes, found = refitter.estimator.n_regimes_, {}
+    ends = {"exact inputs": 0.0, "exact outputs": np.inf, "estimated ratio": "auto"}
+    for name, ratio in ends.items():
+        if ratio == "auto" and "exact outputs" in found:
+            break
+        if fit := refitter.fit(labels, n_regimes, noise_ratio=[ratio if flag else 0.0 for flag in noisy], method="em"):
+            estimates, overlap = fit.estimates(), np.zeros((n_regimes + 1, n_regimes + 1))
+            np.add.at(overlap, (labels, estimates["labels_"]), 1)
+            found[name] = estimates["coef_"][linear_sum_assignment(overlap[:-1, :-1], maximize=True)[1]]
+    return found

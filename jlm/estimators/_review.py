@@ -1,0 +1,155 @@
+"""What the user of a JumpRegression is warned of. docs/diagnosis.md lists it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from jlm._checks import Ints
+from jlm._tensors import to_numpy
+from jlm._warnings import warn
+from jlm.diagnostics import (
+    Screening,
+    collapsed_but_better,
+    copied_input,
+    implausible_noise_ratio,
+    look_like_inverse_variances,
+    other_optimum,
+    review,
+    thin_regimes,
+)
+from jlm.estimators._refits import Refitter, bic_gain
+from jlm.estimators._results import FitResult, SingleFit
+
+_BETTER = 2.0  # in BIC
+# By check: a cause that regimes can hide from the residuals, and the options that model it.
+_HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
+    "offsets": ("an offset", {"fit_intercept": True}),
+    "correlated outputs": ("correlated outputs", {"noise": "full"}),
+}
+# And those that can raise the choice of K.
+_IMITATED = {
+    "heavy tails": ("heavy tails", {"tails": "student"}),
+    "correlated outputs": _HIDDEN["correlated outputs"],
+    "unequal outputs": ("outputs of unequal noise", {"noise": "full"}),
+}
+
+
+def warn_of_doubts(est: Any, result: FitResult) -> None:
+    warn(_unfinished(est, result), ConvergenceWarning)
+    warn(_idle_options(est, result))
+    optimum, data = result.optima, result.data
+    assert optimum is not None
+    if optimum.sound[0]:
+        warn(thin_regimes(data, optimum.counts[0]))
+    at_maximum = optimum.moments is not None and result.details["converged_"][0]
+    found = review(result.family, data, result.standard_parameters, result.vector, optimum if at_maximum else None)
+    warn(found.values())
+    if optimum.sound[0]:
+        warn(_assumptions(est, result))
+        warn(_misfit(est, result, set(found)))
+        warn(_rivals(result, at_maximum and not found))
+
+
+def _unfinished(est: Any, result: FitResult) -> Iterator[str]:
+    reason, family = result.details["stop_reason_"][0], result.family
+    if reason == "max_iter":
+        yield f"The fit did not converge in max_iter={est.max_iter} passes. Raise max_iter, or fit fewer regimes."
+        if family.switching.sequential and est.initial == "stationary":
+            yield 'A stationary chain may have no optimum if some regimes are never left. Try initial="estimate".'
+    if reason == "collapsed" and result.optima is not None:
+        sound = family.sound_regimes(result.vector, result.optima.counts, result.data)[0]
+        yield (
+            f"No sound fit of {family.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
+            "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, share "
+            "the noise and the input model, or set outliers=True if those rows are gross errors."
+        )
+
+
+def _idle_options(est: Any, result: FitResult) -> Iterator[str]:
+    if "selection_" in result.details:
+        tried = result.details["selection_"][0]["n_regimes"]
+        if result.family.n_regimes == tried[-1]:
+            yield f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
+    if not result.family.switching.sequential:
+        if result.data.samples.first.sum() > 1:
+            yield 'lengths has no effect unless switching="markov". If each sequence stays in one regime, pass groups.'
+        if est.initial == "estimate":
+            yield 'initial="estimate" has no effect unless switching="markov".'
+
+
+def _with_fewer_regimes(result: FitResult) -> list[FitResult]:
+    """The sound candidates that a choice of K found too small."""
+    candidates = [] if result.record is None else result.record.candidates
+    fewer = (other for other in candidates if other.family.n_regimes < result.family.n_regimes)
+    return [other for other in fewer if other.details["stop_reason_"][0] != "collapsed"]
+
+
+def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
+    family, data, labels = result.family, result.data, to_numpy(result.labels[0])
+    if family.noise.assumes_ratio and np.ndim(est.noise_ratio) == 0 and not hasattr(est.noise_ratio, "keys"):
+        yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
+    if family.n_regimes > 1 and data.samples.labels is None:
+        yield from copied_input(data, labels)
+    if data.samples.weight is not None and any(
+        look_like_inverse_variances(fit.standard_parameters, fit.data, to_numpy(fit.labels[0]))
+        for fit in (result, *_with_fewer_regimes(result))
+    ):
+        yield (
+            "The weights look like inverse variances, but a weight counts rows: 2 is a repeated row. Standard errors "
+            "and the choice of K are then wrong. Pass the variances as error_cov instead."
+        )
+
+
+def _screening(result: FitResult) -> Screening:
+    return Screening(result.family, result.standard_parameters, result.data, to_numpy(result.labels[0]))
+
+
+def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
+    """Gross findings in the residuals, and remedies that prove better where further regimes have hidden the finding."""
+    screening = _screening(result)
+    gross = {name: message for name, message in screening.gross().items() if name not in known}
+    yield from gross.values()
+    if result.record is None:
+        return
+    refitter = Refitter(est, *result.record.fitted_to)
+
+    def gain(start: FitResult, labels: Ints | None, options: dict[str, Any]) -> float:
+        fit = refitter.fit(labels, start.family.n_regimes, **options)
+        return -np.inf if fit is None else bic_gain(result, fit.result)
+
+    for name, (cause, options) in _HIDDEN.items():
+        if name not in known | set(gross) and screening.hints_at(name) and gain(result, None, options) > _BETTER:
+            yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better by BIC. Use it."
+    for fewer in _with_fewer_regimes(result):
+        screening, n_regimes = _screening(fewer), fewer.family.n_regimes
+        for name, (cause, options) in _IMITATED.items():
+            if name in gross or screening.deviance_at_stake(name) < _bic(fewer) - _bic(result):
+                continue
+            if name in screening.suspects and gain(fewer, to_numpy(fewer.labels[0]), options) > _BETTER:
+                yield (
+                    f"The choice of {result.family.n_regimes} regimes may only imitate {cause}: with "
+                    f"{_spelled(options)}, {n_regimes} fit{'s' * (n_regimes == 1)} better by BIC. Use that option."
+                )
+                return
+
+
+def _spelled(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in options.items())
+
+
+def _bic(result: FitResult) -> float:
+    return (
+        SingleFit(result, 0).n_parameters() * np.log(float(result.data.samples.total_weight))
+        - 2 * result.details["history_"][0][-1]
+    )
+
+
+def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
+    """Where regimes are redundant, other optima are many and say nothing new."""
+    if result.record is None or result.optima is None:
+        return
+    yield from collapsed_but_better(result.record.races, result.family.n_regimes)
+    if is_clear:
+        yield from other_optimum(result.record.races, result.family, result.data, result.optima)
