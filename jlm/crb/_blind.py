@@ -1,44 +1,17 @@
 """Bounds for an observer who does not know the labels."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import ndtri
-from scipy.stats import qmc
 
-from jlm._checks import Floats, Seed, as_columns, as_generator, check_count, check_labels
+from jlm._checks import Seed, as_columns, as_generator, check_count, check_labels
 from jlm._tensors import to_numpy
 from jlm.crb._clairvoyant import Bound
+from jlm.crb._quadrature import quadrature
 from jlm.data import standardize
 from jlm.models import JumpLinearModel, check_model
 from jlm.uncertainty import estimate_covariance, information
-
-_NEGLIGIBLE = 1e-9  # of its regime's weight: such a component gets no quadrature points
-
-
-def _normal_points(n_points: int, n_dimensions: int) -> Floats:
-    """A fixed quadrature rule for the standard normal: at least `n_points` Sobol points, exact in two moments."""
-    exponent = math.ceil(math.log2(max(n_points, 8 * n_dimensions)))
-    points = ndtri(qmc.Sobol(n_dimensions, rng=0).random_base2(exponent).clip(2.0**-31))
-    points -= points.mean(0)
-    return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
-
-
-def _quadrature(model: JumpLinearModel, n_points: int) -> tuple[Floats, Floats, Floats]:
-    """X, Y and weights that sum to 1: rows that stand for independent ones, `n_points` for each regime."""
-    (means, roots), noise = model.input_model._stacked(), model._noise_roots()
-    joint = model.input_model._component_shares(model.n_regimes) * model.switching._transition_matrix()[0, :, None]
-    pairs = np.argwhere(joint > _NEGLIGIBLE * joint.sum(1, keepdims=True))
-    points = _normal_points(-(-n_points * model.n_regimes // len(pairs)), 2 * model.n_inputs + model.n_outputs)
-    rows = []
-    for k, g in pairs:
-        inputs = means[g] + points[:, : model.n_inputs] @ roots[g].T
-        outputs = inputs @ model.coef[k].T + (0.0 if model.intercept is None else model.intercept[k])
-        rows.append(np.hstack([inputs, outputs]) + points[:, model.n_inputs :] @ noise[k % len(noise)].T)
-    X, Y = np.split(np.vstack(rows), [model.n_inputs], axis=1)
-    return X, Y, (joint[*pairs.T] / len(points)).repeat(len(points))
 
 
 def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15) -> Bound:
@@ -72,7 +45,7 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
             drawn = model.sample(n_points * n_regimes, 0)
             X, Y, weight = drawn.X, drawn.Y, np.full(len(drawn.X), 1 / len(drawn.X))
         else:
-            X, Y, weight = _quadrature(model, n_points)
+            X, Y, weight = quadrature(model, n_points)
         with torch.inference_mode(False):
             intercept = model.intercept is not None
             data = standardize(X[None], Y[None], intercept=intercept, noise_var=variance[0], weight=weight * n_samples)

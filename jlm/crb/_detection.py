@@ -9,21 +9,30 @@ import torch
 
 from jlm._checks import Floats, Seed, as_floats, as_generator, check_count, check_fraction
 from jlm._tensors import CHUNK, slices, to_numpy
+from jlm.crb._quadrature import quadrature
 from jlm.data import Samples, standardize
 from jlm.models import IndependentSwitching, JumpLinearModel, Parameters, Scenario, log_evidence
 from jlm.refinement import StoppingRule, maximize, tie_margin
 from jlm.search import merges
 
-_NULL_ROWS = 2**15  # on which the closest model of one regime fewer is found
+_NULL_POINTS = 2**13  # for each regime, on which the closest model of one regime fewer is found
+_NULL_WEIGHT = 1e6  # rows that they stand for, against which priors count for nothing
 _NULL_STOPPING = StoppingRule(60, 1e-7)
 _PLAIN_TRIALS, _PLAIN_RATIO = 32, 25.0  # if so many trials pass the threshold by so many nats, the rest would too
 
 
 def _closest_null(model: JumpLinearModel, rng: np.random.Generator) -> Parameters:
     """Maximum likelihood with K - 1 regimes on many rows of `model`, which minimises the divergence from it."""
-    drawn, family = model.sample(_NULL_ROWS, rng), model._family
-    intercept = model.intercept is not None
-    data = standardize(drawn.X[None], drawn.Y[None], intercept=intercept, noise_var=model._noise_table()[0])
+    if model.n_regimes == 2:  # One regime has no order in time.
+        model = replace(model, switching=IndependentSwitching(model.switching._start()))
+    family, intercept = model._family, model.intercept is not None
+    if family.switching.sequential:
+        drawn = model.sample(4 * _NULL_POINTS * model.n_regimes, rng)
+        X, Y, weight = drawn.X, drawn.Y, None
+    else:
+        X, Y, weight = quadrature(model, _NULL_POINTS)
+        weight = weight * _NULL_WEIGHT
+    data = standardize(X[None], Y[None], intercept=intercept, noise_var=model._noise_table()[0], weight=weight)
     data, smaller = data.with_input_resolution(), family.with_regimes(model.n_regimes - 1)
     truth = family.encode(model._parameters().in_standard_units(data), data)
     starts = merges(family, maximize(family, data, truth, np.zeros(1, int), "", _NULL_STOPPING.at_most(1)))

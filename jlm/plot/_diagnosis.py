@@ -13,7 +13,7 @@ from jlm.estimators import JumpRegression, column_names
 from jlm.plot._common import as_label
 
 _MAX_POINTS = 4_000
-_LAGS = np.arange(1, 11)
+_LAGS = range(1, 11)
 
 
 def diagnosis(
@@ -60,7 +60,7 @@ def diagnosis(
     def scatter(ax: Axes, across: np.ndarray, label: str) -> None:
         for k in np.unique(residuals.labels):
             points = np.column_stack([across, own])[shown][residuals.labels[shown] == k]
-            ax.scatter(*points.T, s=10, alpha=0.6, linewidths=0, color=f"C{k}", label=f"regime {k}")
+            ax.scatter(points[:, 0], points[:, 1], s=10, alpha=0.6, linewidths=0, color=f"C{k}", label=f"regime {k}")
         ax.axhline(0.0, color="black", linewidth=0.8)
         ax.set(xlabel=label, ylabel=name)
 
