@@ -1,10 +1,12 @@
-"""Tables as aligned text and as CSV. Text from users stays text in both."""
+"""Tables as aligned text, HTML and CSV. Text from users stays text in each."""
 
 import csv
+import html
 import os
+import re
 import secrets
 import stat
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -16,16 +18,76 @@ PathLike = str | os.PathLike[str]
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _WRITE_ROWS = 50_000
+_DISPLAY_ROWS = 60  # a longer table is displayed by its ends
+_END_ROWS = 10
+_NO_MATH = "tex2jax_ignore mathjax_ignore"  # the classes that MathJax 2 and 3 pass over
 
 
 class Table(dict[str, np.ndarray]):
-    """Columns by name. `pandas.DataFrame(table)` takes it, and it prints as aligned text."""
+    """Columns by name. `pandas.DataFrame(table)` takes it, and it prints as aligned text.
+
+    A notebook displays it as a table, and a long one by its first and last rows.
+    """
 
     def __str__(self) -> str:
-        return align([list(self), *zip(*self.values(), strict=True)])
+        return align([list(self), *zip(*self.values(), strict=True)]) if self else ""
 
     def to_csv(self, path: PathLike) -> None:
+        """Write every row. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
         write_csv(path, self)
+
+    def _excerpt(self) -> tuple[list[Sequence[Any]], str]:
+        """The rows to display, and a note if they are not all."""
+        if not self:
+            return [], "An empty table."
+        n_rows = max(map(len, self.values()))
+
+        def rows(part: slice) -> list[Sequence[Any]]:
+            return list(zip(*(column[part] for column in self.values()), strict=True))
+
+        if n_rows <= _DISPLAY_ROWS:
+            return rows(slice(None)), ""
+        ends = [*rows(slice(_END_ROWS)), ["…"] * len(self), *rows(slice(n_rows - _END_ROWS, None))]
+        return ends, f"The first and last {_END_ROWS} of {n_rows:,} rows. print() shows them all."
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        rows, note = self._excerpt()
+        printer.text(f"{align([list(self), *rows])}\n{note}".rstrip("\n") if self else note)
+
+    def _repr_html_(self) -> str:
+        def line(tag: str, cells: Iterable[Any]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{_as_html(_cell(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+        rows, note = self._excerpt()
+        body = "\n".join(line("td", row) for row in rows)
+        table = f"<table>\n<thead>{line('th', self)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+        footer = f"<p>{note}</p>" if note else ""
+        return f'<div class="{_NO_MATH}" style="overflow-x: auto">{table}{footer}</div>'
+
+
+class Report(str):
+    """Text whose layout matters. IPython and notebooks display it as `print` would, without quotes."""
+
+    __slots__ = ()
+
+    def _displayed(self) -> str:
+        return "\n".join(map(printable, self.split("\n")))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self._displayed())
+
+    def _repr_html_(self) -> str:
+        # Notebooks wrap preformatted text, which would break its columns.
+        return f'<pre class="{_NO_MATH}" style="white-space: pre; overflow-x: auto">{_as_html(self._displayed())}</pre>'
+
+
+def _as_html(text: str) -> str:
+    """Escaped. Not every viewer heeds `_NO_MATH`, but none reads TeX across elements, so its signs get their own."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", html.escape(text))
+
+
+def _cell(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
 
 
 def printable(text: str) -> str:
@@ -35,7 +97,7 @@ def printable(text: str) -> str:
 
 def align(rows: Sequence[Sequence[Any]], indent: str = "") -> str:
     """The first column flush left, the others flush right."""
-    cells = [[f"{cell:.6g}" if isinstance(cell, float) else printable(str(cell)) for cell in row] for row in rows]
+    cells = [[_cell(value) for value in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join(
         indent + "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip() for row in cells
