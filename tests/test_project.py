@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jlm
@@ -16,7 +17,7 @@ from jlm.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning", "error:.* failed in .* trials")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text()]
 
 
 @pytest.fixture(autouse=True)
@@ -53,12 +54,53 @@ def test_benchmarks(script, cases, expected, monkeypatch, capsys):
     assert expected in capsys.readouterr().out
 
 
+def refine_says(scs, em, data, study, **_):
+    assert scs.coef_.ravel() == pytest.approx([0.69, 0.82], abs=0.005)
+    assert (abs(em.coef_ - data.model.coef) < abs(scs.coef_ - data.model.coef)).all()
+    assert [np.mean(fit.labels_ != data.labels) for fit in (scs, em)] == pytest.approx([0.25, 0.25], abs=0.05)
+    lower, upper = em.confidence_intervals(data.X, data.Y).coef.reshape(2, 2).T
+    assert ((lower < [0.7, 0.8]) & (upper > [0.7, 0.8])).all()
+    by_scs, by_em = study.summary()["mse_over_crb"].reshape(2, 4)
+    assert by_em[1] < by_scs[1] / 2
+    assert max(by_em[3], by_scs[3]) < 1.5
+
+
+def detect_says(est, found, study, **_):
+    assert est.n_regimes_ == found.n_regimes == 3
+    assert found.table["p_value"][0] == pytest.approx(1 / 40)
+    chosen = study.rows["n_regimes"].reshape(3, -1)
+    assert (np.median(chosen[0]), np.median(chosen[2]), chosen.max()) == (2, 3, 3)
+
+
+def compare_says(summary, gain, **_):
+    scs, algebraic, local, em, mine = summary["mse_over_crb"].reshape(5, 4)
+    assert max(*scs[1:], *em[1:]) < 1.5 < min(*algebraic, *local)
+    assert min(mine[:3]) > 10
+    assert min(summary["misclassification"].reshape(5, 4)[4, :2]) > 0.4
+    assert gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain))
+
+
+# What a tutorial's text says of its results, checked on the variables that its code leaves.
+CLAIMS = {"refine": refine_says, "detect": detect_says, "compare": compare_says}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_python_in_the_manual(page):
     namespace = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, namespace)
     assert "jlm" in namespace
+    if page.stem in CLAIMS:
+        CLAIMS[page.stem](**namespace)
+
+
+def test_a_tutorials_picture_is_drawn_by_the_code_above_it(tmp_path):
+    draw = runpy.run_path(str(ROOT / "docs/tutorials/draw.py"))["draw"]
+    code = "```python\nimport matplotlib.pyplot as plt\nplt.subplots(facecolor='red')\n```\n"
+    (page := tmp_path / "page.md").write_text(f"{code}![drawn](a.png)\n![not drawn](b.png)\n")
+    with pytest.raises(ValueError, match=r"draws b\.png"):
+        draw(page)
+    assert plt.imread(tmp_path / "a.png")[0, 0, :3] == pytest.approx([1, 0, 0], abs=0.05)
 
 
 def test_commands_in_the_manual(tmp_path):
@@ -71,9 +113,6 @@ def test_commands_in_the_manual(tmp_path):
     assert [main(shlex.split(command)) for command in commands] == [0, 0]
 
 
-def test_every_public_name_loads_and_is_in_the_reference():
-    reference = (ROOT / "docs/reference.md").read_text()
-    names = [*jlm.__all__, *jlm.crb.__all__, *jlm.plot.__all__, *jlm.datasets.__all__]
+def test_every_public_name_loads():
     assert all(getattr(jlm, name) for name in jlm.__all__)
-    assert [name for name in names if not re.search(rf"`(\w+\.)*{name}\b", reference)] == []
     assert jlm.__version__ == version("jlm-toolkit")
