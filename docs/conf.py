@@ -19,7 +19,9 @@ myst_heading_anchors = 4
 smartquotes = False
 
 autodoc_typehints = "none"
+autodoc_docstring_signature = False
 autosummary_generate = False
+autosummary_filename_map: dict[str, str] = {}  # Filled by the extension `reference`.
 add_function_parentheses = False
 default_role = "py:obj"
 python_maximum_signature_line_length = 100

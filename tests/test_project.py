@@ -54,13 +54,17 @@ def test_benchmarks(script, cases, expected, monkeypatch, capsys):
     assert expected in capsys.readouterr().out
 
 
+def curves(summary, column):
+    return [summary[column][summary["estimator"] == name] for name in dict.fromkeys(summary["estimator"])]
+
+
 def refine_says(scs, em, data, study, **_):
     assert scs.coef_.ravel() == pytest.approx([0.69, 0.82], abs=0.005)
     assert (abs(em.coef_ - data.model.coef) < abs(scs.coef_ - data.model.coef)).all()
     assert [np.mean(fit.labels_ != data.labels) for fit in (scs, em)] == pytest.approx([0.25, 0.25], abs=0.05)
     lower, upper = em.confidence_intervals(data.X, data.Y).coef.reshape(2, 2).T
     assert ((lower < [0.7, 0.8]) & (upper > [0.7, 0.8])).all()
-    by_scs, by_em = study.summary()["mse_over_crb"].reshape(2, 4)
+    by_scs, by_em = curves(study.summary(), "mse_over_crb")
     assert by_em[1] < by_scs[1] / 2
     assert max(by_em[3], by_scs[3]) < 1.5
 
@@ -73,11 +77,11 @@ def detect_says(est, found, study, **_):
 
 
 def compare_says(summary, gain, **_):
-    scs, algebraic, local, em, mine = summary["mse_over_crb"].reshape(5, 4)
+    scs, algebraic, local, em, mine = curves(summary, "mse_over_crb")
     assert max(*scs[1:], *em[1:]) < 1.5 < min(*algebraic, *local)
     assert min(mine[:3]) > 10
-    assert min(summary["misclassification"].reshape(5, 4)[4, :2]) > 0.4
-    assert gain.mean() > 2 * gain.std(ddof=1) / np.sqrt(len(gain))
+    assert min(curves(summary, "misclassification")[-1][:2]) > 0.4
+    assert 1.5 < gain.mean() / gain.std(ddof=1) * np.sqrt(len(gain)) < 3
 
 
 # What a tutorial's text says of its results, checked on the variables that its code leaves.

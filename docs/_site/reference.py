@@ -19,6 +19,7 @@ _FOLDER = "api"
 _MODULES = (jlm, jlm.crb, jlm.datasets, jlm.plot)
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
 _ENTRY = re.compile(r"(\w+(?:, \w+)*) : (.*)", re.DOTALL)
+_SUBSCRIPT = re.compile(r"\b([^\W\d_])\\_(?:\{([^}]+)\}|([a-z0-9])\b)")  # Θ_k or u_{n-1}, once escaped
 _FIELD = re.compile(r"^    (\w+): [^#\n]*(?:# (?!type:|noqa)(.*))?", re.MULTILINE)
 
 
@@ -56,7 +57,10 @@ def _write_pages(app: Sphinx) -> None:
         lines.append(f".. auto{'class' if inspect.isclass(item) else 'function'}:: {name}")
         if inspect.isclass(item):
             lines += [f"\n   .. {directive}:: {member}" for member, directive in _members(item).items()]
-        (folder / f"{full_name}.rst").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        # Some file systems would take Lagged and lagged for one file.
+        stem = full_name if inspect.isclass(item) else f"{full_name}-function"
+        app.config.autosummary_filename_map[full_name] = stem
+        (folder / f"{stem}.rst").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def _list_pages(app: Sphinx, page: str, source: list[str]) -> None:
@@ -73,6 +77,7 @@ def _prose(text: str) -> str:
     """In a docstring only backticks are markup. Bars, stars and underscores are mathematics."""
     parts = re.split(r"(`[^`]+`)", text)
     parts[::2] = [re.sub(r"[\\*|_]", r"\\\g<0>", part) for part in parts[::2]]
+    parts[::2] = [_SUBSCRIPT.sub(r"\1\\ :sub:`\2\3`\\ ", part) for part in parts[::2]]
     # reStructuredText takes a backtick for text if a letter or the like follows. An escaped space parts the two.
     parts[2::2] = [re.sub(r"^(?=[^\s.,;:)])", r"\\ ", part) for part in parts[2::2]]
     return "".join(parts)
