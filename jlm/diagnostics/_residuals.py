@@ -13,6 +13,7 @@ from jlm.data import StandardizedData
 from jlm.models import Parameters, spans
 
 FEW_VALUES = 8  # a column with no more than these, each repeated, is a setting and not a measurement
+_SEED = 0x6A6C6D5F64726177  # no one's choice for simulated data, whose draws would then be these very numbers
 _GLANCE = 64  # rows
 _STRETCHES = 16
 _SPARE_ROWS = 3  # beyond its coefficients: a regime with fewer has no residuals to speak of
@@ -26,7 +27,7 @@ def drawn_labels(parameters: Parameters, data: StandardizedData) -> Ints:
     Likeliest labels cut off the residuals where regimes overlap. Drawn ones are distributed as the true ones are.
     """
     samples, law, pieces, done = data.samples, parameters.switching, [], 0
-    uniform = to_tensor(np.random.default_rng(0).random((2, samples.n_rows)), samples.z.device)
+    uniform = to_tensor(np.random.default_rng([_SEED, 0]).random((2, samples.n_rows)), samples.z.device)
     if samples.groups is not None:
         uniform[0] = uniform[0, samples.grouping[0]]
     for span in spans(parameters, samples, standardized=True):
@@ -111,7 +112,7 @@ class Residuals:
             rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
         if samples.weight is not None and len(rows):
             weight = to_numpy(samples.weight[0])[rows]
-            rows = rows[weight > thin * weight.max() * np.random.default_rng(1).random(len(rows))]
+            rows = rows[weight > thin * weight.max() * np.random.default_rng([_SEED, 1]).random(len(rows))]
         z, labels = to_numpy(samples.z[0]).T, labels[rows]
         coef, noise, dof = to_numpy(parameters.coef[0]), to_numpy(parameters.noise_cov[0]), parameters.tails.reported()
         offsets = 0 * coef.sum(2) if parameters.intercept is None else to_numpy(parameters.intercept[0, ..., 0])
