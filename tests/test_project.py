@@ -13,6 +13,7 @@ import pytest
 
 import jlm
 from jlm.cli import main
+from tests.helpers import n_mislabelled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning", "error:.* failed in .* trials")
 
@@ -23,6 +24,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     yield
     plt.close("all")
 
@@ -46,6 +48,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),
+        ("trust", ["silence", "small_samples"], "6 rows"),
         ("speed", ["scs"], "dense affinity"),
     ],
 )
@@ -84,8 +87,20 @@ def compare_says(summary, gain, **_):
     assert 1.5 < gain.mean() / gain.std(ddof=1) * np.sqrt(len(gain)) < 3
 
 
+def diagnose_says(birds, X, Y, first, second, third, **_):
+    def failed(fit):
+        table = fit.diagnose(X, Y)
+        return set(table["check"][table["verdict"] != "ok"])
+
+    species = birds.species
+    assert {"curvature", "unequal outputs"} <= failed(first)
+    assert (failed(second), failed(third)) == ({"unequal regimes", "regimes by input"}, set())
+    assert n_mislabelled(third.labels_, species) < 0.03 * 342 < 0.3 * 342 < n_mislabelled(first.labels_, species)
+    assert (np.diff([fit.bic(X, Y) for fit in (first, second, third)]) < -200).all()
+
+
 # What a tutorial's text says of its results, checked on the variables that its code leaves.
-CLAIMS = {"refine": refine_says, "detect": detect_says, "compare": compare_says}
+CLAIMS = {"refine": refine_says, "detect": detect_says, "compare": compare_says, "diagnose": diagnose_says}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
@@ -107,8 +122,7 @@ def test_a_tutorials_picture_is_drawn_by_the_code_above_it(tmp_path):
     assert plt.imread(tmp_path / "a.png")[0, 0, :3] == pytest.approx([1, 0, 0], abs=0.05)
 
 
-def test_commands_in_the_manual(tmp_path):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+def test_commands_in_the_manual():
     commands = re.findall(
         r"^jlm ((?:fit|apply) examples.*|apply \S+ examples.*)",
         (ROOT / "docs/command.md").read_text().replace("\\\n", ""),

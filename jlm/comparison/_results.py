@@ -50,6 +50,7 @@ class Comparison:
 
     @cached_property
     def rows(self) -> Table:
+        """Every trial, failed ones included."""
         parts = [
             {
                 name: np.full(len(trials["mse"]), key)
@@ -91,6 +92,9 @@ class Comparison:
             }
             rows += [key | row for row in parts[check_option("by", by, parts)](trials, name, snr_db, label_blind)]
         return _table(rows)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def to_csv(self, path: PathLike) -> None:
         """Write `rows`. For a summary, use `summary().to_csv(path)`."""

@@ -23,6 +23,8 @@ class Bound:
 
 @dataclass(frozen=True, eq=False)
 class ClairvoyantBound(Bound):
+    """A `Bound` for known labels, with the bound on each true input too."""
+
     input_cov: Floats  # (N, Nd, Nd), for each d_n
 
 

@@ -125,13 +125,22 @@ def _of_time(family: ModelFamily, data: StandardizedData) -> Iterator[Check]:
         "The residuals depend on those of earlier rows, with an autocorrelation of {:.2f}",
         _up_to(0.5),
     )
-    if family.n_regimes > 1 and not (is_chain or has_groups or family.switching.conditions_on_inputs):
-        yield Check("persistent regimes", tests.persistence, "κ", 'switching="markov", or groups for subjects')
+
+
+def _of_the_switching(family: ModelFamily, data: StandardizedData) -> Iterator[Check]:
+    law = family.switching
+    if family.n_regimes == 1 or law.sequential or law.conditions_on_inputs or data.samples.groups is not None:
+        return
+    yield Check("persistent regimes", tests.persistence, "κ", 'switching="markov", or groups for subjects')
+    if data.n_inputs > len(data.constant_inputs) and not family.inputs.depends_on_regime:
+        remedy = 'input_model="per_regime" for clusters, input_model="mixture", or switching="input"'
+        yield Check("regimes by input", tests.placed_regimes, "share of variance", remedy)
 
 
 def checks_for(family: ModelFamily, data: StandardizedData) -> dict[str, Check]:
     """By name, the checks of what this family assumes."""
-    return {check.name: check for kind in (_of_the_mean, _of_the_noise, _of_time) for check in kind(family, data)}
+    kinds = _of_the_mean, _of_the_noise, _of_time, _of_the_switching
+    return {check.name: check for kind in kinds for check in kind(family, data)}
 
 
 def drawn_residuals(parameters: Parameters, data: StandardizedData, size: int = _DIAGNOSED_ROWS) -> Residuals:

@@ -12,6 +12,7 @@ from jlm._tensors import TINY
 from jlm.diagnostics._residuals import RegimeResiduals, Residuals
 
 _FEWEST_VALUES = 20  # for the tests whose distribution is an approximation
+_CONSTANT = 1e-12  # a sum of squares in standard units that is only rounding
 _LAGS = (1, 2, 3)
 
 
@@ -67,22 +68,27 @@ def correlation(residuals: Residuals) -> Finding | None:
     return Finding(squares.flat[where] ** 0.5, lambda: _any_of(p_values))
 
 
-def _unequal(groups: list[Floats]) -> Finding | None:
+def _unequal(groups: list[Floats], regimes: list[RegimeResiduals]) -> Finding | None:
     """Levene's test on absolute residuals, which heavy tails do not mislead. The size is a ratio of deviations."""
     groups = [group for group in groups if len(group) >= _FEWEST_VALUES // 2]
     if len(groups) < 2:
         return None
     means = [group.mean() for group in groups]
-    return Finding(max(means) / max(min(means), TINY), lambda: float(stats.f_oneway(*groups).pvalue))
+
+    def p_value() -> float:
+        free = sum(own.dof for own in regimes) / sum(len(own.rows) for own in regimes)  # Residuals are not independent.
+        return fdtrc(len(groups) - 1, free * sum(map(len, groups)), free * stats.f_oneway(*groups).statistic)
+
+    return Finding(max(means) / max(min(means), TINY), p_value)
 
 
 def unequal_outputs(residuals: Residuals) -> Finding | None:
     values = [own.regression.studentized for own in residuals.regimes]
-    return _unequal(list(np.abs(np.concatenate(values)).T)) if values else None
+    return _unequal(list(np.abs(np.concatenate(values)).T), residuals.regimes) if values else None
 
 
 def unequal_regimes(residuals: Residuals) -> Finding | None:
-    return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes])
+    return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes], residuals.regimes)
 
 
 def heavy_tails(residuals: Residuals) -> Finding | None:
@@ -125,6 +131,18 @@ def persistence(residuals: Residuals) -> Finding | None:
     # A stay in a rare regime adds two to `same`, so the correction for continuity is 1.
     return Finding(
         (same / n_pairs - chance) / (1 - chance), lambda: ndtr((1 + n_pairs * chance - same) / variance**0.5)
+    )
+
+
+def placed_regimes(residuals: Residuals) -> Finding | None:
+    """Analysis of variance of each input by regime. The size is the largest share of variance between the regimes."""
+    groups = [own.inputs for own in residuals.regimes]
+    if len(groups) < 2 or (dof := sum(map(len, groups)) - len(groups)) < _FEWEST_VALUES:
+        return None
+    total, within = np.concatenate(groups).var(0) * (dof + len(groups)), sum(own.var(0) * len(own) for own in groups)
+    share = (1 - (within + _CONSTANT) / (total + _CONSTANT)).clip(0.0, 1 - 1e-12)
+    return Finding(
+        share.max(), lambda: _any_of(fdtrc(len(groups) - 1, dof, share / (1 - share) * dof / (len(groups) - 1)))
     )
 
 

@@ -1,5 +1,6 @@
 """Residuals that are standard normal, and independent of the true inputs, when the model holds."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -13,7 +14,7 @@ from jlm.data import StandardizedData
 from jlm.models import Parameters, spans
 
 FEW_VALUES = 8  # a column with no more than these, each repeated, is a setting and not a measurement
-_SEED = 0x6A6C6D5F64726177  # no one's choice for simulated data, whose draws would then be these very numbers
+_SEED_ROWS = 1_024
 _GLANCE = 64  # rows
 _STRETCHES = 16
 _SPARE_ROWS = 3  # beyond its coefficients: a regime with fewer has no residuals to speak of
@@ -21,13 +22,22 @@ _MOST_CROSSED_INPUTS = 5  # past this the curved terms have no cross products
 _ROUNDING = 1e-6  # of the modelled variance: such residuals are those of exact data, and their pattern means nothing
 
 
+def _generator(data: StandardizedData, stream: int) -> np.random.Generator:
+    """Seeded by the ranks of an output, so that the same data give the same draws, in any units.
+
+    One seed for all would put the same unlucky draw on the same row in every trial of a study.
+    """
+    ranks = to_numpy(data.samples.z[0, -2, :_SEED_ROWS]).argsort(kind="stable")
+    return np.random.default_rng([zlib.crc32(ranks.astype("<i4").tobytes()), stream, _SEED_ROWS])
+
+
 def drawn_labels(parameters: Parameters, data: StandardizedData) -> Ints:
-    """(N,) one draw from the labels' posterior, always the same; -1 is a gross error.
+    """(N,) one draw from the labels' posterior; -1 is a gross error.
 
     Likeliest labels cut off the residuals where regimes overlap. Drawn ones are distributed as the true ones are.
     """
     samples, law, pieces, done = data.samples, parameters.switching, [], 0
-    uniform = to_tensor(np.random.default_rng([_SEED, 0]).random((2, samples.n_rows)), samples.z.device)
+    uniform = to_tensor(_generator(data, 0).random((2, samples.n_rows)), samples.z.device)
     if samples.groups is not None:
         uniform[0] = uniform[0, samples.grouping[0]]
     for span in spans(parameters, samples, standardized=True):
@@ -112,7 +122,7 @@ class Residuals:
             rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
         if samples.weight is not None and len(rows):
             weight = to_numpy(samples.weight[0])[rows]
-            rows = rows[weight > thin * weight.max() * np.random.default_rng([_SEED, 1]).random(len(rows))]
+            rows = rows[weight > thin * weight.max() * _generator(data, 1).random(len(rows))]
         z, labels = to_numpy(samples.z[0]).T, labels[rows]
         coef, noise, dof = to_numpy(parameters.coef[0]), to_numpy(parameters.noise_cov[0]), parameters.tails.reported()
         offsets = 0 * coef.sum(2) if parameters.intercept is None else to_numpy(parameters.intercept[0, ..., 0])

@@ -39,6 +39,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     switch_times_ : each n whose label differs from that of n - 1 in the same sequence.
     model_ : the fitted `JumpLinearModel`.
     n_regimes_, n_parameters_ : K, and the number of free parameters.
+    feature_names_in_, output_names_ : the columns' names, from data frames.
     fitted_with_ : which of "labels", "sample_weight", "lengths", "error_cov" and "groups" `fit` was given.
     """
 

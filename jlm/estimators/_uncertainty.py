@@ -7,7 +7,7 @@ import torch
 
 from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
 from jlm._silence import ignoring
-from jlm._text import Table
+from jlm._text import Report, Table
 from jlm._warnings import FitWarning, warn
 from jlm.diagnostics import Residuals, diagnosis, drawn_residuals
 from jlm.estimators._base import JumpEstimator
@@ -17,7 +17,7 @@ from jlm.estimators._summary import diagnosis_section, format_summary, ratio_sec
 from jlm.models import ModelFamily
 from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
 
-_LEVEL = 0.01  # of each test in a diagnosis, which has up to nine
+_LEVEL = 0.01  # of each test in a diagnosis, which has up to ten
 
 
 class UncertainEstimator(JumpEstimator):
@@ -134,4 +134,4 @@ class UncertainEstimator(JumpEstimator):
                 refitter = Refitter(self, *check_data(X, Y, self._allows_nan), given | names)
                 ends = coef_over_noise_ratio(refitter, found, np.array(family.noise.noisy[: self.n_features_in_]))
             sections = [ratio_section(self, ends), diagnosis_section(diagnosis(family, residuals, _LEVEL))]
-            return format_summary(self, X, Y, found, errors, level, given, labels is not None, sections)
+            return Report(format_summary(self, X, Y, found, errors, level, given, labels is not None, sections))

@@ -61,7 +61,9 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class JumpLinearModel(Immutable):
-    """x = d + e, y = Θ_k d + b_k + w. Immutable; it samples, scores and decodes without being fitted.
+    """A model with known parameters: x = d + e, y = Θ_k d + b_k + w.
+
+    It is immutable, and samples, scores and decodes without being fitted.
 
     Parameters
     ----------

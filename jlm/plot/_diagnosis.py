@@ -85,7 +85,7 @@ def diagnosis(
     table = checks(family, residuals, level)
     failed = table["check"][np.isin(table["verdict"], ("fails", "gross"))]
     topics = (
-        ("offsets", "curvature", "unequal regimes"),
+        ("offsets", "curvature", "unequal regimes", "regimes by input"),
         ("heavy tails", "stated noise"),
         ("autocorrelation", "persistent regimes"),
         ("correlated outputs", "unequal outputs"),

@@ -43,7 +43,11 @@ class Selection:
 
     @property
     def best_estimator(self) -> JumpRegression:
+        """The fit of the chosen K."""
         return self.estimators[self.n_regimes]
+
+    def _repr_html_(self) -> str:
+        return f"<p>Chosen: K = {self.n_regimes:d}</p>{self.table._repr_html_()}"
 
 
 class RegimeSelector(JumpEstimator):
