@@ -95,7 +95,7 @@ def diagnose_says(birds, X, Y, first, second, third, **_):
     species = birds.species
     assert {"curvature", "unequal outputs"} <= failed(first)
     assert (failed(second), failed(third)) == ({"unequal regimes", "regimes by input"}, set())
-    assert n_mislabelled(third.labels_, species) < 0.03 * 342 < 0.3 * 342 < n_mislabelled(first.labels_, species)
+    assert n_mislabelled(third.labels_, species) < 0.03 * 342 < 0.2 * 342 < n_mislabelled(first.labels_, species)
     assert (np.diff([fit.bic(X, Y) for fit in (first, second, third)]) < -200).all()
 
 

@@ -76,7 +76,7 @@ def silence():
         worst = ", ".join(f"{check} {count / len(found):.1%}" for check, count in fails.most_common(2))
         warned = np.mean([bool(one["warnings"]) for one in found])
         yield f"{name}: warns in {warned:.1%} of {len(found)} {dict(said) or ''}; fails most: {worst}"
-    yield "Over all: " + ", ".join(f"{check} {rejected[check] / n:.1%} of {n}" for check, n in tested.items())
+    yield from (f"Over all, {check}: {rejected[check] / n:.1%} of {n}" for check, n in tested.items())
 
 
 def cost():

@@ -11,12 +11,13 @@ from jlm._checks import Floats, Seed, as_floats, as_generator, check_count, chec
 from jlm._tensors import CHUNK, slices, to_numpy
 from jlm.crb._quadrature import quadrature
 from jlm.data import Samples, standardize
-from jlm.models import IndependentSwitching, JumpLinearModel, Parameters, Scenario, log_evidence
+from jlm.models import IndependentSwitching, JumpLinearModel, Parameters, Scenario, design_density, log_evidence
 from jlm.refinement import StoppingRule, maximize, tie_margin
 from jlm.search import merges
 
 _NULL_POINTS = 2**13  # for each regime, on which the closest model of one regime fewer is found
 _NULL_WEIGHT = 1e6  # rows that they stand for, against which priors count for nothing
+_FEWEST_COMPONENTS = 4  # the power rests on the inputs' fourth moments, which fewer would miss
 _NULL_STOPPING = StoppingRule(60, 1e-7)
 _PLAIN_TRIALS, _PLAIN_RATIO = 32, 25.0  # if so many trials pass the threshold by so many nats, the rest would too
 
@@ -75,7 +76,8 @@ def detection(
         # The density of the inputs already says where each regime lives.
         shares = np.bincount(scenario.labels) / scenario.n_samples
         scenario = replace(scenario, switching=IndependentSwitching(shares))
-    model, ratios = scenario.model(snr_db, input_model="mixture"), np.array([math.inf])
+    density = design_density(scenario.inputs, scenario.labels, scenario.n_regimes, _FEWEST_COMPONENTS)
+    model, ratios = replace(scenario.model(snr_db), input_model=density), np.array([math.inf])
     if snr_db < math.inf:
         with torch.inference_mode():
             null, n_rows = _closest_null(model, rng), scenario.n_samples

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def _rival_starts(races: list[Race], family: ModelFamily, vector: Tensor) -> Ite
 
 
 def other_optimum(races: list[Race], family: ModelFamily, data: StandardizedData, winner: Optima) -> Iterator[str]:
-    starts = [start for start, _ in zip(_rival_starts(races, family, winner.vector), range(_MOST_RIVALS), strict=False)]
+    starts = list(islice(_rival_starts(races, family, winner.vector), _MOST_RIVALS))
     if not starts:
         return
     rivals = maximize(family, data, torch.stack(starts), np.zeros(len(starts), int), "", _CLIMB)

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
+from jlm._tensors import usable_device
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import log_evidence
 
@@ -27,6 +28,7 @@ class Refitter(NamedTuple):
         )
         try:
             with ignoring(), torch.inference_mode():
+                other.device = usable_device(other.device)
                 (fit,) = other._solve(self.X[None], self.Y[None], [np.random.default_rng(0)], **self.given)
                 return fit if fit.estimates()["stop_reason_"] != "collapsed" else None
         except ValueError:

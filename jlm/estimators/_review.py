@@ -1,6 +1,7 @@
 """What the user of a JumpRegression is warned of. docs/diagnosis.md lists it."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jlm._checks import Ints
 from jlm._tensors import to_numpy
 from jlm._warnings import warn
 from jlm.diagnostics import (
+    Race,
     Screening,
     collapsed_but_better,
     copied_input,
@@ -150,6 +152,8 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     """Where regimes are redundant, other optima are many and say nothing new."""
     if result.record is None or result.optima is None:
         return
-    yield from collapsed_but_better(result.record.races, result.family.n_regimes)
+    candidates = [Race(fit.family, fit.data, fit.optima) for fit in result.record.candidates if fit.optima is not None]
+    passed_over = (collapsed_but_better(races, result.family.n_regimes) for races in (candidates, result.record.races))
+    yield from islice(chain(*passed_over), 1)
     if is_clear:
         yield from other_optimum(result.record.races, result.family, result.data, result.optima)

@@ -1,6 +1,7 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
 from jlm.models._constraints import Constraints, toeplitz_pattern
+from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
 from jlm.models._inference import (
     decode,
@@ -57,6 +58,7 @@ __all__ = [
     "check_model",
     "covariance_root",
     "decode",
+    "design_density",
     "draw",
     "far_rows",
     "log_emissions",

@@ -83,8 +83,8 @@ def test_weights_that_are_inverse_variances(rng, deviations):
 
 
 def test_a_collapsed_fit_that_was_passed_over(rng):
-    x = rng.normal(size=200)
-    y = np.where(np.arange(200) % 25, x + 0.3 * rng.normal(size=200), 4 - x)
+    x = rng.normal(size=40)
+    y = np.where(np.arange(40) % 5, x + 0.3 * rng.normal(size=40), 4 - x)
     options = {"max_regimes": 2, "noise": "per_regime", "noise_ratio": 0, "fit_intercept": True}
     assert "collapsed onto 8 rows" in said(x[:, None], y, "auto", **options)
 
