@@ -17,6 +17,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.base import BaseEstimator, clone
 
 import jlm
@@ -305,6 +306,14 @@ def study():
     )
 
 
+def normal_intervals():
+    """The release made no allowance for degrees of freedom, so that is taken out again."""
+    est = regression().fit(X, Y)
+    found, dof = answers(est.confidence_intervals(X, Y, 0.9)), Y.size - est.coef_.size
+    widening = stats.t.ppf(0.95, dof) / stats.norm.ppf(0.95) * np.sqrt(Y.size / dof)
+    return found | {"coef": est.coef_[..., None] + (found["coef"] - est.coef_[..., None]) / widening}
+
+
 CASES = {
     "shared": fit(),
     "per_regime": fit(noise="per_regime", input_model="per_regime", fit_intercept=True),
@@ -321,7 +330,7 @@ CASES = {
     "auto": fit(n_regimes="auto", max_regimes=3),
     "auto_markov": fit(n_regimes="auto", max_regimes=3, switching="markov"),
     "sandwich": lambda: answers(regression().fit(X, Y).standard_errors(X, Y, "sandwich")),
-    "intervals": lambda: answers(regression().fit(X, Y).confidence_intervals(X, Y, 0.9)),
+    "intervals": normal_intervals,
     "bic": choice("bic"),
     "icl": choice("icl"),
     "cv": choice("cv"),

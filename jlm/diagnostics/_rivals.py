@@ -82,7 +82,10 @@ def other_optimum(races: list[Race], family: ModelFamily, data: StandardizedData
 
 
 def collapsed_but_better(races: list[Race], n_regimes: int) -> Iterator[str]:
-    """A run that was refused for a regime without noise, on more rows than chance would put there."""
+    """A run that was refused for a regime without noise, on more rows than chance would put there.
+
+    Only the races on as many rows as the first count.
+    """
     if not races:
         return
     n_rows, refused, to_beat = races[0].data.samples.n_rows, [], np.inf

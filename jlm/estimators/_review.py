@@ -152,8 +152,12 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     """Where regimes are redundant, other optima are many and say nothing new."""
     if result.record is None or result.optima is None:
         return
-    candidates = [Race(fit.family, fit.data, fit.optima) for fit in result.record.candidates if fit.optima is not None]
-    passed_over = (collapsed_but_better(races, result.family.n_regimes) for races in (candidates, result.record.races))
-    yield from islice(chain(*passed_over), 1)
+    fits = [Race(fit.family, fit.data, fit.optima) for fit in (result, *result.record.candidates) if fit.optima]
+    races = (
+        result.record.races
+    )  # They may have run on a subsample, and may hold no sound run to set the others against.
+    yield from islice(
+        chain(*(collapsed_but_better(some, result.family.n_regimes) for some in (races, fits + races))), 1
+    )
     if is_clear:
         yield from other_optimum(result.record.races, result.family, result.data, result.optima)

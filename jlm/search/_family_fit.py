@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
@@ -36,7 +35,7 @@ def _penalized(fit: FamilyFit, cost: Tensor | float) -> Floats:
     family, _, data, optima = fit
     parameters = family.parameters(optima.vector, data)
     penalty = family.log_prior(parameters) + cost * sum(part.n_parameters(parameters, data) for part in family.parts)
-    return np.where(optima.sound, optima.objective - to_numpy(torch.as_tensor(penalty)), -np.inf)
+    return np.where(optima.sound, optima.objective - to_numpy(penalty + optima.vector.new_zeros(())), -np.inf)
 
 
 def aic_score(fit: FamilyFit) -> Floats:

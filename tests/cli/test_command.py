@@ -117,10 +117,21 @@ def test_a_matrix_in_an_npz_file_round_trips(run):
 
 
 def test_advice_is_given_in_flags(run):
-    (TABLE + np.array([0, 0, 5, 0, 0])).to_csv("data.csv", index=False)
+    TABLE.assign(**{"=c": TABLE["=c"] + 5}).to_csv("data.csv", index=False)
     status, _, err = run(*FIT[:-1])
     assert status == 0
-    assert "Fit with --intercept" in err
+    assert " --intercept" in err
+
+
+def test_the_diagnosis_is_printed_drawn_and_recorded(run, tmp_path):
+    TABLE.assign(**{"=c": TABLE["=c"] + 0.5 * TABLE.a**2}).to_csv("data.csv", index=False)
+    status, out, err = run(*FIT, "--diagnosis", "residuals.png")
+    assert status == 0
+    assert "show curvature" in err
+    assert "For curvature, use more regimes (--regimes auto)" in out
+    assert (tmp_path / "residuals.png").stat().st_size > 10_000
+    checks = {row["check"]: row["verdict"] for row in json.loads(run(*FIT, "--json")[1])["diagnosis"]}
+    assert checks["curvature"] == "gross"
 
 
 @pytest.mark.parametrize(

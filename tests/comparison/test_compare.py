@@ -67,7 +67,9 @@ def test_the_scores_of_a_rigged_estimator():
     assert_allclose(result.coef_errors("rigged", 20).reshape(3, 2), [[0, 0.01]] * 3, atol=1e-12)
     assert_allclose(result.summary("entry")["bias"], [0, 0.01], atol=1e-12)
     assert_allclose(result.summary("regime")["mse"], [0, 1e-4], atol=1e-12)
-    assert result.summary(label_blind=True)["blind_crb"] == pytest.approx(result.summary()["crb"], rel=0.5)
+    blind = jlm.crb.label_blind(LINES.model(20, input_model="mixture"), 100).coef_var.mean()
+    assert result.summary(label_blind=True)["blind_crb"] == pytest.approx(blind)
+    assert blind > row.crb
 
 
 def test_maximum_likelihood_given_the_labels_meets_the_bounds():
