@@ -1,8 +1,8 @@
 """Markov switching: the regimes persist in time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from jlm._checks import Floats, Generators, Ints, check_probabilities
-from jlm._tensors import CHUNK, CPU, TINY, eye, join, log_sum, one_hot, slices, to_numpy, to_tensor
+from jlm._tensors import CHUNK, TINY, eye, one_hot, slices, to_numpy, to_tensor
 from jlm._text import align
 from jlm.data import Samples, StandardizedData
 from jlm.models._laws import Posterior, SwitchingLaw
@@ -20,13 +20,18 @@ from jlm.models._parameters import Parameters
 from jlm.models._part import LOG_NEVER
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models.switching._base import Switching, SwitchingPart, draw, log_shares
-from jlm.models.switching._scan import Combine, follow, maximum, messages, whole
+from jlm.models.switching._recursions import Recursions
+from jlm.models.switching._scan import follow
+from jlm.models.switching._tree import Tree
 
 # A transition never falls below about 1e-10, so the chain keeps one stationary distribution.
 _MIN_LOG_TRANSITION = -23.0
 _FIRST_PERSISTENCE = 0.5
 _VOTE_REACH = 7  # rows on each side that vote on a smoothed label
 _SUBSAMPLE_STRETCHES = 16
+# The tree makes fewer calls than the recursions. That decides where M K³ N is small, and for few regimes as long
+# as its M K² N table fits the cache.
+_TREE_WORK, _TREE_REGIMES, _TREE_TABLE = 2**18, 3, 4 * CHUNK
 
 
 def stationary(transition: Tensor) -> Tensor:
@@ -86,9 +91,13 @@ class MarkovSwitching(Switching):
 
     def _sample(self, uniform: Floats, first: np.ndarray, X: Floats | None = None) -> Ints:
         # One draw fixes the next state for every possible present state; the path follows those maps.
-        maps = np.stack([draw(row, uniform) for row in self.transition])
-        maps[:, first] = draw(self._start(), uniform[first])
-        return to_numpy(follow(to_tensor(maps)[None], torch.zeros(1, 1, dtype=torch.int64, device=CPU)))[0]
+        bounds, labels = self.transition.cumsum(1)[:, :-1], np.zeros(len(uniform) + 1, dtype=np.int64)
+        start = self._start()
+        for run in slices(len(uniform), self.n_regimes, 4 * CHUNK):
+            maps = np.stack([row.searchsorted(uniform[run], side="right") for row in bounds])
+            maps[:, first[run]] = draw(start, uniform[run][first[run]])
+            labels[1:][run] = to_numpy(follow(to_tensor(maps)[None], to_tensor(labels[None, run][:, :1])))[0]
+        return labels[1:]
 
     def _shares(self) -> Floats | None:
         return self.weights if self.initial is None else None
@@ -103,16 +112,9 @@ class MarkovSwitching(Switching):
         return ["Transitions", align([["", *(f"to {j}" for j in range(self.n_regimes))], *rows], "  ")]
 
 
-class _Run(NamedTuple):
-    joint: Tensor  # (M, K, K, n) log p(k_{n-1}, k_n, z_n | earlier rows), less `level`
-    level: Tensor  # (M, n)
-    after: Tensor | None  # (M, K, n) log p(later rows | k_n), up to a constant
-    first: Tensor  # (n,)
-
-
 @dataclass(frozen=True, eq=False)
 class MarkovLaw(SwitchingLaw):
-    """A Markov chain, worked wholly in logarithms so that nothing underflows."""
+    """M Markov chains."""
 
     log_transition: Tensor  # (M, K, K)
     log_initial: Tensor  # (M, K)
@@ -126,57 +128,30 @@ class MarkovLaw(SwitchingLaw):
     def probabilities(self) -> Tensor:
         return self.log_transition.exp()
 
-    def _steps(self, log_emission: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
-        """(M, K, K, n) scores less each row's best emission, and that (M, n) level."""
-        level = log_emission.detach().amax(1)
-        # A row that opens a sequence forgets the state before it, so many sequences are one chain.
-        moves = torch.where(first, self.log_initial[:, None, :, None], self.log_transition[..., None])
-        return moves + (log_emission - level[:, None])[:, None], level
-
-    def _runs(self, log_emission: Tensor, rows: Samples, combine: Combine, backward: bool) -> Iterator[_Run]:
-        """Scan in cache-sized runs, after a scan of the runs themselves has found what enters each."""
-        n_members, n_regimes, n_rows = log_emission.shape
-        runs = [
-            (log_emission[..., run], rows.first[run]) for run in slices(n_rows, n_members * n_regimes**2, 4 * CHUNK)
-        ]
-        heads = log_emission.new_zeros(n_members, n_regimes, 1)
-        tails = heads if backward else None
-        if len(runs) > 1:
-            wholes = torch.cat([whole(self._steps(*run)[0], combine) for run in runs], 3)
-            heads, tails = messages(wholes, heads, tails, combine)
-        for index, (emission, first) in enumerate(runs):
-            (steps, level), here = self._steps(emission, first), slice(index, index + 1)
-            before, after = messages(steps, heads[..., here], None if tails is None else tails[..., here], combine)
-            yield _Run(before.log_softmax(1).unsqueeze(2) + steps, level, after, first)
+    def _scan(self, log_emission: Tensor, rows: Samples) -> Tree | Recursions:
+        chain = self.log_transition, self.log_initial, log_emission
+        n_regimes = log_emission.shape[1]
+        table = n_regimes * log_emission.numel()
+        is_small = table <= _TREE_TABLE if n_regimes <= _TREE_REGIMES else n_regimes * table <= _TREE_WORK
+        kind = Tree if is_small or any(part.requires_grad for part in chain) else Recursions
+        return kind(*chain, rows.first)
 
     def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:
-        return join([r.joint.logsumexp((1, 2)) + r.level for r in self._runs(log_emission, rows, log_sum, False)], 1)
+        return self._scan(log_emission, rows).log_evidence()
 
     def filter(self, log_emission: Tensor, rows: Samples, previous: Tensor | None) -> Tensor:
         chain = self if previous is None else replace(self, log_initial=(previous @ self.probabilities()).log())
-        return join([r.joint.logsumexp(1).softmax(1) for r in chain._runs(log_emission, rows, log_sum, False)], 2)
+        return chain._scan(log_emission, rows).filter()
 
     def infer(self, log_emission: Tensor, rows: Samples) -> Posterior:
-        log_evidence, resp, transitions = [], [], torch.zeros_like(self.log_transition)
-        for joint, level, after, first in self._runs(log_emission, rows, log_sum, True):
-            assert after is not None
-            log_evidence.append(Posterior.of_joint(joint.flatten(1, 2)).log_evidence.add_(level))
-            pairs = joint.add_(after[:, None]).flatten(1, 2).softmax(1).view_as(joint)
-            resp.append(pairs.sum(1))
-            transitions += pairs @ (~first).double()
-        return Posterior(join(log_evidence, 1), join(resp, 2), transitions)
+        return self._scan(log_emission, rows).infer()
 
     def draw(self, log_emission: Tensor, rows: Samples, uniform: Tensor) -> Tensor:
-        runs = self._runs(log_emission, rows, log_sum, True)
-        moves = join([(run.joint + run.after[:, None]).softmax(2) for run in runs if run.after is not None], 3)
-        maps = (moves.cumsum(2)[:, :, :-1] <= uniform).sum(2)
-        return follow(maps, torch.zeros_like(maps[:, 0, :1]))
+        return self._scan(log_emission, rows).draw(uniform)
 
     def decode(self, log_emission: Tensor, rows: Samples) -> Tensor:
         """The Viterbi path."""
-        best = [run.joint.max(1) for run in self._runs(log_emission, rows, maximum, False)]
-        pointers, last = join([run.indices for run in best], 2), best[-1].values[..., -1:].max(1).indices
-        return torch.cat([follow(pointers.flip(-1), last).flip(-1)[:, 1:], last], 1)
+        return self._scan(log_emission, rows).decode()
 
 
 def _with_pull_of_openings(moves: Tensor, openings: Tensor, chain: MarkovLaw) -> Tensor:
@@ -221,7 +196,7 @@ class MarkovPart(SwitchingPart):
 
     @property
     def states_per_regime(self) -> int:
-        return self.dims.n_regimes
+        return self.dims.n_regimes if self.dims.n_regimes <= _TREE_REGIMES else 1
 
     def interior(self, block: np.ndarray) -> np.ndarray:
         # Each row is measured against its likeliest move, since any other may be one that never happens.

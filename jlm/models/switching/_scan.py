@@ -52,6 +52,20 @@ def messages(steps: Tensor, head: Tensor, tail: Tensor | None, combine: Combine)
     return before, after
 
 
+def scaled_messages(steps: Tensor) -> Tensor:
+    """(M, N, K) the distribution before each of (M, N, K, K) steps in probabilities, from an even one."""
+    n_members, length, n_states, _ = steps.shape
+    if length == 1:
+        return steps.new_full((n_members, 1, n_states), 1 / n_states)
+    if length % 2:  # What follows the last step is never read.
+        steps = torch.cat([steps, torch.ones_like(steps[:, :1])], 1)
+    left, right = steps.unflatten(1, (-1, 2)).unbind(2)
+    pairs = left @ right
+    even = scaled_messages(pairs * pairs.detach().sum((2, 3), keepdim=True).reciprocal())
+    odd = (even[..., None] * left).sum(2)
+    return torch.stack([even, odd / odd.sum(2, keepdim=True)], 2).flatten(1, 2)[:, :length]
+
+
 def follow(maps: Tensor, start: Tensor) -> Tensor:
     """The (M, N) states s_n = maps[s_{n-1}, n], for (M, K, N) maps and an (M, 1) state before the first."""
     length = maps.shape[-1]
