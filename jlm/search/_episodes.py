@@ -102,7 +102,7 @@ def with_episodes(
     """
     if not family.switching.sequential or not family.regimes.can_merge or options.init != "auto" or options.n_init == 1:
         return leaders
-    if data.samples.labels is not None or data.samples.n_rows < _SHORTEST_RECORD:
+    if data.samples.labels is not None or data.samples.n_rows < _SHORTEST_RECORD or not options.optimizer.takes_vectors:
         return leaders
     winners, challenged = [], False
     for place, b in enumerate(leaders.set_index.tolist()):
