@@ -15,6 +15,7 @@ from jlm.initializers._scs import (
 )
 from jlm.initializers._sharpened import sharpened_clustering
 from jlm.initializers._starts import STARTS, polish, trimmed
+from jlm.initializers._window_clusters import cluster_windows, window_length
 
 __all__ = [
     "AUTO_DENSE_ROWS",
@@ -26,6 +27,7 @@ __all__ = [
     "check_dense",
     "check_identifiability",
     "check_shape",
+    "cluster_windows",
     "fit_subspaces",
     "label_scatter",
     "least_squares",
@@ -38,4 +40,5 @@ __all__ = [
     "split_clusters",
     "trimmed",
     "vector_from_labels",
+    "window_length",
 ]

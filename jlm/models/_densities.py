@@ -21,6 +21,7 @@ _MAX_PRODUCT_TRANSFORM = 300.0
 _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
+_KEPT_ELEMENTS = 2**23  # up to here a sequence's densities are kept for their moments, and not computed again
 
 
 class Gaussians(ABC):
@@ -254,14 +255,23 @@ class Mixed:
 
 
 class Piecewise:
-    """A density over a whole sequence, computed a run at a time so that only (M, K, N) tables are kept."""
+    """A density over a whole sequence, computed a run at a time so that little but (M, K, N) tables is kept."""
 
     def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
-        self._density, self._rows, self._cost = density, rows, cost
-        self.log_density = torch.cat([density.log_density for _, density in self.pieces()], 2)
+        self._density, self._rows, self._runs = density, rows, list(slices(rows.n_rows, cost))
+        n_kept = len(self._runs) if cost * rows.n_rows <= _KEPT_ELEMENTS else 1
+        self._kept = [density(rows.rows(run)) for run in self._runs[:n_kept]]
+        tables, first = (piece.log_density for _, piece in self.pieces()), self._kept[0].log_density
+        if first.requires_grad:
+            self.log_density = torch.cat(list(tables), 2)
+        else:  # Joining would hold the table twice.
+            self.log_density = first.new_empty(*first.shape[:2], rows.n_rows)
+            for run, table in zip(self._runs, tables, strict=True):
+                self.log_density[..., run] = table
 
     def pieces(self) -> Iterator[tuple[slice, Density]]:
-        return ((run, self._density(self._rows.rows(run))) for run in slices(self._rows.n_rows, self._cost))
+        yield from zip(self._runs, self._kept, strict=False)
+        yield from ((run, self._density(self._rows.rows(run))) for run in self._runs[len(self._kept) :])
 
     def tally(self, weights: Tensor) -> Tally:
         return reduce(add, (density.tally(weights[..., run]) for run, density in self.pieces()))

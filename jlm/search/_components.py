@@ -49,12 +49,12 @@ class _Starts(NamedTuple):
     weight: Tensor  # (B, N), zero for rows with gaps and for gross errors
 
     @classmethod
-    def near(cls, pilot: FamilyFit) -> Self:
+    def near(cls, pilot: FamilyFit, n_steps: int) -> Self:
         family, _, data, optima = pilot
         resp = responsibilities(family.parameters(optima.vector, data), data.samples, standardized=True)
         if data.background is not None:  # The pilot has found the gross errors, however many they are.
             data = replace(data, start_weight=resp.sum(1) * data.with_extreme_rows().full_start_weight, trim=0.0)
-        labels = polish(data, best_of(resp, 1)[:, None], family.n_regimes, _HARD_STEPS, total=True)
+        labels = polish(data, best_of(resp, 1)[:, None], family.n_regimes, n_steps, total=True)
         labels = agreeing(data, labels, family.n_regimes)
         hard, labels = vector_from_labels(family, data, labels), labels[:, 0].where(labels[:, 0] >= 0, best_of(resp, 1))
         inputs = Subspaces.of_maps(family.block(hard, "regimes"), data).project(data, labels).mT
@@ -75,8 +75,8 @@ class _Starts(NamedTuple):
             return mixture.from_clusters(means, (gaps * share.mT) @ gaps.mT, counts)
 
         pooled = block(split_clusters(points, self.weight, 0 * self.labels, 1, size))
-        starts = [(self.hard, pooled), (self.soft, pooled)]
-        if 1 < pilot.n_regimes <= size:
+        starts = [(self.hard, pooled)] * mixture.by_regime + [(self.soft, pooled)]
+        if mixture.by_regime and 1 < pilot.n_regimes <= size:
             apart = torch.cat([points, _APART * self.labels[:, None]], 1)
             starts.append((self.hard, block(split_clusters(apart, self.weight, self.labels, pilot.n_regimes, size))))
         return [pilot.with_blocks(vector, inputs=inputs) for vector, inputs in starts]
@@ -98,12 +98,17 @@ def rough_optima(
     return maximize(family, data, vector, everyone, "", stopping.at_most(_RANKING_PASSES))
 
 
+def _places(mixture: MixturePart) -> int:
+    """How many sets of components the regimes may want."""
+    return mixture.dims.n_regimes if mixture.by_regime else 2
+
+
 def _sizes(mixture: MixturePart, data: StandardizedData) -> list[int]:
     if mixture.components is not None:
         return [mixture.components]
     n_regimes, n_rows = mixture.dims.n_regimes, float(data.samples.total_weight[0] / data.row_unit[0])
     most = min(_MOST_COMPONENTS, n_rows / _ROWS_PER_COMPONENT, MAX_MOMENTS / n_regimes / data.samples.n_columns**2)
-    doubled = [size for power in range(8) if (size := max(n_regimes, 2) * 2**power) <= most]
+    doubled = [size for power in range(8) if (size := max(_places(mixture), 2) * 2**power) <= most]
     return doubled if mixture.may_keep_pilot else [1, *doubled]
 
 
@@ -151,7 +156,9 @@ def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: Stopping
     best = aic_score(pilot) if mixture.may_keep_pilot else np.full(n_sets, -np.inf)
     # By data set: the rung of the best AIC, the rung to take (-1 is the pilot), and whether to take the next one too.
     lowest, taken, refine = np.full(n_sets, -1), np.full(n_sets, -1), np.zeros(n_sets, dtype=bool)
-    starts, maps = _Starts.near(pilot), pilot.family.block(pilot.optima.vector, "regimes").clone()
+    # Hard labels ignore time, and can only spoil regimes that owe nothing to the inputs' shape.
+    starts = _Starts.near(pilot, _HARD_STEPS if mixture.by_regime else 0)
+    maps = pilot.family.block(pilot.optima.vector, "regimes").clone()
     going, rungs = np.arange(n_sets), []
     for rung, size in enumerate(_sizes(mixture, pilot.data)):
         part, index = replace(mixture, components=size), to_tensor(going, maps.device)
@@ -164,8 +171,8 @@ def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: Stopping
         best[going[gained]], lowest[going[gained]], taken[going[took]] = score[gained], rung, rung
         refine[going] = took & _is_coarse(fit) & (gained | (moved & (lowest[going] == rung - 1)))
         maps[index] = family.block(fit.optima.vector, "regimes")
-        wanted = (gained | refine[going]) & (moved | (size < _MANY * family.n_regimes) | (not mixture.may_keep_pilot))
-        going = going[wanted | (size < _FEW * family.n_regimes)]
+        wanted = (gained | refine[going]) & (moved | (size < _MANY * _places(mixture)) | (not mixture.may_keep_pilot))
+        going = going[wanted | (size < _FEW * _places(mixture))]
         if not len(going):
             break
     for rung, fit in enumerate(rungs):

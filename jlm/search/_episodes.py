@@ -12,7 +12,7 @@ from torch import Tensor
 from jlm._checks import Ints
 from jlm._tensors import TINY, join, slices, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, decode, output_residuals
+from jlm.models import ModelFamily, decode, log_evidence, output_residuals
 from jlm.refinement import FirstLabels, Optima, maximize, tie_margin
 from jlm.search._moves import duplicate, merges
 from jlm.search._options import SearchOptions
@@ -22,6 +22,7 @@ EPISODE = "episode"
 _STRIDE, _DOUBLINGS = 4, 8  # the windows hold 8 to 1,024 rows, and overlap by half
 _LEVEL = 0.05  # about the chance that any window stands out when none is an episode
 _MOST_WINDOWS = 3
+_MOST_MERGES = 3  # of the regimes that could make room, those that are missed least
 _MARGIN = 2  # window lengths on each side, for the part of an episode that its window misses
 _SHORTEST_RECORD = 1_000  # rows; on fewer, the starts from windows find an episode themselves
 _PASSES = 3  # on all rows, before the leader goes on alone
@@ -74,6 +75,9 @@ def _episode_optimum(
     n_rows, smaller = data.samples.n_rows, family.with_regimes(family.n_regimes - 1)
     around = [np.arange(max(0, w[0] - _MARGIN * len(w)), min(n_rows, w[-1] + _MARGIN * len(w))) for w in windows]
     some, rows = subsample_with(family, data, race_size(family, data), np.concatenate(around))
+    if len(fewer) > _MOST_MERGES:
+        likelihood = log_evidence(smaller.parameters(fewer, some), some.samples, standardized=True).sum(1)
+        fewer = fewer[likelihood.nan_to_num(-torch.inf).topk(_MOST_MERGES).indices]
     others = decode(smaller.parameters(fewer, some), some.samples, standardized=True).labels
     inside = to_tensor(np.array([np.isin(rows, window) for window in windows]), others.device)
     labels = others.repeat(len(windows), 1).masked_fill(inside.repeat_interleave(len(others), 0), smaller.n_regimes)

@@ -1,6 +1,8 @@
 """A whole fit: the search in the pilot family, and then the parts that are chosen for each data set."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,9 +10,9 @@ from jlm._checks import Generators, Ints
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
 from jlm.refinement import StoppingRule, maximize
-from jlm.search._components import choose_components
+from jlm.search._components import choose_components, mixture_of
 from jlm.search._family_fit import FamilyFit, likeliest_order
-from jlm.search._input_screen import needs_mixture
+from jlm.search._input_screen import screen_inputs
 from jlm.search._misfit import SHARPENED
 from jlm.search._mixtures import (
     best_weights,
@@ -22,6 +24,7 @@ from jlm.search._mixtures import (
 )
 from jlm.search._options import SearchOptions
 from jlm.search._over_k import search_over_k
+from jlm.search._persistent import CLUSTERED, is_large_chain
 from jlm.search._pilots import search_pilots
 from jlm.search._release import released
 from jlm.search._search import search
@@ -63,7 +66,7 @@ def _wants_mixture(target: ModelFamily, fit: FamilyFit, options: SearchOptions) 
         return np.arange(len(fit.sets))
     if fit.family.n_regimes == 1:
         return np.arange(0)
-    return np.flatnonzero(needs_mixture(fit.family.parameters(fit.optima.vector, fit.data), fit.data))
+    return np.flatnonzero(screen_inputs(fit.family.parameters(fit.optima.vector, fit.data), fit.data).needs_mixture)
 
 
 def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
@@ -72,18 +75,47 @@ def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
     return [*fits, pilot.select(rest)] if len(rest) else fits
 
 
+class _MixtureSearch(NamedTuple):
+    target: ModelFamily
+    pilot: FamilyFit
+    keeps_regimes: bool
+
+
+def _mixture_searches(target: ModelFamily, pilot: FamilyFit) -> Iterator[_MixtureSearch]:
+    """The data sets, by how to look for their mixture.
+
+    Many regimes that time tells apart owe nothing to the inputs' shape, so they and their chain can stay. If x says
+    nothing of them they also need no components of their own, which would cost K² Gaussians a row.
+    """
+    family, sets, data, optima = pilot
+    alike = np.zeros(len(sets), dtype=bool)
+    if is_large_chain(family) and target.inputs.may_keep_pilot and not family.noise.needs_input_shape:
+        alike = ~screen_inputs(family.parameters(optima.vector, data), data).may_locate_regimes
+    kept = alike | (optima.start == CLUSTERED)
+    held = pilot._replace(family=family.with_parts(switching=family.switching.for_subsample()))
+    one_table = target.with_parts(inputs=replace(mixture_of(target), by_regime=False))
+    for members, (own_target, fit, keeps_regimes) in (
+        (~kept, (target, pilot, False)),
+        (kept & ~alike, (target, held, True)),
+        (alike, (one_table, held, True)),
+    ):
+        if members.any():
+            yield _MixtureSearch(own_target, fit.select(np.flatnonzero(members)), keeps_regimes)
+
+
 def _from_pilot(family: ModelFamily, pilot: FamilyFit, options: SearchOptions, rngs: Generators) -> list[FamilyFit]:
     mixtures: list[FamilyFit] = []
     stopping, optional = options.stopping, family.inputs.may_keep_pilot
-    if len(members := _wants_mixture(family, pilot, options)):
-        wanting = pilot.select(members).with_input_resolution()
-        for fit in choose_components(family, wanting, stopping):
+    members = _wants_mixture(family, pilot, options)
+    for target, group, keeps_regimes in _mixture_searches(family, pilot.select(members)) if len(members) else ():
+        wanting = group.with_input_resolution()
+        for fit in choose_components(target, wanting, stopping):
             own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
-            better = with_better_regimes(
-                fit, pilot.family, options, own_rngs, wanting.optima.start[fit.sets] == SHARPENED
-            )
+            settled = keeps_regimes | (wanting.optima.start[fit.sets] == SHARPENED)
+            better = with_better_regimes(fit, pilot.family, options, own_rngs, settled)
             for rough in best_weights(better, wanting, stopping).values():
-                mixtures += finished(rough, wanting, stopping, optional)
+                free = rough._replace(family=rough.family.with_parts(switching=pilot.family.switching))
+                mixtures += finished(free, wanting, stopping, optional)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
 
 

@@ -1,6 +1,7 @@
 """A cheap look at a fit under one Gaussian for the inputs, to see whether that is enough. See docs/inputs.md."""
 
 from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,10 +34,11 @@ def _quadratic(x: Tensor, weight: Tensor) -> Tensor:
     return terms - terms @ weight.mT / weight.sum(2, keepdim=True).clamp(min=TINY)
 
 
-def _smallest_p_value(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np.ndarray:
-    """(B,) of three score tests that (B, K, N) `excess` and (B, Ny, N) `residual` have mean zero at every x.
+def _p_values(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np.ndarray:
+    """(3, B) of three score tests that (B, K, N) `excess` and (B, Ny, N) `residual` have mean zero at every x.
 
-    The alternatives are a step for each cell of the inputs, and for `excess` also a quadratic in x.
+    The alternatives are a step for each cell of the inputs and a quadratic in x for `excess`, and then steps for
+    `residual`.
     """
     (n_sets, n_regimes, n_rows), some = excess.shape, slice(None, None, 1 + x.shape[2] // _CELL_ROWS)
     n_cells = int(np.clip(n_rows**0.5 / 2, 2, _MAX_CELLS))
@@ -65,11 +67,16 @@ def _smallest_p_value(x: Tensor, excess: Tensor, residual: Tensor, weight: Tenso
         chdtrc(scores.shape[3] * (n_regimes - 1), own * bend),
         chdtrc(cells * residual.shape[1], steps[:, n_regimes:].sum(1)),
     ]
-    return np.min(p_values, 0)
+    return np.array(p_values)
 
 
-def needs_mixture(parameters: Parameters, data: StandardizedData) -> np.ndarray:
-    """(B,) for one model of two or more regimes on each data set."""
+class InputScreen(NamedTuple):
+    needs_mixture: np.ndarray  # (B,)
+    may_locate_regimes: np.ndarray  # (B,) x tells of the regime, or the tests could not see it if it did
+
+
+def screen_inputs(parameters: Parameters, data: StandardizedData) -> InputScreen:
+    """For one model of two or more regimes on each data set."""
     samples, n_inputs = data.samples, data.n_inputs
     resp = responsibilities(parameters, samples, standardized=True)
     ordinary = resp.sum(1, keepdim=True)
@@ -85,5 +92,7 @@ def needs_mixture(parameters: Parameters, data: StandardizedData) -> np.ndarray:
     x, excess = x / (x.square() @ share).clamp(min=TINY).sqrt(), resp - mean_resp
     shape = to_numpy(x.square().square() @ share - ((x.square() * x) @ share).square())[..., 0]
     indistinct = (excess.square() @ share - _INDISTINCT * mean_resp * (1 - mean_resp)).sum((1, 2)) <= 0
-    doubtful = ((shape < _ORDINARY_SHAPES[0]) | (shape > _ORDINARY_SHAPES[1])).any(1) | to_numpy(indistinct)
-    return doubtful | (_smallest_p_value(x, excess, residual, weight) < _LEVEL)
+    unusual = ((shape < _ORDINARY_SHAPES[0]) | (shape > _ORDINARY_SHAPES[1])).any(1)
+    rejected = _p_values(x, excess, residual, weight) < _LEVEL
+    locates = rejected[:2].any(0) | to_numpy(indistinct)
+    return InputScreen(locates | unusual | rejected[2], locates)

@@ -1,6 +1,8 @@
 """The search for the best optimum: which starts to run, on which rows, and when to stop looking."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import torch
@@ -16,7 +18,8 @@ from jlm.search._first_labels import count_starts, given_start, other_starts, sc
 from jlm.search._misfit import SHARPENED, with_geometry
 from jlm.search._moves import joined, past_vertical, swaps, transpositions
 from jlm.search._options import SearchOptions
-from jlm.search._subsample import race_rows, rare_regime_subsamples
+from jlm.search._persistent import CLUSTERED, UNCLEAR, from_window_clusters, windows_serve
+from jlm.search._subsample import has_strays, race_rows, rare_regime_subsamples
 
 
 def improved(best: Optima, rivals: Optima, data: StandardizedData) -> tuple[Optima, Ints]:
@@ -60,18 +63,9 @@ def _least_squares(family: ModelFamily, data: StandardizedData, options: SearchO
     return maximize(held, data, vector, np.arange(len(vector)), "least squares", options.stopping)
 
 
-def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
-    optimizer, stopping = options.optimizer, options.stopping
-    if (
-        family.is_least_squares
-        and data.samples.missing is None
-        and data.samples.errors is None
-        and optimizer.takes_vectors
-    ):
-        return _least_squares(family, data, options)
-    if given := given_start(family, data, options):
-        return optimizer.from_labels(family, data, [given], stopping)
-    subsample = race_rows(family, data)
+def _from_race(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
+    """The race on a subsample, what that may have missed, and then all rows."""
+    optimizer, stopping, subsample = options.optimizer, options.stopping, race_rows(family, data)
     racing = options if subsample is data else options.for_racing()
     raced = with_geometry(family, subsample, _race(family, subsample, racing, rngs), racing)
     best = with_episodes(family, data, raced, options)
@@ -84,6 +78,45 @@ def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOpt
         again = _race(family, wider, options.for_racing(), [rngs[index]]).of(index)
         best = improved(best, optimizer.resume(family, data, again, wider, stopping), data)[0]
     return best
+
+
+def _beyond_clusters(
+    family: ModelFamily, data: StandardizedData, clustered: Optima, options: SearchOptions, rngs: Generators
+) -> Optima:
+    """For one data set. Clear clusters that leave no row unexplained need no race, and others are its rival."""
+    is_clear = clustered.start[0] == CLUSTERED and clustered.sound[0] and clustered.stop[0] != Stop.EMPTIED
+    if is_clear and not has_strays(family, data, clustered):
+        best = with_episodes(family, data, clustered, options)
+        is_finished = best is clustered
+    else:
+        raced = _from_race(family, data, options, rngs)
+        best, gained = improved(raced, replace(clustered, start=np.array([UNCLEAR], dtype=object)), data)
+        if not len(gained) or raced.start[0] == SHARPENED:
+            return raced
+        is_finished = best.stop[0] == Stop.CONVERGED
+    return best if is_finished else options.optimizer.resume(family, data, best, data, options.stopping)
+
+
+def _search_once(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
+    if (
+        family.is_least_squares
+        and data.samples.missing is None
+        and data.samples.errors is None
+        and options.optimizer.takes_vectors
+    ):
+        return _least_squares(family, data, options)
+    if given := given_start(family, data, options):
+        return options.optimizer.from_labels(family, data, [given], options.stopping)
+    if not windows_serve(family, data, options):
+        return _from_race(family, data, options, rngs)
+    found = []
+    for b in range(data.samples.n_sets):
+        own = data.sets(slice(b, b + 1))
+        if (clustered := from_window_clusters(family, own, options)) is None:
+            found.append(_from_race(family, own, options, [rngs[b]]).of(b))
+        else:
+            found.append(_beyond_clusters(family, own, clustered, options, [rngs[b]]).of(b))
+    return reduce(add, found)
 
 
 def search(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:

@@ -49,6 +49,17 @@ def race_rows(family: ModelFamily, data: StandardizedData) -> StandardizedData:
     return subsample(family, data, race_size(family, data))
 
 
+def _strays(family: ModelFamily, data: StandardizedData, optima: Optima) -> np.ndarray:
+    """(B, N) the rows that are far from every regime, where they are enough for another."""
+    parameters = family.parameters(optima.vector, data)
+    far = to_numpy(far_rows(parameters, data.samples, _STRAY_LEVEL / data.samples.n_rows))
+    return far & (far.sum(1, keepdims=True) > data.n_terms)
+
+
+def has_strays(family: ModelFamily, data: StandardizedData, optima: Optima) -> bool:
+    return bool(_strays(family, data, optima).any())
+
+
 def rare_regime_subsamples(
     family: ModelFamily, data: StandardizedData, raced: Optima
 ) -> Iterator[tuple[int, StandardizedData]]:
@@ -56,8 +67,7 @@ def rare_regime_subsamples(
 
     The sign is strays: rows that the winner of the race leaves far from every regime. They join the new rows.
     """
-    parameters = family.parameters(raced.vector, data)
-    strays = to_numpy(far_rows(parameters, data.samples, _STRAY_LEVEL / data.samples.n_rows))
-    for set_index in np.flatnonzero(strays.sum(1) > data.n_terms) if family.n_regimes > 1 else ():
+    strays = _strays(family, data, raced)
+    for set_index in np.flatnonzero(strays.any(1)) if family.n_regimes > 1 else ():
         own, extra = data.sets(slice(set_index, set_index + 1)), np.flatnonzero(strays[set_index])
         yield int(set_index), subsample(family, own, _WIDENING * race_size(family, own), extra)

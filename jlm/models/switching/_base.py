@@ -69,6 +69,10 @@ class SwitchingPart(Part):
         """The part and its first block for one data set, given the pilot's (1, K, n) emissions on any rows."""
         raise NotImplementedError
 
+    def for_subsample(self) -> Self:
+        """This part, with an M-step that leaves alone whatever a subsample would distort."""
+        return self
+
     def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
         """By name, further (B, 1, N) first labels made from some that took no account of this law."""
         return {}

@@ -173,6 +173,7 @@ class MarkovPart(SwitchingPart):
     sequential = True
 
     estimates_start: bool = False
+    held: bool = False  # the M-step leaves the chain as it is
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -229,6 +230,8 @@ class MarkovPart(SwitchingPart):
         return torch.cat([posterior.transitions, (posterior.resp @ rows.first.double())[:, None]], 1)
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        if self.held:
+            return block
         moves = statistics.switching
         if not self.estimates_start:
             moves = _with_pull_of_openings(
@@ -244,6 +247,10 @@ class MarkovPart(SwitchingPart):
         member = torch.arange(len(block), device=block.device)[:, None, None]
         origins = pad(source, (0, int(self.estimates_start)), value=-1)
         return (block[member, origins[:, :, None], source[:, None]] + log_shares(source)[:, None]).log_softmax(2)
+
+    def for_subsample(self) -> Self:
+        """A subsample lacks some moves, and the pull of its many openings makes the others crawl."""
+        return replace(self, held=True)
 
     def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
         """A majority vote over time, since EM from flickering labels can settle on a chain that flickers."""
