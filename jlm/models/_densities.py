@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
+from jlm._tensors import CHUNK, TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components, Whitening
 from jlm.models._laws import Density
@@ -21,7 +21,9 @@ _MAX_PRODUCT_TRANSFORM = 300.0
 _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
-_KEPT_ELEMENTS = 2**23  # up to here a sequence's densities are kept for their moments, and not computed again
+# A sequence's densities are kept for their moments, and not computed again, up to so many elements and rows.
+_KEPT_ELEMENTS, _KEPT_ROWS = 2**23, 2**17
+_PIECE = 3 * CHUNK  # elements: every piece pays again for the components' own matrices
 
 
 class Gaussians(ABC):
@@ -258,8 +260,8 @@ class Piecewise:
     """A density over a whole sequence, computed a run at a time so that little but (M, K, N) tables is kept."""
 
     def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
-        self._density, self._rows, self._runs = density, rows, list(slices(rows.n_rows, cost))
-        n_kept = len(self._runs) if cost * rows.n_rows <= _KEPT_ELEMENTS else 1
+        self._density, self._rows, self._runs = density, rows, list(slices(rows.n_rows, cost, _PIECE))
+        n_kept = _KEPT_ELEMENTS // _PIECE if rows.n_rows <= _KEPT_ROWS else 1
         self._kept = [density(rows.rows(run)) for run in self._runs[:n_kept]]
         tables, first = (piece.log_density for _, piece in self.pieces()), self._kept[0].log_density
         if first.requires_grad:
