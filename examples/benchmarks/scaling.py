@@ -10,6 +10,7 @@ import multiprocessing
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,17 @@ import torch
 
 import jlm
 
+
+def chain(n_regimes):
+    """One input and three outputs, with 50 rows a regime."""
+    design = partial(jlm.datasets.random_system, n_regimes, 1, 3, intercept=True, dwell=50, random_state=0)
+    return design, 25, {"n_regimes": n_regimes, "switching": "markov", "fit_intercept": True}
+
+
 DESIGNS = {
     "Example 2": (lambda n: jlm.datasets.chessboard(n, random_state=0), 20, {}),
     "Markov": (lambda n: jlm.datasets.siso_jump(n, dwell=50, random_state=0), 25, {"switching": "markov"}),
+    **{f"Markov K={k}": chain(k) for k in (8, 16, 32, 64)},
     "wide": (lambda n: jlm.datasets.random_system(8, 10, 80, n, random_state=0), 20, {"n_regimes": 8}),
 }
 
@@ -46,7 +55,7 @@ def fit(name, n_rows):
     seconds, peak = time.perf_counter() - began, megabytes("VmHWM")
     error = np.square(est.coef_[:, None] - truth).sum((2, 3)).min(0).sum()
     return (
-        f"{name:10} {n_rows:>11,} {seconds:8.2f} {est.n_iter_:7} {(X.nbytes + Y.nbytes) / 1e6:8.0f} {peak:8.0f} "
+        f"{name:11} {n_rows:>11,} {seconds:8.2f} {est.n_iter_:7} {(X.nbytes + Y.nbytes) / 1e6:8.0f} {peak:8.0f} "
         f"{peak - interpreter:18.0f} {error / bound:10.2f}"
     )
 
@@ -75,7 +84,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="a fiftieth of the rows")
     shrink = 50 if parser.parse_args().quick else 1
     print(
-        f"{'case':10} {'rows':>11} {'seconds':>8} {'passes':>7} {'data MB':>8} {'peak MB':>8} "
+        f"{'case':11} {'rows':>11} {'seconds':>8} {'passes':>7} {'data MB':>8} {'peak MB':>8} "
         f"{'above interpreter':>18} {'error/bound':>10}"
     )
     runs = [
@@ -84,6 +93,11 @@ if __name__ == "__main__":
         ("Markov", 10**5),
         ("Markov", 10**6),
         ("Markov", 4 * 10**6),
+        ("Markov K=8", 10**5),
+        ("Markov K=8", 10**6),
+        ("Markov K=16", 10**5),
+        ("Markov K=32", 10**5),
+        ("Markov K=64", 10**5),
         ("wide", 10**5),
     ]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:

@@ -18,7 +18,7 @@ from jlm.refinement import Optima, StoppingRule, maximize, tie_margin
 from jlm.search._family_fit import FamilyFit, aic_score
 from jlm.search._first_labels import agreeing
 from jlm.search._moves import Moves, joined
-from jlm.search._subsample import subsample
+from jlm.search._subsample import racing_family, subsample
 
 _ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many rows, or this many times √N
 _RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
@@ -128,7 +128,8 @@ def _on_learning_rows(pilot: FamilyFit, stopping: StoppingRule) -> Iterator[Fami
             resp = responsibilities(family.parameters(optimum.vector, data), data.samples, standardized=True)
             extra.append(np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5)))
         some = subsample(family, data, size, *extra)
-        yield FamilyFit(family, member, some, rough_optima(family, some, [optimum.vector], stopping))
+        racer = racing_family(family, some, data)
+        yield FamilyFit(racer, member, some, rough_optima(racer, some, [optimum.vector], stopping))
 
 
 def _is_coarse(fit: FamilyFit) -> np.ndarray:

@@ -16,7 +16,7 @@ from jlm.models import ModelFamily, decode, log_evidence, output_residuals
 from jlm.refinement import FirstLabels, Optima, maximize, tie_margin
 from jlm.search._moves import duplicate, merges
 from jlm.search._options import SearchOptions
-from jlm.search._subsample import race_size, subsample_with
+from jlm.search._subsample import race_size, racing_family, subsample_with
 
 EPISODE = "episode"
 _STRIDE, _DOUBLINGS = 4, 8  # the windows hold 8 to 1,024 rows, and overlap by half
@@ -25,6 +25,7 @@ _MOST_WINDOWS = 3
 _MOST_MERGES = 3  # of the regimes that could make room, those that are missed least
 _MARGIN = 2  # window lengths on each side, for the part of an episode that its window misses
 _SHORTEST_RECORD = 1_000  # rows; on fewer, the starts from windows find an episode themselves
+_RACE_PASSES = 25  # a regime that has its episode settles in a few, and one that has none only crawls
 _PASSES = 3  # on all rows, before the leader goes on alone
 
 
@@ -82,7 +83,8 @@ def _episode_optimum(
     inside = to_tensor(np.array([np.isin(rows, window) for window in windows]), others.device)
     labels = others.repeat(len(windows), 1).masked_fill(inside.repeat_interleave(len(others), 0), smaller.n_regimes)
     start = FirstLabels(np.zeros(1, int), some, labels[None], [EPISODE] * len(labels))
-    return options.optimizer.from_labels(family, some, [start], options.for_racing().stopping).best(tie_margin(some))
+    racer, stopping = racing_family(family, some, data), options.for_racing().stopping.at_most(_RACE_PASSES)
+    return options.optimizer.from_labels(racer, some, [start], stopping).best(tie_margin(some))
 
 
 def _rivals(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -75,14 +74,8 @@ def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
     return [*fits, pilot.select(rest)] if len(rest) else fits
 
 
-class _MixtureSearch(NamedTuple):
-    target: ModelFamily
-    pilot: FamilyFit
-    keeps_regimes: bool
-
-
-def _mixture_searches(target: ModelFamily, pilot: FamilyFit) -> Iterator[_MixtureSearch]:
-    """The data sets, by how to look for their mixture.
+def _mixture_searches(target: ModelFamily, pilot: FamilyFit) -> Iterator[tuple[ModelFamily, FamilyFit, bool]]:
+    """Groups of data sets, each after the family in which to look for its mixture, and whether its regimes stay.
 
     Many regimes that time tells apart owe nothing to the inputs' shape, so they and their chain can stay. If x says
     nothing of them they also need no components of their own, which would cost K² Gaussians a row.
@@ -91,31 +84,27 @@ def _mixture_searches(target: ModelFamily, pilot: FamilyFit) -> Iterator[_Mixtur
     alike = np.zeros(len(sets), dtype=bool)
     if is_large_chain(family) and target.inputs.may_keep_pilot and not family.noise.needs_input_shape:
         alike = ~screen_inputs(family.parameters(optima.vector, data), data).may_locate_regimes
-    kept = alike | (optima.start == CLUSTERED)
-    held = pilot._replace(family=family.with_parts(switching=family.switching.for_subsample()))
+    stay = alike | (optima.start == CLUSTERED)
     one_table = target.with_parts(inputs=replace(mixture_of(target), by_regime=False))
-    for members, (own_target, fit, keeps_regimes) in (
-        (~kept, (target, pilot, False)),
-        (kept & ~alike, (target, held, True)),
-        (alike, (one_table, held, True)),
-    ):
+    for members, own_target in ((~stay, target), (stay & ~alike, target), (alike, one_table)):
         if members.any():
-            yield _MixtureSearch(own_target, fit.select(np.flatnonzero(members)), keeps_regimes)
+            yield own_target, pilot.select(np.flatnonzero(members)), bool(stay[members][0])
 
 
 def _from_pilot(family: ModelFamily, pilot: FamilyFit, options: SearchOptions, rngs: Generators) -> list[FamilyFit]:
     mixtures: list[FamilyFit] = []
     stopping, optional = options.stopping, family.inputs.may_keep_pilot
     members = _wants_mixture(family, pilot, options)
-    for target, group, keeps_regimes in _mixture_searches(family, pilot.select(members)) if len(members) else ():
-        wanting = group.with_input_resolution()
-        for fit in choose_components(target, wanting, stopping):
+    for target, group, regimes_stay in _mixture_searches(family, pilot.select(members)) if len(members) else ():
+        wanting = start = group.with_input_resolution()
+        if regimes_stay:
+            start = wanting._replace(family=pilot.family.with_parts(switching=pilot.family.switching.frozen()))
+        for fit in choose_components(target, start, stopping):
             own_rngs = [rngs[b] for b in wanting.sets[fit.sets]]
-            settled = keeps_regimes | (wanting.optima.start[fit.sets] == SHARPENED)
+            settled = regimes_stay | (wanting.optima.start[fit.sets] == SHARPENED)
             better = with_better_regimes(fit, pilot.family, options, own_rngs, settled)
             for rough in best_weights(better, wanting, stopping).values():
-                free = rough._replace(family=rough.family.with_parts(switching=pilot.family.switching))
-                mixtures += finished(free, wanting, stopping, optional)
+                mixtures += finished(rough, wanting, stopping, optional)
     return _completed(family, _with_the_rest(mixtures, pilot), options)
 
 

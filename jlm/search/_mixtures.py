@@ -110,6 +110,7 @@ def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: 
 def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule, may_keep_pilot: bool) -> list[FamilyFit]:
     """Carry mixtures over to all rows of the `pilot`'s data sets, and converge there."""
     (family, _, _, optima), own = rough, pilot.select(rough.sets)
+    family = family.with_parts(switching=pilot.family.switching)  # The rough one suited a subsample.
     optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
     fit = own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
     if not may_keep_pilot or rough.data.samples.n_rows == own.data.samples.n_rows:

@@ -19,7 +19,7 @@ from jlm.search._misfit import SHARPENED, with_geometry
 from jlm.search._moves import joined, past_vertical, swaps, transpositions
 from jlm.search._options import SearchOptions
 from jlm.search._persistent import CLUSTERED, UNCLEAR, from_window_clusters, windows_serve
-from jlm.search._subsample import has_strays, race_rows, rare_regime_subsamples
+from jlm.search._subsample import has_strays, race_rows, racing_family, rare_regime_subsamples
 
 
 def improved(best: Optima, rivals: Optima, data: StandardizedData) -> tuple[Optima, Ints]:
@@ -67,7 +67,8 @@ def _from_race(family: ModelFamily, data: StandardizedData, options: SearchOptio
     """The race on a subsample, what that may have missed, and then all rows."""
     optimizer, stopping, subsample = options.optimizer, options.stopping, race_rows(family, data)
     racing = options if subsample is data else options.for_racing()
-    raced = with_geometry(family, subsample, _race(family, subsample, racing, rngs), racing)
+    racer = racing_family(family, subsample, data)
+    raced = with_geometry(racer, subsample, _race(racer, subsample, racing, rngs), racing)
     best = with_episodes(family, data, raced, options)
     if subsample is data and best is raced:
         return best
@@ -75,7 +76,7 @@ def _from_race(family: ModelFamily, data: StandardizedData, options: SearchOptio
     for index, wider in () if subsample is data else rare_regime_subsamples(family, data, raced):
         if best.start[index] in (SHARPENED, EPISODE):  # The strays are its tails, or have their regime.
             continue
-        again = _race(family, wider, options.for_racing(), [rngs[index]]).of(index)
+        again = _race(racing_family(family, wider, data), wider, options.for_racing(), [rngs[index]]).of(index)
         best = improved(best, optimizer.resume(family, data, again, wider, stopping), data)[0]
     return best
 

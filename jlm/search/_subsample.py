@@ -45,6 +45,11 @@ def subsample(family: ModelFamily, data: StandardizedData, size: int, *extra: In
     return subsample_with(family, data, size, np.concatenate(thinned))[0]
 
 
+def racing_family(family: ModelFamily, some: StandardizedData, data: StandardizedData) -> ModelFamily:
+    """The family for a race on `some` of the rows of `data`."""
+    return family if some is data else family.with_parts(switching=family.switching.for_subsample())
+
+
 def race_rows(family: ModelFamily, data: StandardizedData) -> StandardizedData:
     return subsample(family, data, race_size(family, data))
 

@@ -70,7 +70,11 @@ class SwitchingPart(Part):
         raise NotImplementedError
 
     def for_subsample(self) -> Self:
-        """This part, with an M-step that leaves alone whatever a subsample would distort."""
+        """The part under which runs are compared on a `subsample`. Its blocks serve this one too."""
+        return self
+
+    def frozen(self) -> Self:
+        """This part, with an M-step that leaves alone whatever a `subsample` would distort."""
         return self
 
     def label_variants(self, labels: Tensor) -> dict[str, Tensor]:

@@ -173,6 +173,7 @@ class MarkovPart(SwitchingPart):
     sequential = True
 
     estimates_start: bool = False
+    starts_evenly: bool = False  # in place of the stationary start, every regime is as likely
     held: bool = False  # the M-step leaves the chain as it is
 
     @classmethod
@@ -209,6 +210,8 @@ class MarkovPart(SwitchingPart):
         log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)
         if self.estimates_start:
             return MarkovLaw(log_transition[:, :-1], log_transition[:, -1], starts_stationary=False)
+        if self.starts_evenly:
+            return MarkovLaw(log_transition, torch.zeros_like(block[:, 0]).log_softmax(1), starts_stationary=False)
         return MarkovLaw(log_transition, stationary(log_transition.exp()).clamp(min=TINY).log())
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
@@ -232,11 +235,9 @@ class MarkovPart(SwitchingPart):
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
         if self.held:
             return block
-        moves = statistics.switching
-        if not self.estimates_start:
-            moves = _with_pull_of_openings(
-                moves[:, :-1], moves[:, -1:], statistics.parameters.switching.of_kind(MarkovLaw)
-            )
+        moves, chain = statistics.switching[:, : self.shape[0]], statistics.parameters.switching.of_kind(MarkovLaw)
+        if chain.starts_stationary:
+            moves = _with_pull_of_openings(moves, statistics.switching[:, -1:], chain)
         return (moves + (self.weight_prior + TINY)).log().log_softmax(2).clamp(min=_MIN_LOG_TRANSITION)
 
     def log_prior(self, parameters: Parameters) -> Tensor | float:
@@ -249,7 +250,10 @@ class MarkovPart(SwitchingPart):
         return (block[member, origins[:, :, None], source[:, None]] + log_shares(source)[:, None]).log_softmax(2)
 
     def for_subsample(self) -> Self:
-        """A subsample lacks some moves, and the pull of its many openings makes the others crawl."""
+        """The stretches open in regimes that none of them may enter, and the pull of that makes EM crawl."""
+        return replace(self, starts_evenly=True)
+
+    def frozen(self) -> Self:
         return replace(self, held=True)
 
     def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
