@@ -135,28 +135,35 @@ class Decoded(NamedTuple):
     values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
 
 
+def _true_values(parameters: Parameters, span: Span, out: Tensor) -> Tensor | None:
+    """Write the span's (M, n, Nd or P) expected values to `out`. Returns which rows are gross errors, if any can be."""
+    resp, width = parameters.switching.infer(span.log_emission, span.rows).resp, out.shape[2]
+    ordinary = span.of_inliers(resp)
+    for run, density in span.pieces():
+        means = density.expected_inputs()
+        if width > span.rows.n_inputs:
+            offset = 0.0 if parameters.intercept is None else parameters.intercept
+            means = torch.cat([means, parameters.coef @ means + offset], 2)
+        mean = means.mul_(ordinary[:, :, None, run]).sum(1)
+        if span.inlier is not None:
+            gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
+            mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
+        out[:, run] = mean.mT
+    return None if span.inlier is None else ordinary.sum(1) < 0.5
+
+
 def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardized: bool = False) -> Decoded:
-    law, (n_members, _, n_outputs, n_inputs) = parameters.switching, parameters.coef.shape
-    width = n_inputs + n_outputs * outputs
+    n_members, _, n_outputs, n_inputs = parameters.coef.shape
     labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
-    values = samples.z.new_empty(n_members, samples.n_rows, width)
+    values = samples.z.new_empty(n_members, samples.n_rows, n_inputs + n_outputs * outputs)
     done = 0
     for span in spans(parameters, samples, standardized):
         here = slice(done, done + span.rows.n_rows)
-        resp = law.infer(span.log_emission, span.rows).resp
-        ordinary = span.of_inliers(resp)
-        labels[:, here] = law.decode(span.log_emission, span.rows)
-        if span.inlier is not None:
-            labels[:, here].masked_fill_(ordinary.sum(1) < 0.5, -1)
-        for run, density in span.pieces():
-            means = density.expected_inputs()
-            if outputs:
-                offset = 0.0 if parameters.intercept is None else parameters.intercept
-                means = torch.cat([means, parameters.coef @ means + offset], 2)
-            mean = means.mul_(ordinary[:, :, None, run]).sum(1)
-            if span.inlier is not None:
-                gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
-                mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
-            values[:, here][:, run] = mean.mT
-        done = here.stop
+        gross = _true_values(parameters, span, values[:, here])
+        found = parameters.switching.decode(span.log_emission, span.rows)
+        if gross is not None:
+            found = found.masked_fill(gross, -1)
+        if span.rows is samples:  # A copy of a long sequence's labels would raise the peak of memory.
+            return Decoded(found, values)
+        labels[:, here], done = found, here.stop
     return Decoded(labels, values)

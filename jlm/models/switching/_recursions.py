@@ -97,9 +97,9 @@ class Recursions:
             table[..., rows] = resp
         return Posterior(log_evidence, table, moves)
 
-    def _short_runs(self) -> list[slice]:
+    def _short_runs(self, n_rows: int) -> list[slice]:
         """For work that holds K² elements a row."""
-        return list(slices(len(self._first), self._log_transition.numel(), 4 * CHUNK))
+        return list(slices(n_rows, self._log_transition.numel(), 4 * CHUNK))
 
     def draw(self, uniform: Tensor) -> Tensor:
         table = torch.empty_like(self._log_emission)
@@ -107,7 +107,7 @@ class Recursions:
             torch.add(self._sums.to_logs(after), self._log_emission[..., rows], out=table[..., rows])
         labels = table.new_empty(table[:, 0].shape, dtype=torch.int64)
         state = torch.zeros_like(labels[:, :1])
-        for run in self._short_runs():
+        for run in self._short_runs(len(uniform)):
             moves = torch.where(self._first[run], self._log_initial[:, None, :, None], self._log_transition[..., None])
             maps = (moves.add_(table[:, None, :, run]).softmax(2).cumsum_(2)[:, :, :-1] <= uniform[run]).sum(2)
             labels[:, run] = follow(maps, state)
@@ -115,16 +115,18 @@ class Recursions:
         return labels
 
     def decode(self) -> Tensor:
-        best, table = Likeliest(self._log_transition), torch.empty_like(self._log_emission)
-        for rows, _, joint in self._forward(best):
-            table[..., rows] = joint
-        labels, last = table.new_empty(table[:, 0].shape, dtype=torch.int64), self._first.roll(-1)
+        best, last = Likeliest(self._log_transition), self._first.roll(-1)
         last[-1] = True
+        origins = torch.empty_like(self._log_emission, dtype=torch.int16)
+        for rows, _, joint in self._forward(best):
+            for run in self._short_runs(joint.shape[2]):
+                scores, ends = joint[..., run], last[rows][run].nonzero()[:, 0]
+                found = best.origins(scores)
+                found[..., ends] = scores[..., ends].max(1, keepdim=True).indices
+                origins[..., rows][..., run] = found
+        labels = origins.new_empty(origins[:, 0].shape, dtype=torch.int64)
         state = torch.zeros_like(labels[:, :1])
-        for run in reversed(self._short_runs()):
-            scores, ends = table[..., run], last[run].nonzero()[:, 0]
-            pointers = best.origins(scores)
-            pointers[..., ends] = scores[..., ends].max(1, keepdim=True).indices
-            labels[:, run] = follow(pointers.flip(2), state).flip(1)
-            state = labels[:, run.start : run.start + 1]
+        for rows in reversed(self._segments):
+            labels[:, rows] = follow(origins[..., rows].flip(2).long(), state).flip(1)
+            state = labels[:, rows.start : rows.start + 1]
         return labels
