@@ -3,8 +3,9 @@
     python examples/benchmarks/speed.py [--quick] [--input-model auto] [CASE ...]
 
 The peers are not dependencies. flexmix and mixtools are R packages (Debian: r-cran-flexmix, r-cran-mixtools),
-and statsmodels is on PyPI. All tools run with their default settings, start included, imports excluded, except that
-jlm takes one Gaussian for the inputs unless --input-model says otherwise.
+and statsmodels and hmmlearn are on PyPI. All tools run with their default settings, start included, imports excluded,
+except that jlm takes one Gaussian for the inputs unless --input-model says otherwise. Beside hmmlearn it always has its
+defaults, and hmmlearn has full covariances, its faster implementation and up to 100 passes.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.mixture import GaussianMixture
 
 import jlm
@@ -43,8 +45,9 @@ def over_bound(slopes, scenario, snr_db):
 
 
 def mislabelled(labels, data):
-    wrong = np.mean(labels != data.labels)
-    return f"{min(wrong, 1 - wrong):.1%} mislabelled"
+    table = np.zeros((labels.max() + 1, data.labels.max() + 1))
+    np.add.at(table, (labels, data.labels), 1)
+    return f"{1 - table[linear_sum_assignment(-table)].sum() / len(labels):.1%} mislabelled"
 
 
 def in_r(package, sets):
@@ -115,6 +118,70 @@ def markov(scale):
     yield "statsmodels", seconds, mislabelled(fit.smoothed_marginal_probabilities.argmax(1), data)
 
 
+def gaussian_hmm(n_regimes):
+    """None if hmmlearn is absent."""
+    try:
+        from hmmlearn.hmm import GaussianHMM
+    except ImportError:
+        return None
+    return GaussianHMM(n_regimes, covariance_type="full", implementation="scaling", n_iter=100, random_state=0)
+
+
+def chain_and_data(n_regimes, n_rows):
+    """One input and three outputs at 20 dB, with 50 rows a regime."""
+    data = jlm.datasets.random_system(n_regimes, 1, 3, max(150 * n_regimes, int(n_rows)), dwell=50, random_state=0)
+    return jlm.JumpRegression(n_regimes, switching="markov", random_state=0, verbose=False), data.sample(20, 1)
+
+
+def chain_fits(n_regimes, n_rows):
+    est, data = chain_and_data(n_regimes, n_rows)
+    yield "jlm", timed(lambda: est.fit(data.X, data.Y), 3)[0], mislabelled(est.labels_, data)
+    peer, both = gaussian_hmm(n_regimes), np.hstack([data.X, data.Y])
+    if peer is None:
+        yield "hmmlearn", None, ""
+    else:
+        yield "hmmlearn", timed(lambda: peer.fit(both), 1)[0], mislabelled(peer.predict(both), data)
+
+
+def chain_posteriors(n_regimes, n_rows):
+    est, data = chain_and_data(n_regimes, n_rows)
+    est.fit(data.X, data.Y)
+    seconds, resp = timed(lambda: est.responsibilities(data.X, data.Y), 7)
+    yield "jlm", seconds, mislabelled(resp.argmax(1), data)
+    peer, both = gaussian_hmm(n_regimes), np.hstack([data.X, data.Y])
+    if peer is None:
+        yield "hmmlearn", None, ""
+    else:
+        peer.fit(both)
+        seconds, resp = timed(lambda: peer.predict_proba(both), 7)
+        yield "hmmlearn", seconds, mislabelled(resp.argmax(1), data)
+
+
+def markov_8(scale):
+    """Markov switching, 8 regimes, 20 dB, 50,000 rows"""
+    yield from chain_fits(8, 50_000 * scale)
+
+
+def markov_16(scale):
+    """Markov switching, 16 regimes, 20 dB, 20,000 rows"""
+    yield from chain_fits(16, 20_000 * scale)
+
+
+def posterior_2(scale):
+    """Responsibilities of a chain, 2 regimes, 200,000 rows"""
+    yield from chain_posteriors(2, 200_000 * scale)
+
+
+def posterior_8(scale):
+    """Responsibilities of a chain, 8 regimes, 50,000 rows"""
+    yield from chain_posteriors(8, 50_000 * scale)
+
+
+def posterior_16(scale):
+    """Responsibilities of a chain, 16 regimes, 20,000 rows"""
+    yield from chain_posteriors(16, 20_000 * scale)
+
+
 def scs(scale):
     """SCS, Example 2, 20 dB, 8,000 rows"""
     data = jlm.datasets.chessboard(max(2_400, int(8_000 * scale)), random_state=0).sample(20, 1)
@@ -123,7 +190,8 @@ def scs(scale):
         yield name, seconds, mislabelled(est.labels_, data)
 
 
-CASES = {case.__name__: case for case in (one_fit, trials, many_rows, million, markov, scs)}
+CHAINS = (markov, markov_8, markov_16, posterior_2, posterior_8, posterior_16)
+CASES = {case.__name__: case for case in (one_fit, trials, many_rows, million, *CHAINS, scs)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

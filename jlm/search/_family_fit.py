@@ -36,7 +36,8 @@ def _penalized(fit: FamilyFit, cost: Tensor | float) -> Floats:
     family, _, data, optima = fit
     parameters = family.parameters(optima.vector, data)
     penalty = family.log_prior(parameters) + cost * sum(part.n_parameters(parameters, data) for part in family.parts)
-    return np.where(optima.sound, optima.objective - to_numpy(torch.as_tensor(penalty)), -np.inf)
+    penalty = torch.as_tensor(penalty, device=optima.vector.device)
+    return np.where(optima.sound, optima.objective - to_numpy(penalty), -np.inf)
 
 
 def aic_score(fit: FamilyFit) -> Floats:

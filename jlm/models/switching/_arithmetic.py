@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import threshold_
 
 from jlm._tensors import CHUNK, log_sum, slices
 from jlm.models.switching._scan import maximum
@@ -96,7 +95,7 @@ class Scaled(Arithmetic):
         return self._into[:, 0].numel() + self._into.numel() // 16  # A matrix product does 16 terms in that time.
 
     def from_logs(self, logs: Tensor) -> Tensor:
-        return threshold_(logs.clamp_(min=_LOG_RAREST_EMISSION - 1).exp_(), exp(_LOG_RAREST_EMISSION), 0.0)
+        return torch.threshold_(logs.clamp_(min=_LOG_RAREST_EMISSION - 1).exp_(), exp(_LOG_RAREST_EMISSION), 0.0)
 
     def to_logs(self, values: Tensor) -> Tensor:
         return values.log()

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import eye, to_numpy
+from jlm._tensors import eye
 from jlm.models.switching._arithmetic import UNSCALED_STEPS, Arithmetic
 from jlm.models.switching._scan import messages
 
@@ -26,7 +26,7 @@ class _Stretches:
         by_row[:, :, -1] = pad(emission[..., n_whole * length :], (0, -self._n_rows % length), value=arithmetic.one)
         # A message is dropped on leaving the row before a restart.
         self._drops = pad(restarts[1:], (0, -self._n_rows % length + 1)).view(-1, length).T
-        self._any_drop: list[bool] = to_numpy(self._drops).any(1).tolist()
+        self._any_drop: list[bool] = self._drops.any(1).tolist()
         self._table = torch.empty_like(self._emission)
         self._blocks = [slice(start, start + UNSCALED_STEPS) for start in range(0, length, UNSCALED_STEPS)]
 
