@@ -18,10 +18,11 @@ from jlm.models._scores import Scores, Tally
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
+_MAX_DECADES = 50  # of a column's size either side of 1, so that its products stay in range
 _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
-# A sequence's densities are kept for their moments, and not computed again, up to so many elements and rows.
+# In a fit, a sequence's densities are kept for their moments, and not computed again, up to so many elements and rows.
 _KEPT_ELEMENTS, _KEPT_ROWS = 2**23, 2**17
 _PIECE = 3 * CHUNK  # elements: every piece pays again for the components' own matrices
 
@@ -75,9 +76,13 @@ class Products(Gaussians):
         self.whitening, self.log_peak = components.whitening, components.whitening.log_peak
 
     @staticmethod
-    def suits(components: Components) -> bool:
+    def suits(components: Components, sizes: Tensor | None = None) -> bool:
+        """For rows in standard units, or whose columns have these (P + 1,) root mean squares."""
+        transform = components.whitening.transform.abs()
+        if sizes is not None and not (sizes.log10().abs() < _MAX_DECADES).all():
+            return False
         # A member that has failed holds NaN, and has no say.
-        return not (components.whitening.transform.abs() > _MAX_PRODUCT_TRANSFORM).any()
+        return not ((transform if sizes is None else transform * sizes) > _MAX_PRODUCT_TRANSFORM).any()
 
     @cached_property
     def log_density(self) -> Tensor:
@@ -259,9 +264,9 @@ class Mixed:
 class Piecewise:
     """A density over a whole sequence, computed a run at a time so that little but (M, K, N) tables is kept."""
 
-    def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
+    def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int, keep: bool) -> None:
         self._density, self._rows, self._runs = density, rows, list(slices(rows.n_rows, cost, _PIECE))
-        n_kept = _KEPT_ELEMENTS // _PIECE if rows.n_rows <= _KEPT_ROWS else 1
+        n_kept = _KEPT_ELEMENTS // _PIECE if keep and rows.n_rows <= _KEPT_ROWS else 1
         self._kept = [density(rows.rows(run)) for run in self._runs[:n_kept]]
         tables, first = (piece.log_density for _, piece in self.pieces()), self._kept[0].log_density
         if first.requires_grad:

@@ -14,6 +14,7 @@ from jlm.models._laws import Density
 from jlm.models._parameters import Parameters
 
 _SHORTEST_RUN = 32  # rows: on fewer, the components' own matrices are most of the work
+_MANY_ROWS = 10_000  # on fewer, the time saved by products is not worth their last digits
 _RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
 
 
@@ -41,9 +42,14 @@ class _Emission:
         self._tails = tails = parameters.tails
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
         self._gaussians = tails.split(parameters.components, self._n_scales)
-        kind = gaussians_for(samples, standardized, self._gaussians.coef.shape[1])
-        self._kind = Residuals if kind is Products and not Products.suits(self._gaussians) else kind
-        self.row_cost = self._kind.row_cost(self._gaussians.coef.shape[1], samples)
+        n_gaussians = self._gaussians.coef.shape[1]
+        # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
+        measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
+        self._kind = gaussians_for(samples, standardized or measured, n_gaussians)
+        if self._kind is Products:
+            sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
+            self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals
+        self.row_cost = self._kind.row_cost(n_gaussians, samples)
 
     def __call__(self, rows: Samples) -> Density:
         return self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
@@ -77,7 +83,7 @@ def spans(parameters: Parameters, samples: Samples, standardized: bool = False) 
         return parameters.inputs.mix(emission(rows))
 
     if (law.sequential or samples.groups is not None) and cost * samples.n_rows > CHUNK:
-        yield _span(parameters, samples, Piecewise(density, samples, cost))
+        yield _span(parameters, samples, Piecewise(density, samples, cost, keep=standardized))
         return
     for run in slices(samples.n_rows, cost):
         rows = samples.rows(run)

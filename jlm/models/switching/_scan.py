@@ -1,4 +1,4 @@
-"""Recursions along a sequence as balanced trees: linear work and log₂ N rounds of tensor operations."""
+"""Scans along a sequence as balanced trees: linear work and log₂ N rounds of tensor operations."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
