@@ -119,7 +119,7 @@ def test_a_failed_member_leaves_the_others_alone_and_all_stay_on_their_device():
 @settings(max_examples=6)
 @given(SEEDS, st.sampled_from(["mixing", "sticky"]), st.integers(1, 70), st.sampled_from(SPREADS))
 def test_second_derivatives_in_probabilities_equal_those_in_logarithms(seed, chain, n_rows, spread):
-    log_transition, log_initial, log_emission, first = problem(chain, seed, 3, n_rows, spread)
+    log_transition, log_initial, log_emission, first = problem(chain, seed, 4, n_rows, spread)
 
     def derivatives():
         free = [part.clamp(min=-700 if part is log_initial else -np.inf).requires_grad_() for part in parts]

@@ -11,6 +11,8 @@ from jlm.models._laws import Posterior
 from jlm.models.switching._arithmetic import Scaled
 from jlm.models.switching._scan import Combine, follow, maximum, messages, scaled_messages, whole
 
+_PRODUCTS_PAY = 4  # regimes: products of smaller matrices are no faster than their terms in logarithms
+
 
 class _Run(NamedTuple):
     joint: Tensor  # (M, K, K, n) log p(k_{n-1}, k_n, z_n | earlier rows), less `level`
@@ -58,7 +60,7 @@ class Tree:
         return (torch.where(first, 1.0, before @ transition) * emission).sum(2).log() + level[..., 0]
 
     def log_evidence(self) -> Tensor:
-        if self._log_transition.shape[1] > 2 and Scaled.suits(self._log_transition):
+        if self._log_transition.shape[1] >= _PRODUCTS_PAY and Scaled.suits(self._log_transition):
             return self._scaled_evidence()
         return join([run.joint.logsumexp((1, 2)) + run.level for run in self._runs(log_sum, False)], 1)
 
