@@ -35,10 +35,11 @@ def _quadratic(x: Tensor, weight: Tensor) -> Tensor:
 
 
 def _p_values(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np.ndarray:
-    """(3, B) of three score tests that (B, K, N) `excess` and (B, Ny, N) `residual` have mean zero at every x.
+    """(4, B) of score tests that (B, K, N) `excess` and (B, Ny, N) `residual` have mean zero at every x.
 
     The alternatives are a step for each cell of the inputs and a quadratic in x for `excess`, and then steps for
-    `residual`.
+    `residual`. The last repeats the first with variances pooled over the cells, so that a rare regime's absence
+    from a cell proves nothing.
     """
     (n_sets, n_regimes, n_rows), some = excess.shape, slice(None, None, 1 + x.shape[2] // _CELL_ROWS)
     n_cells = int(np.clip(n_rows**0.5 / 2, 2, _MAX_CELLS))
@@ -62,10 +63,13 @@ def _p_values(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np
     steps, cells = (sums**2 / variances.clip(min=TINY)).sum(2), (variances.sum(1) > 0).sum(1).clip(min=2)
     bend = to_numpy((divide(scores, ridged(totals[2])) * scores).sum((1, 2, 3)))
     own = 1 - 1 / n_regimes  # The K excesses sum to zero, so they hold K - 1 statistics.
+    spread = variances[:, :n_regimes]
+    pooled = spread.sum(2)[..., None] * (spread.sum(1) / spread.sum((1, 2)).clip(min=TINY)[:, None])[:, None]
     p_values = [
         chdtrc((cells - 1) * (n_regimes - 1), own * steps[:, :n_regimes].sum(1)),
         chdtrc(scores.shape[3] * (n_regimes - 1), own * bend),
         chdtrc(cells * residual.shape[1], steps[:, n_regimes:].sum(1)),
+        chdtrc((cells - 1) * (n_regimes - 1), own * (sums[:, :n_regimes] ** 2 / pooled.clip(min=TINY)).sum((1, 2))),
     ]
     return np.array(p_values)
 
@@ -93,6 +97,6 @@ def screen_inputs(parameters: Parameters, data: StandardizedData) -> InputScreen
     shape = to_numpy(x.square().square() @ share - ((x.square() * x) @ share).square())[..., 0]
     indistinct = (excess.square() @ share - _INDISTINCT * mean_resp * (1 - mean_resp)).sum((1, 2)) <= 0
     unusual = ((shape < _ORDINARY_SHAPES[0]) | (shape > _ORDINARY_SHAPES[1])).any(1)
-    rejected = _p_values(x, excess, residual, weight) < _LEVEL
-    locates = rejected[:2].any(0) | to_numpy(indistinct)
-    return InputScreen(locates | unusual | rejected[2], locates)
+    steps, bend, residual_steps, pooled_steps = _p_values(x, excess, residual, weight) < _LEVEL
+    either = bend | to_numpy(indistinct)
+    return InputScreen(either | steps | residual_steps | unusual, either | pooled_steps)
