@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
+from jlm._tensors import CHUNK, TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components, Whitening
 from jlm.models._laws import Density
@@ -18,9 +18,13 @@ from jlm.models._scores import Scores, Tally
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
 _MAX_PRODUCT_TRANSFORM = 300.0
+_MAX_DECADES = 50  # of a column's size either side of 1, so that its products stay in range
 _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
+# In a fit, a sequence's densities are kept for their moments, and not computed again, up to so many elements and rows.
+_KEPT_ELEMENTS, _KEPT_ROWS = 2**23, 2**17
+_PIECE = 3 * CHUNK  # elements: every piece pays again for the components' own matrices
 
 
 class Gaussians(ABC):
@@ -72,9 +76,13 @@ class Products(Gaussians):
         self.whitening, self.log_peak = components.whitening, components.whitening.log_peak
 
     @staticmethod
-    def suits(components: Components) -> bool:
+    def suits(components: Components, sizes: Tensor | None = None) -> bool:
+        """For rows in standard units, or whose columns have these (P + 1,) root mean squares."""
+        transform = components.whitening.transform.abs()
+        if sizes is not None and not (sizes.log10().abs() < _MAX_DECADES).all():
+            return False
         # A member that has failed holds NaN, and has no say.
-        return not (components.whitening.transform.abs() > _MAX_PRODUCT_TRANSFORM).any()
+        return not ((transform if sizes is None else transform * sizes) > _MAX_PRODUCT_TRANSFORM).any()
 
     @cached_property
     def log_density(self) -> Tensor:
@@ -254,14 +262,23 @@ class Mixed:
 
 
 class Piecewise:
-    """A density over a whole sequence, computed a run at a time so that only (M, K, N) tables are kept."""
+    """A density over a whole sequence, computed a run at a time so that little but (M, K, N) tables is kept."""
 
-    def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int) -> None:
-        self._density, self._rows, self._cost = density, rows, cost
-        self.log_density = torch.cat([density.log_density for _, density in self.pieces()], 2)
+    def __init__(self, density: Callable[[Samples], Density], rows: Samples, cost: int, keep: bool) -> None:
+        self._density, self._rows, self._runs = density, rows, list(slices(rows.n_rows, cost, _PIECE))
+        n_kept = _KEPT_ELEMENTS // _PIECE if keep and rows.n_rows <= _KEPT_ROWS else 1
+        self._kept = [density(rows.rows(run)) for run in self._runs[:n_kept]]
+        tables, first = (piece.log_density for _, piece in self.pieces()), self._kept[0].log_density
+        if first.requires_grad:
+            self.log_density = torch.cat(list(tables), 2)
+        else:  # Joining would hold the table twice.
+            self.log_density = first.new_empty(*first.shape[:2], rows.n_rows)
+            for run, table in zip(self._runs, tables, strict=True):
+                self.log_density[..., run] = table
 
     def pieces(self) -> Iterator[tuple[slice, Density]]:
-        return ((run, self._density(self._rows.rows(run))) for run in slices(self._rows.n_rows, self._cost))
+        yield from zip(self._runs, self._kept, strict=False)
+        yield from ((run, self._density(self._rows.rows(run))) for run in self._runs[len(self._kept) :])
 
     def tally(self, weights: Tensor) -> Tally:
         return reduce(add, (density.tally(weights[..., run]) for run, density in self.pieces()))

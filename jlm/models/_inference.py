@@ -14,6 +14,7 @@ from jlm.models._laws import Density
 from jlm.models._parameters import Parameters
 
 _SHORTEST_RUN = 32  # rows: on fewer, the components' own matrices are most of the work
+_MANY_ROWS = 10_000  # on fewer, the time saved by products is not worth their last digits
 _RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
 
 
@@ -41,9 +42,14 @@ class _Emission:
         self._tails = tails = parameters.tails
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
         self._gaussians = tails.split(parameters.components, self._n_scales)
-        kind = gaussians_for(samples, standardized, self._gaussians.coef.shape[1])
-        self._kind = Residuals if kind is Products and not Products.suits(self._gaussians) else kind
-        self.row_cost = self._kind.row_cost(self._gaussians.coef.shape[1], samples)
+        n_gaussians = self._gaussians.coef.shape[1]
+        # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
+        measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
+        self._kind = gaussians_for(samples, standardized or measured, n_gaussians)
+        if self._kind is Products:
+            sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
+            self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals
+        self.row_cost = self._kind.row_cost(n_gaussians, samples)
 
     def __call__(self, rows: Samples) -> Density:
         return self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
@@ -77,7 +83,7 @@ def spans(parameters: Parameters, samples: Samples, standardized: bool = False) 
         return parameters.inputs.mix(emission(rows))
 
     if (law.sequential or samples.groups is not None) and cost * samples.n_rows > CHUNK:
-        yield _span(parameters, samples, Piecewise(density, samples, cost))
+        yield _span(parameters, samples, Piecewise(density, samples, cost, keep=standardized))
         return
     for run in slices(samples.n_rows, cost):
         rows = samples.rows(run)
@@ -135,28 +141,35 @@ class Decoded(NamedTuple):
     values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
 
 
+def _true_values(parameters: Parameters, span: Span, out: Tensor) -> Tensor | None:
+    """Write the span's (M, n, Nd or P) expected values to `out`. Returns which rows are gross errors, if any can be."""
+    resp, width = parameters.switching.infer(span.log_emission, span.rows).resp, out.shape[2]
+    ordinary = span.of_inliers(resp)
+    for run, density in span.pieces():
+        means = density.expected_inputs()
+        if width > span.rows.n_inputs:
+            offset = 0.0 if parameters.intercept is None else parameters.intercept
+            means = torch.cat([means, parameters.coef @ means + offset], 2)
+        mean = means.mul_(ordinary[:, :, None, run]).sum(1)
+        if span.inlier is not None:
+            gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
+            mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
+        out[:, run] = mean.mT
+    return None if span.inlier is None else ordinary.sum(1) < 0.5
+
+
 def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardized: bool = False) -> Decoded:
-    law, (n_members, _, n_outputs, n_inputs) = parameters.switching, parameters.coef.shape
-    width = n_inputs + n_outputs * outputs
+    n_members, _, n_outputs, n_inputs = parameters.coef.shape
     labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
-    values = samples.z.new_empty(n_members, samples.n_rows, width)
+    values = samples.z.new_empty(n_members, samples.n_rows, n_inputs + n_outputs * outputs)
     done = 0
     for span in spans(parameters, samples, standardized):
         here = slice(done, done + span.rows.n_rows)
-        resp = law.infer(span.log_emission, span.rows).resp
-        ordinary = span.of_inliers(resp)
-        labels[:, here] = law.decode(span.log_emission, span.rows)
-        if span.inlier is not None:
-            labels[:, here].masked_fill_(ordinary.sum(1) < 0.5, -1)
-        for run, density in span.pieces():
-            means = density.expected_inputs()
-            if outputs:
-                offset = 0.0 if parameters.intercept is None else parameters.intercept
-                means = torch.cat([means, parameters.coef @ means + offset], 2)
-            mean = means.mul_(ordinary[:, :, None, run]).sum(1)
-            if span.inlier is not None:
-                gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
-                mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
-            values[:, here][:, run] = mean.mT
-        done = here.stop
+        gross = _true_values(parameters, span, values[:, here])
+        found = parameters.switching.decode(span.log_emission, span.rows)
+        if gross is not None:
+            found = found.masked_fill(gross, -1)
+        if span.rows is samples:  # A copy of a long sequence's labels would raise the peak of memory.
+            return Decoded(found, values)
+        labels[:, here], done = found, here.stop
     return Decoded(labels, values)

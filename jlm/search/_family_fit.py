@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
@@ -35,7 +36,8 @@ def _penalized(fit: FamilyFit, cost: Tensor | float) -> Floats:
     family, _, data, optima = fit
     parameters = family.parameters(optima.vector, data)
     penalty = family.log_prior(parameters) + cost * sum(part.n_parameters(parameters, data) for part in family.parts)
-    return np.where(optima.sound, optima.objective - to_numpy(penalty + optima.vector.new_zeros(())), -np.inf)
+    penalty = torch.as_tensor(penalty, device=optima.vector.device)
+    return np.where(optima.sound, optima.objective - to_numpy(penalty), -np.inf)
 
 
 def aic_score(fit: FamilyFit) -> Floats:

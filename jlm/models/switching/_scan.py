@@ -1,4 +1,4 @@
-"""Recursions along a sequence as balanced trees: linear work and log₂ N rounds of tensor operations."""
+"""Scans along a sequence as balanced trees: linear work and log₂ N rounds of tensor operations."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -50,6 +50,20 @@ def messages(steps: Tensor, head: Tensor, tail: Tensor | None, combine: Combine)
         inner = combine((steps[..., 1::2] + after[:, None, :, :half]).unbind(2))
         after = _interleave(torch.cat([inner, after[..., half:]], -1), after[..., :half])
     return before, after
+
+
+def scaled_messages(steps: Tensor) -> Tensor:
+    """(M, N, K) the distribution before each of (M, N, K, K) steps in probabilities, from an even one."""
+    n_members, length, n_states, _ = steps.shape
+    if length == 1:
+        return steps.new_full((n_members, 1, n_states), 1 / n_states)
+    if length % 2:  # What follows the last step is never read.
+        steps = torch.cat([steps, torch.ones_like(steps[:, :1])], 1)
+    left, right = steps.unflatten(1, (-1, 2)).unbind(2)
+    pairs = left @ right
+    even = scaled_messages(pairs * pairs.detach().sum((2, 3), keepdim=True).reciprocal())
+    odd = (even[..., None] * left).sum(2)
+    return torch.stack([even, odd / odd.sum(2, keepdim=True)], 2).flatten(1, 2)[:, :length]
 
 
 def follow(maps: Tensor, start: Tensor) -> Tensor:
