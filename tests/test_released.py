@@ -311,7 +311,8 @@ def normal_intervals():
     est = regression().fit(X, Y)
     found, dof = answers(est.confidence_intervals(X, Y, 0.9)), Y.size - est.coef_.size
     widening = stats.t.ppf(0.95, dof) / stats.norm.ppf(0.95) * np.sqrt(Y.size / dof)
-    return found | {"coef": est.coef_[..., None] + (found["coef"] - est.coef_[..., None]) / widening}
+    centre = np.mean(found["coef"], -1, keepdims=True)
+    return found | {"coef": centre + (found["coef"] - centre) / widening}
 
 
 CASES = {

@@ -1,11 +1,11 @@
 """jlm beside its peers, on the same data in one run, with accuracy beside time.
 
-    python examples/benchmarks/speed.py [--quick] [--input-model auto] [CASE ...]
+    python examples/benchmarks/speed.py [--quick] [--input-model shared] [CASE ...]
 
-The peers are not dependencies. flexmix and mixtools are R packages (Debian: r-cran-flexmix, r-cran-mixtools),
-and statsmodels and hmmlearn are on PyPI. All tools run with their default settings, start included, imports excluded,
-except that jlm takes one Gaussian for the inputs unless --input-model says otherwise. Beside hmmlearn it always has its
-defaults, and hmmlearn has full covariances, its faster implementation and up to 100 passes.
+The peers are not dependencies. flexmix, mixtools and mclust are R packages (Debian: r-cran-flexmix, r-cran-mixtools,
+r-cran-mclust), and statsmodels and hmmlearn are on PyPI. All tools run with their default settings, start included and
+imports excluded. hmmlearn has full covariances, its faster implementation and up to 100 passes, and beside it jlm
+ignores --input-model.
 """
 
 import argparse
@@ -23,8 +23,8 @@ from sklearn.mixture import GaussianMixture
 import jlm
 
 
-def regression(**options):
-    return jlm.JumpRegression(2, input_model=arguments.input_model, verbose=False, **options)
+def regression(n_regimes=2, **options):
+    return jlm.JumpRegression(n_regimes, input_model=arguments.input_model, verbose=False, **options)
 
 
 def timed(function, repeats):
@@ -51,8 +51,8 @@ def mislabelled(labels, data):
 
 
 def in_r(package, sets):
-    """(trials,) seconds and (trials, 2) slopes from an R package, or None if it is absent."""
-    probe = ["Rscript", "-e", f"library({package})"]
+    """(trials,) seconds and (trials, 2) results from a method of mixtures.R, or None if it is absent."""
+    probe = ["Rscript", "-e", f"library({package.replace('stepF', 'f')})"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -78,6 +78,16 @@ def one_fit(scale):
     yield from against_r(jlm.datasets.siso_jump(random_state=0), max(3, int(100 * scale)), ["flexmix", "mixtools"])
 
 
+def choice(scale):
+    """The choice of K from 1 to 6, Example 1, 25 dB"""
+    sets = [jlm.datasets.siso_jump(random_state=0).sample(25, seed) for seed in range(max(2, int(20 * scale)))]
+    fits = [timed(lambda data=data: regression("auto").fit(data.X, data.Y), 1) for data in sets]
+    yield "jlm", np.median([fit[0] for fit in fits]), f"K right in {np.mean([f[1].n_regimes_ == 2 for f in fits]):.0%}"
+    for peer in ("stepFlexmix", "mclust"):
+        found = in_r(peer, sets)
+        yield (peer, np.median(found[0]), f"K right in {np.mean(found[1] == 2):.0%}") if found else (peer, None, "")
+
+
 def trials(scale):
     """10,000 trials of that, through compare and in a loop"""
     scenario, n_trials = jlm.datasets.siso_jump(random_state=0), int(10_000 * scale)
@@ -98,7 +108,9 @@ def million(scale):
     """Example 2, 20 dB, 1,000,000 rows"""
     data = jlm.datasets.chessboard(int(1_000_000 * scale), random_state=0).sample(20, 1)
     seconds, est = timed(lambda: regression().fit(data.X, data.Y), 5)
-    yield "jlm", seconds, mislabelled(est.labels_, data)
+    bound = jlm.crb.clairvoyant(data.model, data.inputs, data.labels).coef_var.sum()
+    error = np.square(est.coef_ - data.model.coef).sum() / bound
+    yield "jlm", seconds, f"{mislabelled(est.labels_, data)}, error/bound {error:.2f}"
     both = np.hstack([data.X, data.Y])
     seconds, labels = timed(lambda: GaussianMixture(2, random_state=0).fit_predict(both), 5)
     yield "GaussianMixture", seconds, mislabelled(labels, data)
@@ -191,13 +203,13 @@ def scs(scale):
 
 
 CHAINS = (markov, markov_8, markov_16, posterior_2, posterior_8, posterior_16)
-CASES = {case.__name__: case for case in (one_fit, trials, many_rows, million, *CHAINS, scs)}
+CASES = {case.__name__: case for case in (one_fit, choice, trials, many_rows, million, *CHAINS, scs)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
     parser.add_argument("--quick", action="store_true", help="a hundredth of the size")
-    parser.add_argument("--input-model", default="shared", help="that of JumpRegression (default: shared)")
+    parser.add_argument("--input-model", default="auto", help="that of JumpRegression (default: auto)")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in arguments.cases or CASES:

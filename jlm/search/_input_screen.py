@@ -14,7 +14,7 @@ from jlm.data import StandardizedData, pairwise_products
 from jlm.initializers import assign, lloyd
 from jlm.models import Parameters, responsibilities
 
-_LEVEL = 1e-3  # of each test
+_LEVEL = 3e-5  # of each test: a false alarm costs as much as a thousand fits in a batch
 _MAX_CELLS = 32
 _CELL_ROWS = 4_096  # rows enough to place the cells
 _MAX_PAIRED_INPUTS = 12  # past this the quadratic has no cross terms

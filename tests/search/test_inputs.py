@@ -1,5 +1,6 @@
 """Fits to inputs that are not one Gaussian."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -81,8 +82,8 @@ def test_one_gaussian_stays_where_it_is_enough():
 @pytest.mark.parametrize(
     "options", [{"noise_ratio": 0}, {"noise": jlm.Noise(0, 0.02)}, {"method": "hard"}, {"n_regimes": 1}]
 )
-@pytest.mark.filterwarnings("ignore:The residuals show curvature")  # One line through a tent.
 def test_auto_is_one_gaussian_for_exact_inputs_hard_labels_and_one_regime(options):
+    warnings.filterwarnings("ignore", "The residuals show curvature")  # One line through a tent.
     default, shared = (regression(input_model=name, **options).fit(DATA.X, DATA.Y) for name in ("auto", "shared"))
     assert default.model_ == shared.model_
 
@@ -115,8 +116,8 @@ def damaged(kind):
         ("rare indicator gross", {"outliers": True}, {}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Column 1 of X takes only a few")  # The indicator is given noise.
 def test_every_option_gives_the_slopes_with_intervals_centred_on_them(kind, options, given, tmp_path):
+    warnings.filterwarnings("ignore", "Column 1 of X takes only a few")  # The indicator is given noise.
     X, Y = damaged(kind)
     fit = regression(**options).fit(X, Y, **given)
     assert fit.converged_
