@@ -48,7 +48,7 @@ def to_tensor(array: Any, device: torch.device = CPU) -> Tensor:
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
+    return tensor.numpy(force=True)
 
 
 def slices(total: int, cost: int, budget: int = CHUNK) -> Iterator[slice]:
@@ -73,13 +73,36 @@ def eye(size: int, like: Tensor) -> Tensor:
     return _identity(size, like.device)
 
 
+@cache
+def _selectors(n_inputs: int, n_outputs: int, device: torch.device) -> tuple[Tensor, ...]:
+    with torch.inference_mode(False):
+        return _identity(n_inputs + n_outputs + 1, device).split([n_inputs, n_outputs, 1])
+
+
+def selectors(n_inputs: int, n_outputs: int, like: Tensor) -> tuple[Tensor, ...]:
+    """The maps from [x; y; 1] to x, to y and to 1. Never to be written to."""
+    return _selectors(n_inputs, n_outputs, like.device)
+
+
+@cache
+def _corner(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False):
+        last = _identity(size, device)[-1].diag()
+        return _identity(size, device) - last, last
+
+
+def split_identity(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The identity without its last 1, and that 1 alone. Never to be written to."""
+    return _corner(size, like.device)
+
+
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
 
 
-def times(*matrices: Tensor) -> Tensor:
+def times(left: Tensor, right: Tensor) -> Tensor:
     """The product of small batched matrices. With one input or output it is elementwise, at a third of the cost."""
-    return reduce(lambda left, right: left * right if left.shape[-1] == 1 else left @ right, matrices)
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def rows_adjacent(matrices: Tensor) -> Tensor:

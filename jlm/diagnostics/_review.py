@@ -39,7 +39,8 @@ def review(
     else:
         statistics = e_step(family, some, vector)[1]
     statistics = statistics.pooled()
-    topics["offsets"] = _offsets(statistics, some)
+    if maximum is None:  # Otherwise the residuals are screened for offsets, and a refit settles any doubt.
+        topics["offsets"] = _offsets(statistics, some)
     if data.background is None:
         topics["heavy tails"] = _gross_errors(data, statistics)
     else:

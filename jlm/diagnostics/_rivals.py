@@ -1,6 +1,6 @@
 """What the runs that lost the search say about the one that won."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -10,10 +10,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from jlm._checks import Ints
 from jlm._tensors import to_numpy
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, responsibilities
-from jlm.refinement import EM, FirstLabels, Optima, Stop, StoppingRule, maximize
+from jlm.refinement import EM, Optima, Stop, StoppingRule, maximize
 
 _AS_LIKELY = 3.0  # nats: a likelihood ratio of 20
 _OTHER_MAPS = 0.1  # in standard units
@@ -31,14 +32,20 @@ class Race(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RecordedEM(EM):
-    """It keeps the end of every run from first labels. For the search on one data set."""
+    """It keeps the end of every run in a race. For the search on one data set."""
 
     races: list[Race] = field(default_factory=list)
 
-    def from_labels(
-        self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule
+    def race(
+        self,
+        family: ModelFamily,
+        data: StandardizedData,
+        vector: Tensor,
+        set_index: Ints,
+        names: list[str],
+        stopping: StoppingRule,
     ) -> Optima:
-        self.races.append(Race(family, data, optima := super().from_labels(family, data, starts, stopping)))
+        self.races.append(Race(family, data, optima := super().race(family, data, vector, set_index, names, stopping)))
         return optima
 
 

@@ -218,7 +218,7 @@ class JumpRegression(UncertainEstimator):
             n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
             feasible = (n_rows - 1) // (X.shape[2] + (bool(self.fit_intercept) or not X.shape[2]) + 1)
             orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
-            return pick_by_bic(self._solve_orders(X, Y, orders, rngs, **given))
+            return pick_by_bic(self._solve_orders(X, Y, orders, rngs, only_for_bic=True, **given))
         n_regimes = check_n_regimes(self.n_regimes)
         family, data = resolve(self, n_regimes, X, Y, **given)
         with progress_bar(self.verbose, "fitting", unit="pass") as bar:
@@ -226,7 +226,7 @@ class JumpRegression(UncertainEstimator):
             return single_fits(fit_regimes(family, data, options, rngs), record)
 
     def _solve_orders(
-        self, X: Floats, Y: Floats, orders: range, rngs: Generators, **given: Any
+        self, X: Floats, Y: Floats, orders: range, rngs: Generators, only_for_bic: bool = False, **given: Any
     ) -> dict[int, list[SingleFit]]:
         """The joint search: every data set's fit for every K in `orders`."""
         family, data = resolve(self, orders[-1], X, Y, **given, any_order=True)
@@ -235,7 +235,8 @@ class JumpRegression(UncertainEstimator):
                 'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
             )
         with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
-            options, record = _recorded(search_options(self, None, X, Y, rngs, bar), X, Y, given)
+            options = replace(search_options(self, None, X, Y, rngs, bar), only_for_bic=only_for_bic)
+            options, record = _recorded(options, X, Y, given)
             fits = {
                 k: single_fits(found, record) for k, found in fit_orders(family, data, orders, options, rngs).items()
             }

@@ -38,10 +38,11 @@ class FitResult:
     details: dict[str, Any] = field(default_factory=dict)  # further attributes, B values each
     optima: Optima | None = None  # of an iterative fit
     record: SearchRecord | None = None
+    decoded_with: Parameters | None = None  # those of `vector`, whose whitening is then at hand
 
     @cached_property
     def standard_parameters(self) -> Parameters:
-        return self.family.parameters(self.vector, self.data)
+        return self.decoded_with or self.family.parameters(self.vector, self.data)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -131,7 +132,9 @@ def _result(fit: FamilyFit, record: SearchRecord | None) -> FitResult:
         "n_iter_": [len(history) - 1 for history in optima.history],
         "history_": [history - shift for history, shift in zip(optima.history, offset, strict=True)],
     }
-    return FitResult(family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima, record)
+    return FitResult(
+        family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima, record, parameters
+    )
 
 
 def single_fits(fits: list[FamilyFit], record: SearchRecord | None = None) -> list[SingleFit]:

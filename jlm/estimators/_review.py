@@ -152,6 +152,8 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     """Where regimes are redundant, other optima are many and say nothing new."""
     if result.record is None or result.optima is None:
         return
+    if not result.record.candidates and sum(len(race.optima.stop) for race in result.record.races) < 2:
+        return
     fits = [Race(fit.family, fit.data, fit.optima) for fit in (result, *result.record.candidates) if fit.optima]
     races = (
         result.record.races

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import cholesky, diagonal, eye, invert_lower, rows_adjacent, times, times_each
+from jlm._tensors import cholesky, diagonal, eye, invert_lower, rows_adjacent, selectors, times, times_each
 from jlm.data import Samples
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
@@ -75,17 +75,17 @@ class Components:
         input_noise, output_noise = noise[..., :n_inputs, :n_inputs], noise[..., n_inputs:, n_inputs:]
         input_cov = times(self.root, self.root.mT)
         x_white = invert_lower(cholesky(input_cov + input_noise))
-        x_gain = times(input_cov, x_white.mT)
+        from_u = x_white.mT
+        x_gain = times(input_cov, from_u)
 
         # Affine maps of [z; 1] are rows of length P + 1.
-        pick = eye(n_inputs + n_outputs + 1, coef)
-        one, mean = pick[-1:], pad(self.mean, (n_inputs + n_outputs, 0))
-        u_x = times(x_white, pick[:n_inputs] - mean)
+        x, y, one = selectors(n_inputs, n_outputs, coef)
+        u_x = times(x_white, torch.addcmul(x, self.mean, one, value=-1.0))
         # E[d | x] as x less its expected noise, which loses nothing to ill-conditioned inputs that are exact.
-        to_noise = times(input_noise, x_white.mT)
-        residual = pick[n_inputs:-1] - times(coef, pick[:n_inputs] - times(to_noise, u_x))
+        to_noise = times(input_noise, from_u)
+        residual = y - times(coef, x - times(to_noise, u_x))
         if self.intercept is not None:
-            residual = residual - self.intercept * one
+            residual = torch.addcmul(residual, self.intercept, one, value=-1.0)
         spread = times(coef, times(x_gain, to_noise.mT))  # Θ Cov(d | x)
         output_root = cholesky(times(spread, coef.mT) + output_noise)
         y_white = invert_lower(output_root)

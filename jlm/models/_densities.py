@@ -10,7 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import CHUNK, TINY, diagonal, one_hot, slices, times_each, times_rows, to_numpy, to_tensor
+from jlm._tensors import (
+    CHUNK,
+    TINY,
+    diagonal,
+    one_hot,
+    slices,
+    split_identity,
+    times_each,
+    times_rows,
+    to_numpy,
+    to_tensor,
+)
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components, Whitening
 from jlm.models._laws import Density
@@ -87,9 +98,8 @@ class Products(Gaussians):
     @cached_property
     def log_density(self) -> Tensor:
         to_u = self.whitening.transform[:, :, :-1]
-        form = (to_u.mT @ to_u).mul_(-0.5)
-        form[..., -1, -1:] += self.log_peak
-        return self.rows.quadratic_forms(form)
+        peak = self.log_peak[..., None] * split_identity(to_u.shape[3], to_u)[1]
+        return self.rows.quadratic_forms(torch.add(peak, to_u.mT @ to_u, alpha=-0.5))
 
     def squares(self, entries: slice) -> Tensor:
         to_u = self.whitening.transform[:, :, entries]

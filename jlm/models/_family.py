@@ -154,21 +154,26 @@ class ModelFamily:
     def split(self, vector: Tensor) -> list[Tensor]:
         """Each part's block, as a view."""
         pieces = vector.split_with_sizes(self.sizes, 1)
-        return [piece.view(vector.shape[0], *shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
+        n_members, shaped = vector.shape[0], zip(pieces, self._shapes, strict=True)
+        return [piece if len(shape) == 1 else piece.view(n_members, *shape) for piece, shape in shaped]
 
     def block(self, vector: Tensor, name: str) -> Tensor:
-        return self.split(vector)[_PART_NAMES.index(name)]
+        place = _PART_NAMES.index(name)
+        return vector.narrow(1, sum(self.sizes[:place]), self.sizes[place]).view(vector.shape[0], *self._shapes[place])
 
     @staticmethod
     def join(blocks: Iterable[Tensor]) -> Tensor:
-        return torch.cat([block.flatten(1) for block in blocks], 1)
+        return torch.cat([block if block.ndim == 2 else block.flatten(1) for block in blocks], 1)
 
     def with_blocks(self, vector: Tensor, **blocks: Tensor) -> Tensor:
         """`vector` with some blocks replaced. It is of another family if their shapes differ."""
         return self.join(blocks.get(name, own) for name, own in zip(_PART_NAMES, self.split(vector), strict=True))
 
     def parameters(self, vector: Tensor, data: StandardizedData) -> Parameters:
-        regimes, noise, tails, inputs, switching, outliers = self.split(vector)
+        return self.parameters_of(self.split(vector), data)
+
+    def parameters_of(self, blocks: list[Tensor], data: StandardizedData) -> Parameters:
+        regimes, noise, tails, inputs, switching, outliers = blocks
         return Parameters(
             *self.regimes.maps(self.regimes.enforced(regimes, data)),
             *self.noise.covariance(noise, data),

@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import TINY, divide, eye, ridged
+from jlm._tensors import TINY, divide, eye, ridged, selectors
 from jlm.data import StandardizedData
 from jlm.models._constraints import Constraints, kronecker
 from jlm.models._options import Dimensions, ModelOptions, Trait
@@ -79,7 +78,7 @@ class RegimesPart(Part):
     def maps(self, block: Tensor) -> tuple[Tensor, Tensor | None]:
         """Θ (M, K, Ny, Nd) and b (M, K, Ny, 1)."""
         n_inputs = self.dims.n_inputs
-        return block[..., :n_inputs], block[..., n_inputs:] if self.intercept else None
+        return (block[..., :n_inputs], block[..., n_inputs:]) if self.intercept else (block, None)
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
         if self.constraints is None:
@@ -107,16 +106,19 @@ class RegimesPart(Part):
         )  # where no digits are lost
         precision = inputs.sum_by_regime(precision) / inputs.sum_by_regime(regressors[..., -1:, -1:]).clamp(min=TINY)
         if not about_mean:
-            to_terms = (eye(n_inputs + 1, block) + pad(inputs.mean, (n_inputs, 0, 0, 1)))[..., : self.shape[2], :]
+            to_inputs, _, one = selectors(n_inputs, 0, block)
+            to_terms = torch.addcmul(to_inputs, inputs.mean, one)
+            if self.intercept:
+                to_terms = torch.cat([to_terms, one.expand(*to_terms.shape[:2], -1, -1)], 2)
+            from_terms = to_terms.mT
             gradient, regressors = map(
-                inputs.sum_by_regime, (gradient @ to_terms.mT, to_terms @ regressors @ to_terms.mT)
+                inputs.sum_by_regime, (gradient @ from_terms, to_terms @ regressors @ from_terms)
             )
         if self.constraints is not None:
             step = self.constraints.step(gradient, kronecker(precision, regressors), statistics.data.coef_units)
             return self.enforced(block, statistics.data) + step
-        step = divide(
-            divide(gradient.mT, precision + _NO_ROWS * eye(self.dims.n_outputs, block)).mT, ridged(regressors)
-        )
+        precision = torch.add(precision, eye(self.dims.n_outputs, block), alpha=_NO_ROWS)
+        step = divide(divide(gradient.mT, precision).mT, ridged(regressors))
         if about_mean:
             step[..., -1:] -= step[..., :-1] @ inputs.mean
         return block + step

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import eye, times
+from jlm._tensors import split_identity, times
 from jlm.models._components import Whitening
 
 
@@ -30,12 +30,13 @@ class Scores(NamedTuple):
         n_inputs, n_columns = whitening.gain.shape[-2:]
         counts, white = moments[..., -1:, -1:], whitening.transform[..., :-1, :-1]
         y_white = white[..., n_inputs:, n_inputs:]
-        to_inputs = pad(whitening.gain, (0, 1, 0, 1))
+        to_inputs, from_u = pad(whitening.gain, (0, 1, 0, 1)), white.mT
         to_inputs[..., -1, -1] = 1.0
-        surplus = product(moments - counts * pad(eye(n_columns, moments), (0, 1, 0, 1)), to_inputs.mT)
-        input_moments = product(to_inputs, surplus) + counts * pad(whitening.input_cov, (0, 1, 0, 1))
+        centred = torch.addcmul(moments, counts, split_identity(n_columns + 1, moments)[0], value=-1.0)
+        surplus = product(centred, to_inputs.mT)
+        input_moments = torch.addcmul(product(to_inputs, surplus), counts, pad(whitening.input_cov, (0, 1, 0, 1)))
         gradient = product(y_white.mT, surplus[..., n_inputs:-1, :])
-        seen, expected = product(product(white.mT, moments[..., :-1, :-1]), white), counts * product(white.mT, white)
+        seen, expected = product(product(from_u, moments[..., :-1, :-1]), white), counts * product(from_u, white)
         return cls(input_moments, gradient, expected[..., n_inputs:, n_inputs:], input_moments, seen, expected)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:

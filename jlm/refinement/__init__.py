@@ -1,6 +1,6 @@
 """Maximum likelihood in PyTorch: Θ and D given labels, and EM when the labels are unknown."""
 
-from jlm.refinement._em import EM, converge, maximize
+from jlm.refinement._em import EM, converge, first_vectors, maximize
 from jlm.refinement._hard import HardLabels
 from jlm.refinement._joint import JointFit, joint_ml
 from jlm.refinement._optima import FirstLabels, Optima, Optimizer, Stop, StoppingRule, tie_margin
@@ -17,6 +17,7 @@ __all__ = [
     "StoppingRule",
     "converge",
     "e_step",
+    "first_vectors",
     "joint_ml",
     "maximize",
     "tie_margin",

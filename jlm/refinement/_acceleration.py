@@ -28,14 +28,16 @@ class Secants(NamedTuple):
     def leap(self, step: Tensor) -> Tensor:
         """How far past F(x) the fixed point lies if F is linear along the moves, for step = F(x) - x."""
         moves, responses = self.pairs.unbind(1)
-        system = moves @ (moves * (1 + self.damping) - responses).mT + self.damping * _RIDGE * eye(_MEMORY, step)
+        system = moves @ torch.addcmul(moves - responses, moves, self.damping).mT
+        system = torch.addcmul(system, self.damping, eye(_MEMORY, step), value=_RIDGE)
         leap = (torch.linalg.solve_ex(system, moves @ step[..., None]).result * responses).sum(1)
         # A fixed point behind the step is a saddle that the iteration is leaving: go as far the other way.
         return leap * ((leap + step) * step).sum(1, keepdim=True).sign()
 
     def accepted(self, move: Tensor, response: Tensor) -> Self:
-        pair = torch.stack([move, response], 1) / move.norm(dim=1).clamp(min=TINY)[:, None, None]
-        return type(self)(torch.cat([pair[:, :, None], self.pairs[:, :, :-1]], 2), self.damping * _RELAX)
+        length = torch.linalg.vector_norm(move, dim=1, keepdim=True).clamp_(min=TINY)
+        pair = torch.cat([move, response], 1).div_(length).view(len(move), 2, 1, -1)
+        return type(self)(torch.cat([pair, self.pairs[:, :, :-1]], 2), self.damping * _RELAX)
 
     def refused(self) -> Self:
         # The plain step that follows relaxes the damping again, which is no verdict on leaps.

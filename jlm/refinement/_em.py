@@ -55,19 +55,21 @@ class _Climb:
 
     def advance(self) -> None:
         point, target = self.point, self.point.following
-        plain = to_tensor(self._plain[:, None], target.device)
+        plain = to_tensor(self._plain[:, None], target.device) if self._plain.any() else None
         if not self._plain.all():
-            target = torch.where(plain, target, target + self._secants.leap(target - point.vector))
+            leap = target + self._secants.leap(target - point.vector)
+            target = leap if plain is None else torch.where(plain, target, leap)
         offer = self._evaluate(target)
         change = offer.objective - point.objective
         secants = self._secants.accepted(offer.vector - point.vector, offer.following - point.following)
-        self._plain = ~to_numpy(change >= 0)
+        self._plain = ~((gain := to_numpy(change)) >= 0)
         if self._plain.any():
-            shorter = torch.where(plain, (point.vector + point.following) / 2, point.following)
-            offer = _where(change >= 0, offer, point._replace(following=shorter))
-            secants = _where(change >= 0, secants, self._secants.refused())
+            if plain is not None:
+                point = point._replace(following=point.following.where(~plain, (point.vector + point.following) / 2))
+            taken = change >= 0
+            offer, secants = _where(taken, offer, point), _where(taken, secants, self._secants.refused())
         self.point, self._secants = offer, secants
-        self.changes = np.column_stack([self.changes[:, 1], np.abs(to_numpy(change))])
+        self.changes[:, 0], self.changes[:, 1] = self.changes[:, 1], np.abs(gain)
 
     def settled(self, tol: float, n_rows: Floats) -> np.ndarray:
         """With ε = tol · N and the last two changes Δ₁, Δ₂: both ≤ ε, or Δ₂ ≤ ε / 20 and Δ₁ ≤ 400 ε."""
@@ -152,10 +154,20 @@ class _Evaluator:
 
     def __call__(self, vector: Tensor) -> Pass:
         passes = [em_step(self._family, self._data(g), vector[members]) for g, members in enumerate(self._groups)]
-        found = Pass(vector, *(join(list(column)) for column in list(zip(*passes, strict=True))[1:]))
+        found = passes[0] if len(passes) == 1 else Pass(*map(torch.cat, zip(*passes, strict=True)))
         # A point from which no step can be taken is no place to go to.
-        objective = (found.objective + 0 * found.following.sum(1)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        objective = found.objective.add(found.following.sum(1) * 0.0).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         return found._replace(objective=objective)
+
+
+def first_vectors(family: ModelFamily, starts: Iterable[FirstLabels]) -> tuple[Tensor, Ints, list[str]]:
+    """(M, n) vectors, with the data set and the name of each."""
+    vectors, set_index, names = [], [], []
+    for group in starts:
+        vectors.append(vector_from_labels(family, group.data, group.labels))
+        set_index.append(group.sets.repeat(len(group.names)))
+        names += group.names * len(group.sets)
+    return join(vectors), np.concatenate(set_index), names
 
 
 class EM:
@@ -172,12 +184,18 @@ class EM:
     def from_labels(
         self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule
     ) -> Optima:
-        vectors, set_index, names = [], [], []
-        for group in starts:
-            vectors.append(vector_from_labels(family, group.data, group.labels))
-            set_index.append(group.sets.repeat(len(group.names)))
-            names += group.names * len(group.sets)
-        return maximize(family, data, join(vectors), np.concatenate(set_index), names, stopping)
+        return self.race(family, data, *first_vectors(family, starts), stopping)
+
+    def race(
+        self,
+        family: ModelFamily,
+        data: StandardizedData,
+        vector: Tensor,
+        set_index: Ints,
+        names: list[str],
+        stopping: StoppingRule,
+    ) -> Optima:
+        return maximize(family, data, vector, set_index, names, stopping)
 
     def resume(
         self,

@@ -73,6 +73,10 @@ class Optima:
         )
         return type(self)(*joined)
 
+    def on(self, sets: Ints) -> Self:
+        """The runs on these data sets."""
+        return self[np.isin(self.set_index, sets)]
+
     def of(self, set_index: int | Ints) -> Self:
         """The same runs, under other numbers for their data sets."""
         return replace(self, set_index=np.broadcast_to(set_index, self.set_index.shape).copy())

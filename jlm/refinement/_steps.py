@@ -7,7 +7,7 @@ from torch import Tensor
 
 from jlm._tensors import diagonal
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, Statistics, spans
+from jlm.models import ModelFamily, Parameters, Statistics, spans
 
 _EPSILON = torch.finfo(torch.float64).eps
 
@@ -24,7 +24,11 @@ class Pass(NamedTuple):
 
 def e_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> tuple[Tensor, Statistics]:
     """(M,) log-likelihoods in standard units, and the statistics that the parts estimate themselves from."""
-    parameters, samples = family.parameters(vector, data), data.samples
+    return _e_step(family, data, family.parameters(vector, data))
+
+
+def _e_step(family: ModelFamily, data: StandardizedData, parameters: Parameters) -> tuple[Tensor, Statistics]:
+    samples = data.samples
     totals: list[Any] = []
     for span in spans(parameters, samples, standardized=True):
         rows, posterior = span.rows, parameters.switching.infer(span.log_emission, span.rows)
@@ -39,17 +43,19 @@ def e_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> tuple
     return totals[0], Statistics(parameters, data, totals[1].finished(), *totals[2:])
 
 
-def m_step(family: ModelFamily, vector: Tensor, statistics: Statistics) -> Tensor:
-    blocks = zip(family.parts, family.split(vector), strict=True)
-    return family.join(part.m_step(block, statistics) if family.estimates(part) else block for part, block in blocks)
+def _m_step(family: ModelFamily, blocks: list[Tensor], statistics: Statistics) -> Tensor:
+    pairs = (pair for pair, size in zip(zip(family.parts, blocks, strict=True), family.sizes, strict=True) if size)
+    return family.join(part.m_step(block, statistics) if family.estimates(part) else block for part, block in pairs)
 
 
 def em_step(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Pass:
-    log_likelihood, statistics = e_step(family, data, vector)
+    blocks = family.split(vector)
+    log_likelihood, statistics = _e_step(family, data, family.parameters_of(blocks, data))
+    prior = family.log_prior(statistics.parameters)
     return Pass(
         vector,
-        log_likelihood + family.log_prior(statistics.parameters),
+        log_likelihood + prior if isinstance(prior, Tensor) else log_likelihood,
         statistics.moments,
-        m_step(family, vector, statistics),
+        _m_step(family, blocks, statistics),
         _EPSILON * diagonal(statistics.parameters.whitening.transform).amax((1, 2)),
     )

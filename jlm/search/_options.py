@@ -17,6 +17,7 @@ class SearchOptions:
     n_init: int | None = None  # None lets the search decide
     labels: Tensor | None = None  # (B, N) first labels to use in place of any start
     optimizer: Optimizer = field(default_factory=EM)
+    only_for_bic: bool = False  # a search over K may pass over the orders that BIC cannot choose
 
     def for_racing(self) -> Self:
         """For runs whose winners will be resumed, and which need only be ranked."""

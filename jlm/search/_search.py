@@ -23,10 +23,10 @@ from jlm.search._subsample import has_strays, race_rows, racing_family, rare_reg
 
 
 def improved(best: Optima, rivals: Optima, data: StandardizedData) -> tuple[Optima, Ints]:
-    """The winners of one run for each data set and its rivals, and the data sets that gained."""
+    """The winners of one run for each of some data sets, in order, and its rivals, and the data sets that gained."""
     winners = (best + rivals).best(tie_margin(data))
-    gained = (winners.objective > best.objective + tie_margin(data)) | (winners.sound & ~best.sound)
-    return winners, np.flatnonzero(gained)
+    gained = (winners.objective > best.objective + tie_margin(data)[best.set_index]) | (winners.sound & ~best.sound)
+    return winners, best.set_index[gained]
 
 
 def _race(family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators) -> Optima:
@@ -131,10 +131,16 @@ def search(family: ModelFamily, data: StandardizedData, options: SearchOptions, 
             index = to_tensor(sets, data.scale.device)
             rivals = _search_once(family, whole.sets(index), options.sets(index), [rngs[b] for b in sets.tolist()])
             best = improved(best, rivals.of(sets), data)[0]
+    return unstuck(family, data, best, options)
+
+
+def unstuck(family: ModelFamily, data: StandardizedData, best: Optima, options: SearchOptions) -> Optima:
+    """Winners of a race, taken on where they have stopped for a reason other than an optimum."""
     for _ in range(family.n_regimes if options.optimizer.takes_vectors else 0):
         if not len((moves := past_vertical(family, data, best))[1]):
             break
-        best, gained = improved(best, maximize(family, data, *moves, best.start[moves[1]], options.stopping), data)
+        names = best.start[np.searchsorted(best.set_index, moves[1])]
+        best, gained = improved(best, maximize(family, data, *moves, names, options.stopping), data)
         if not len(gained):
             break
     # A run that was dropped from a race wins if all those that went on have collapsed.

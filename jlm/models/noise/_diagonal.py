@@ -38,8 +38,11 @@ class SharedNoisePart(LevelledNoisePart):
     def interior(self, block: np.ndarray) -> np.ndarray:
         return self.free() & (block > math.log(2 * NOISE_FLOOR))
 
+    def _levels(self, block: Tensor) -> Tensor:
+        return (block[..., : self._width] if self.estimates_ratio else block).clamp(min=LOG_FLOOR)
+
     def _unfloored(self, block: Tensor, data: StandardizedData) -> Tensor:
-        level = block[..., : self._width].clamp(min=LOG_FLOOR)
+        level = self._levels(block)
         if self._ties_input_noise or self.estimates_ratio:
             sides = zip((self._input_levels(level, block), level), self.dims[1:], strict=True)
             level = torch.cat([side.expand(-1, -1, width) for side, width in sides], 2)
@@ -69,7 +72,7 @@ class SharedNoisePart(LevelledNoisePart):
         See "The M-steps" in docs/method.md.
         """
         data, n_inputs, energy = statistics.data, self.dims.n_inputs, self._noise_scores(statistics)[1]
-        levels, lowest = block[..., : self._width].clamp(min=LOG_FLOOR), None
+        levels, lowest = self._levels(block), None
         if data.variance_floor is not None:
             floor = pad(data.variance_floor, (n_inputs, 0))[:, None]
             lowest = (floor / data.noise_shape[:, None]).nan_to_num(torch.inf)
@@ -83,7 +86,7 @@ class SharedNoisePart(LevelledNoisePart):
             energy = energy * ((self._unfloored(block, data) > (1 + 1e-9) * floor) | (energy[0] > energy[1]))
             levels = levels.maximum(lowest)
         levels = levels + log_ratio(*(energy.sum(3, keepdim=True) if self._width == 1 else energy))
-        ratio = levels[:, :1, :1]
+        ratio = levels  # Unused unless it is estimated.
         if self.estimates_ratio:
             ratio, shift = self._ratio_step(block, *(side.sum((2, 3)) for side in energy.tensor_split([n_inputs], 3)))
             levels = levels + shift

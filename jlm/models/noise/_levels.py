@@ -20,7 +20,7 @@ _LOG_RATIO_LIMIT = 25.0  # in standard units, where the other side's noise is be
 
 
 def log_ratio(seen: Tensor, expected: Tensor) -> Tensor:
-    return seen.clamp(min=TINY).log() - expected.clamp(min=TINY).log()
+    return seen.clamp(min=TINY).log_() - expected.clamp(min=TINY).log_()
 
 
 def above_floor(variances: Tensor, floor: Tensor | None) -> Tensor:
