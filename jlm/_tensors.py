@@ -17,6 +17,7 @@ CHUNK = 2**17
 # Relative to a scatter's trace. It only shortens steps in directions that no row informs.
 _STEP_RIDGE = 1e-13
 _TINY_MATRIX = 6
+_FEW_SCORES, _MANY_SCORES = 2**13, 2**22  # between these a copy of them costs less than an argmax
 
 
 def check_device(device: Any) -> torch.device:
@@ -171,10 +172,16 @@ def best_of(scores: Tensor, dim: int) -> Tensor:
     """argmax, which PyTorch does many times slower than this along a short leading axis."""
     if scores.shape[dim] == 2:
         return (scores.select(dim, 1) > scores.select(dim, 0)).long()
-    return scores.max(dim).indices
+    if not _FEW_SCORES < scores.numel() <= _MANY_SCORES or scores.stride(dim) == 1:
+        return scores.max(dim).indices
+    scores, last = scores.detach().movedim(dim, 0), scores.shape[dim] - 1
+    from_last = torch.arange(last, -1, -1, dtype=scores.dtype, device=scores.device).view(-1, *[1] * (scores.dim() - 1))
+    is_best = torch.eq(scores, scores.amax(0), out=torch.empty_like(scores))
+    return last - is_best.mul_(from_last).amax(0).long()
 
 
 def one_hot(labels: Tensor, n_classes: int) -> Tensor:
     """(..., n) labels as (..., K, n) indicators; -1 belongs to no class."""
-    classes = torch.arange(n_classes, device=labels.device)
-    return (labels.unsqueeze(-2) == classes[:, None]).double()
+    classes = torch.arange(n_classes, dtype=torch.float64, device=labels.device)[:, None]
+    table = classes.new_empty(*labels.shape[:-1], n_classes, labels.shape[-1])
+    return torch.eq(labels.double().unsqueeze(-2), classes, out=table)  # Converting booleans takes longer.

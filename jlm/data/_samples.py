@@ -125,6 +125,11 @@ class Samples:
         """Every row lacks the same cells, as when a prediction lacks all outputs."""
         return self.missing is None or bool((self.missing == self.missing[..., :1]).all())
 
+    @cached_property
+    def most_gaps(self) -> int:
+        """In one row."""
+        return 0 if self.missing is None else int(self.missing.sum(1).max())
+
     @property
     def products(self) -> Tensor:
         return pairwise_products(self.z) if self.cached_products is None else self.cached_products

@@ -25,6 +25,7 @@ from jlm.estimators._refits import Refitter, bic_gain
 from jlm.estimators._results import FitResult, SingleFit
 
 _BETTER = 2.0  # in BIC
+_REFIT_PASSES = 40  # a remedy that is clearly better shows it early
 # By check: a cause that regimes can hide from the residuals, and the options that model it.
 _HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
     "offsets": ("an offset", {"fit_intercept": True}),
@@ -116,19 +117,21 @@ def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
     if result.record is None:
         return
     refitter = Refitter(est, *result.record.fitted_to)
+    brief = {"max_iter": min(est.max_iter, _REFIT_PASSES)}
 
     def gain(start: FitResult, labels: Ints | None, options: dict[str, Any]) -> float:
-        fit = refitter.fit(labels, start.family.n_regimes, **options)
+        fit = refitter.fit(labels, start.family.n_regimes, **options, **brief)
         return -np.inf if fit is None else bic_gain(result, fit.result)
 
     for name, (cause, options) in _HIDDEN.items():
         if name not in known | set(gross) and screening.hints_at(name) and gain(result, None, options) > _BETTER:
             yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better by BIC. Use it."
     for fewer in _with_fewer_regimes(result):
-        screening, n_regimes = _screening(fewer), fewer.family.n_regimes
+        screening, n_regimes, tried = _screening(fewer), fewer.family.n_regimes, []
         for name, (cause, options) in _IMITATED.items():
-            if name in gross or screening.deviance_at_stake(name) < _bic(fewer) - _bic(result):
+            if name in gross or options in tried or screening.deviance_at_stake(name) < _bic(fewer) - _bic(result):
                 continue
+            tried += [options] * (name in screening.suspects)
             if name in screening.suspects and gain(fewer, to_numpy(fewer.labels[0]), options) > _BETTER:
                 yield (
                     f"The choice of {result.family.n_regimes} regimes may only imitate {cause}: with "

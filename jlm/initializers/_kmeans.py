@@ -38,7 +38,8 @@ def seed_centers(points: Tensor, weight: Tensor, n_clusters: int, uniform: Tenso
 
 def assign(points: Tensor, centers: Tensor) -> Tensor:
     """(B, S, N) labels of the nearest centres."""
-    closeness = torch.baddbmm(centers.square().sum(3).flatten(1)[..., None], centers.flatten(1, 2), points, beta=-0.5)
+    offsets, each = centers.square().sum(3).flatten(1)[..., None] / -2, centers.flatten(1, 2)
+    closeness = (torch.addcmul if points.shape[1] == 1 else torch.baddbmm)(offsets, each, points)
     return best_of(closeness.unflatten(1, centers.shape[1:3]), 2)
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -60,6 +60,18 @@ class Components:
             self.typical_errors,
             factor,
         )
+
+    def at(self, places: Tensor) -> Self:
+        """The (M, c) `places` among each model's components."""
+        members = torch.arange(len(places), device=places.device)[:, None]
+
+        def each(values: Any) -> Any:
+            if values is None or values.shape[1] == 1:
+                return values
+            return values.expand(len(places), *values.shape[1:])[members, places]
+
+        fields = (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)
+        return type(self)(*map(each, fields))
 
     def _with_errors(self, errors: Tensor) -> Tensor:
         """The (M, C, n, P, P) covariance of the noise and of (B, n, P, P) error bars together."""

@@ -1,7 +1,9 @@
-"""Three ways to the same two things: each Gaussian's log-density at each row, and weighted moments of u."""
+"""Ways to the same two things: each Gaussian's log-density at each row, and weighted moments of u."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
 
@@ -31,6 +33,7 @@ from jlm.models._scores import Scores, Tally
 _MAX_PRODUCT_TRANSFORM = 300.0
 _MAX_DECADES = 50  # of a column's size either side of 1, so that its products stay in range
 _NEGLIGIBLE = -60.0  # a log-ratio below rounding; exp is several times slower where it underflows
+_LOG2_E = 1 / math.log(2)
 # Many components can share one copy of the rows for each pattern of gaps, if those copies have few columns in all.
 _MANY_COMPONENTS, _MAX_PATTERN_COLUMNS = 8, 200
 # In a fit, a sequence's densities are kept for their moments, and not computed again, up to so many elements and rows.
@@ -85,6 +88,10 @@ class Products(Gaussians):
     def __init__(self, components: Components, rows: Samples) -> None:
         super().__init__(components, rows.with_products())
         self.whitening, self.log_peak = components.whitening, components.whitening.log_peak
+
+    @classmethod
+    def row_cost(cls, n_components: int, rows: Samples) -> int:
+        return max(min(n_components, 8), n_components // 4)  # Many components are matrix products: longer runs pay.
 
     @staticmethod
     def suits(components: Components, sizes: Tensor | None = None) -> bool:
@@ -256,7 +263,8 @@ class Mixed:
         if joint.requires_grad:
             self._relative = (joint - peak).clamp(min=_NEGLIGIBLE).exp()
         else:
-            self._relative = joint.sub_(peak).clamp_(min=_NEGLIGIBLE).exp_()
+            # exp2 takes under half the time of exp.
+            self._relative = joint.sub_(peak).clamp_(min=_NEGLIGIBLE).mul_(_LOG2_E).exp2_()
         self._total = self._relative.sum(2)
         self.log_density = self._total.log() + peak[:, :, 0]
 
@@ -269,6 +277,24 @@ class Mixed:
     def expected_inputs(self) -> Tensor:
         each = self._components.expected_inputs().unflatten(1, self._relative.shape[1:3])
         return each.mul_(self._relative[:, :, :, None]).sum(2) / self._total[:, :, None]
+
+
+class Among:
+    """A density of some components, whose tally has a place for each of all C."""
+
+    def __init__(self, density: Density, places: Tensor, n_components: int) -> None:
+        self._density, self._places, self._n_components = density, places, n_components
+        self.log_density = density.log_density
+
+    def tally(self, weights: Tensor) -> Tally:
+        return replace(self._density.tally(weights), finish=self._spread)
+
+    def _spread(self, moments: Tensor) -> Tally:
+        whole = moments.new_zeros(len(moments), self._n_components, *moments.shape[2:])
+        return Tally(whole.scatter_(1, self._places[..., None, None].expand_as(moments), moments))
+
+    def expected_inputs(self) -> Tensor:
+        return self._density.expected_inputs()
 
 
 class Piecewise:

@@ -14,6 +14,7 @@ from jlm._checks import check_option
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models._densities import gaussians_for
+from jlm.models._imputed import Imputed
 from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._outliers import CauchyPart, OutliersPart
 from jlm.models._parameters import Parameters
@@ -29,6 +30,7 @@ _NARROW_SUPPORT = 5
 # A regime without noise is believed on three times the usual rows and a tenth of all, or on fifty times the usual.
 _EXACT_SUPPORT, _EXACT_SHARE, _PLAIN_SUPPORT = 3, 0.1, 50
 _SHAPE_TOL = 1e-3
+_GATE_TOL = 1e-5  # of a gate that is fitted alone, and that Θ does not depend on
 _PART_NAMES = ("regimes", "noise", "tails", "inputs", "switching", "outliers")
 
 
@@ -86,13 +88,16 @@ class ModelFamily:
     @property
     def finest_tol(self) -> float:
         """The change of the objective for each row below which EM stops, whatever tolerance was asked for."""
+        if self.is_two_stage:
+            return _GATE_TOL
         # Where the inputs' shape is all that tells the noise ratio, Θ goes on moving as long as the density does.
         return self.inputs.finest_tol * (_SHAPE_TOL if self.noise.needs_input_shape else 1.0)
 
     def row_cost(self, data: StandardizedData) -> int:
         """Elements of working memory for one model and one row, in an E-step."""
         sizes = self.switching.states_per_regime * self.n_regimes, self.n_components * self.tails.n_scales(data)
-        return gaussians_for(data.samples, True, sizes[1]).row_cost(max(sizes), data.samples)
+        kind = Imputed if Imputed.serves(data.samples) else gaussians_for(data.samples, True, sizes[1])
+        return kind.row_cost(max(sizes), data.samples)
 
     def _of(self, parts: Iterable[Any]) -> Self:
         return type(self)(*parts)

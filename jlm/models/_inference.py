@@ -9,7 +9,8 @@ from torch import Tensor
 
 from jlm._tensors import CHUNK, join, one_hot, slices
 from jlm.data import Samples
-from jlm.models._densities import Piecewise, Products, Residuals, gaussians_for
+from jlm.models._densities import Among, Piecewise, Products, Residuals, gaussians_for
+from jlm.models._imputed import Imputed
 from jlm.models._laws import Density
 from jlm.models._parameters import Parameters
 
@@ -42,6 +43,11 @@ class _Emission:
         self._tails = tails = parameters.tails
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
         self._gaussians = tails.split(parameters.components, self._n_scales)
+        self._n_components, self._places = parameters.components.coef.shape[1], None
+        worth_a_look = len(parameters.coef) * self._n_components * samples.n_rows > CHUNK
+        if worth_a_look and tails.is_gaussian and samples.errors is None:
+            self._places = parameters.inputs.in_use()
+            self._gaussians = self._gaussians if self._places is None else self._gaussians.at(self._places)
         n_gaussians = self._gaussians.coef.shape[1]
         # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
         measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
@@ -49,14 +55,18 @@ class _Emission:
         if self._kind is Products:
             sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
             self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals
+        elif standardized and Imputed.serves(samples) and Imputed.suits(self._gaussians):
+            self._kind = Imputed
         self.row_cost = self._kind.row_cost(n_gaussians, samples)
 
     def __call__(self, rows: Samples) -> Density:
-        return self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
+        """The densities of the components in use."""
+        density = self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
+        return density if self._places is None else Among(density, self._places, self._n_components)
 
 
 def _log_density_of_x(parameters: Parameters, rows: Samples) -> Tensor:
-    """(M, C, n) each component's weighed log p(x)."""
+    """(M, K·g, n) the weighed log p(x) of each component in use."""
     rows = rows.without_outputs()
     return _Emission(parameters, rows, False)(rows).log_density
 

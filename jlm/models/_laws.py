@@ -144,8 +144,12 @@ class InputLaw(Law):
         """(M, C, 1) log p(component | regime)."""
         return None
 
+    def in_use(self) -> Tensor | None:
+        """(M, K·g) places among the C components, g for each regime, that hold all the weight. None for all."""
+        return None
+
     def mix(self, components: Density) -> Density:
-        """The regimes' densities, from the weighed ones of their components."""
+        """The regimes' densities, from the weighed ones of their components, or of those in use."""
         return components
 
     def without_evidence_of_x(self, log_density: Tensor, of_x: Callable[[], Tensor]) -> Tensor:
@@ -159,6 +163,8 @@ class InputLaw(Law):
 
 class TailLaw(Law):
     """How the noise's level varies from row to row. In this base class it does not, and the noise is Gaussian."""
+
+    is_gaussian: ClassVar[bool] = True
 
     def public(self, member: int) -> Any:
         return None

@@ -133,22 +133,22 @@ class JumpLinearModel(Immutable):
         groups: Any = None,
     ) -> Data:
         """Draw measurements. True `inputs` and `labels` that are given are kept, and the rest is drawn."""
-        rng = as_generator(random_state)
+        rng, family = as_generator(random_state), self._family
         if inputs is not None:
             inputs = self._check_width(
                 "inputs", as_columns("inputs", inputs, no_columns=not self.n_inputs), self.n_inputs
             )
             if n_samples not in (None, len(inputs)):
                 raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
-            if labels is None and Trait.REGIME_INPUTS in self._family.inputs.traits():
+            if labels is None and Trait.REGIME_INPUTS in family.inputs.traits():
                 raise ValueError("With one input distribution per regime, given inputs need their labels too.")
             n_samples = len(inputs)
         n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
         uniform, first = rng.random(n_rows), sequence_starts(lengths if labels is None else None, n_rows)
-        check_combination(self._family.parts, {Trait.GROUPS: groups is not None})
+        check_combination(family.parts, {Trait.GROUPS: groups is not None})
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
-        elif not self._family.switching.conditions_on_inputs:
+        elif not family.switching.conditions_on_inputs:
             table = None if inputs is None else self.input_model._log_likelihoods(inputs)
             labels = draw_labels(self.switching, table, uniform, first, groups)
         true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs

@@ -138,6 +138,7 @@ def _n_nodes(n_outputs: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class StudentLaw(TailLaw):
+    is_gaussian: ClassVar[bool] = False
     dof: Tensor  # (M, 1) ν
     rough: bool = False  # the closed form stands in for the quadrature, though the inputs are noisy
 

@@ -4,7 +4,7 @@ from jlm.refinement._em import EM, converge, first_vectors, maximize
 from jlm.refinement._hard import HardLabels
 from jlm.refinement._joint import JointFit, joint_ml
 from jlm.refinement._optima import FirstLabels, Optima, Optimizer, Stop, StoppingRule, tie_margin
-from jlm.refinement._steps import e_step
+from jlm.refinement._steps import e_step, em_step
 
 __all__ = [
     "EM",
@@ -17,6 +17,7 @@ __all__ = [
     "StoppingRule",
     "converge",
     "e_step",
+    "em_step",
     "first_vectors",
     "joint_ml",
     "maximize",

@@ -21,6 +21,7 @@ _PRUNING_SCHEDULE = {10: 6, 25: 2, 60: 1}  # after this many passes, only so man
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
 _EMPTY_CHECK_INTERVAL = 8  # passes
 _EMPTY = 1e-3  # rows: a run that has a regime with fewer ends
+_FIRST_JUDGED = 4  # passes before a run is held to a goal
 _FAST_APPROACH = 20.0
 _GOING = -1
 
@@ -117,6 +118,9 @@ def maximize(
             stop[active] = Stop.MAX_ITER
         elif iteration in _PRUNING_SCHEDULE and len(active) > _PRUNING_SCHEDULE[iteration]:
             stop[active[climb.behind(_PRUNING_SCHEDULE[iteration], settled)]] = Stop.PRUNED
+        if stopping.goal is not None and iteration > _FIRST_JUDGED:
+            reach = trace[-1][active] + (stopping.max_iter - iteration) * climb.changes.max(1)
+            stop[active[reach < stopping.goal[set_index[active]]]] = Stop.PRUNED
         if iteration % _EMPTY_CHECK_INTERVAL == 0:
             stop[active[climb.emptied()]] = Stop.EMPTIED
         stop[active[settled]] = Stop.CONVERGED

@@ -31,6 +31,7 @@ class StoppingRule:
     max_iter: int
     tol: float  # on the change of the objective in a pass, per row
     bar: tqdm | None = None
+    goal: Floats | None = None  # (B,) a run ends if at its present pace `max_iter` passes would not get this far
 
     def at_most(self, passes: int) -> Self:
         return replace(self, max_iter=min(self.max_iter, passes))

@@ -20,7 +20,8 @@ from jlm.search._first_labels import agreeing
 from jlm.search._moves import Moves, joined
 from jlm.search._subsample import racing_family, subsample
 
-_ROWS, _ROWS_PER_ROOT = 4_096, 16  # the components are learned on this many rows, or this many times √N
+_DENSITY_ROWS, _THINNING = 2**17, 8  # the density is learned on about this many rows, or on one in so many
+_ROWS, _ROWS_PER_ROOT = 4_096, 16  # its form is chosen on this many, or on this many times the root of those
 _RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
 _EXTREME_ROWS = 8  # at each end of each input
 _ROWS_PER_COMPONENT = 20
@@ -112,24 +113,34 @@ def _sizes(mixture: MixturePart, data: StandardizedData) -> list[int]:
     return doubled if mixture.may_keep_pilot else [1, *doubled]
 
 
+def density_size(n_rows: int) -> int:
+    """How many of the rows a density is learned on."""
+    return n_rows if n_rows <= 2 * _DENSITY_ROWS else max(_DENSITY_ROWS, n_rows // _THINNING)
+
+
+def for_density(pilot: FamilyFit, size: int) -> StandardizedData:
+    """About `size` rows of one data set, with those that a density must not miss."""
+    family, _, data, optimum = pilot
+    # Rare inputs need components too, and a law's own subsample may be a few stretches that miss them.
+    ends = [data.samples.x[0].topk(_EXTREME_ROWS, largest=side).indices.flatten() for side in (False, True)]
+    extra = [to_numpy(torch.cat(ends)), data.spread_rows(size // 8)]
+    if (rare := optimum.counts[0] < _RARE_ROWS / size * optimum.counts.sum()).any():
+        resp = responsibilities(family.parameters(optimum.vector, data), data.samples, standardized=True)
+        extra.append(np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5)))
+    return subsample(family, data, size, *extra)
+
+
 def _on_learning_rows(pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
     """The pilot's fit, or where there are many rows each data set's on a subsample of its own."""
     family, n_rows = pilot.family, pilot.data.samples.n_rows
-    size = max(_ROWS, int(_ROWS_PER_ROOT * n_rows**0.5))
-    if subsample(family, pilot.data, size) is pilot.data:
+    size = max(_ROWS, int(_ROWS_PER_ROOT * density_size(n_rows) ** 0.5))
+    if n_rows <= 2 * size:
         yield pilot._replace(sets=np.arange(len(pilot.sets)))
         return
     for member in np.arange(len(pilot.sets))[:, None]:
-        _, _, data, optimum = pilot.select(member)
-        # Rare inputs need components too, and a law's own subsample may be a few stretches that miss them.
-        ends = [data.samples.x[0].topk(_EXTREME_ROWS, largest=side).indices.flatten() for side in (False, True)]
-        extra = [to_numpy(torch.cat(ends)), data.spread_rows(size // 8)]
-        if (rare := optimum.counts[0] < _RARE_ROWS / size * optimum.counts.sum()).any():
-            resp = responsibilities(family.parameters(optimum.vector, data), data.samples, standardized=True)
-            extra.append(np.flatnonzero(to_numpy(resp[0, rare].sum(0) > 0.5)))
-        some = subsample(family, data, size, *extra)
-        racer = racing_family(family, some, data)
-        yield FamilyFit(racer, member, some, rough_optima(racer, some, [optimum.vector], stopping))
+        some = for_density(own := pilot.select(member), size)
+        racer = racing_family(family, some, own.data)
+        yield FamilyFit(racer, member, some, rough_optima(racer, some, [own.optima.vector], stopping))
 
 
 def _is_coarse(fit: FamilyFit) -> np.ndarray:

@@ -10,7 +10,7 @@ from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
 from jlm.refinement import StoppingRule, maximize
 from jlm.search._components import choose_components, mixture_of
-from jlm.search._family_fit import FamilyFit, likeliest_order
+from jlm.search._family_fit import FamilyFit, bic_score, likeliest_order
 from jlm.search._input_screen import screen_inputs
 from jlm.search._misfit import SHARPENED
 from jlm.search._mixtures import (
@@ -22,11 +22,17 @@ from jlm.search._mixtures import (
     with_weights,
 )
 from jlm.search._options import SearchOptions
-from jlm.search._over_k import search_over_k
+from jlm.search._over_k import copies, search_over_k
 from jlm.search._persistent import CLUSTERED, is_large_chain
 from jlm.search._pilots import search_pilots
 from jlm.search._release import released
 from jlm.search._search import search
+from jlm.search._subsample import subsample
+
+_Pilots = dict[int, FamilyFit]  # by K
+_Orders = dict[int, list[FamilyFit]]
+
+_GLANCE = 2**15  # rows: where these already call for a mixture, the rest need no screen
 
 
 def _with_switching(target: ModelFamily, fit: FamilyFit, member: int, options: SearchOptions) -> FamilyFit:
@@ -65,7 +71,10 @@ def _wants_mixture(target: ModelFamily, fit: FamilyFit, options: SearchOptions) 
         return np.arange(len(fit.sets))
     if fit.family.n_regimes == 1:
         return np.arange(0)
-    return np.flatnonzero(screen_inputs(fit.family.parameters(fit.optima.vector, fit.data), fit.data).needs_mixture)
+    parameters, some = fit.family.parameters(fit.optima.vector, fit.data), subsample(fit.family, fit.data, _GLANCE)
+    if some is not fit.data and screen_inputs(parameters, some).needs_mixture.all():
+        return np.arange(len(fit.sets))
+    return np.flatnonzero(screen_inputs(parameters, fit.data).needs_mixture)
 
 
 def _with_the_rest(fits: list[FamilyFit], pilot: FamilyFit) -> list[FamilyFit]:
@@ -153,6 +162,45 @@ def _placed(fits: list[FamilyFit], sets: Ints) -> list[FamilyFit]:
     return [fit._replace(sets=sets[fit.sets]) for fit in fits]
 
 
+def _copied(fit: FamilyFit, stopping: StoppingRule) -> FamilyFit:
+    """The same density with one more regime."""
+    family = fit.family.with_regimes(fit.family.n_regimes + 1)
+    return fit._replace(family=family, optima=copies(fit.family, fit.data, fit.optima, stopping.at_most(1)))
+
+
+def _among(fits: list[FamilyFit], wanted: np.ndarray) -> list[FamilyFit]:
+    return [fit.select(np.flatnonzero(wanted[fit.sets])) for fit in fits if wanted[fit.sets].any()]
+
+
+def _up_to(
+    top: int, family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators
+) -> tuple[_Orders, np.ndarray]:
+    """Mixtures and gates up to the order `top`, and copies above. Also which data sets may need more than that."""
+    fits = _from_pilots(family, {k: pilot for k, pilot in pilots.items() if k <= top}, options, rngs)
+    is_dear, scores = np.zeros(len(rngs), dtype=bool), np.full((top + 1, len(rngs)), -np.inf)
+    for fit in fits[top] if top < max(pilots) else ():
+        is_dear[fit.sets] = fit.family.inputs.is_learned or fit.family.switching.conditions_on_inputs
+    for k, found in fits.items():
+        for fit in _among(found, is_dear):
+            scores[k, fit.sets] = bic_score(fit)
+    last = _among(fits[top], is_dear)
+    for k in range(top + 1, max(pilots) + 1):
+        last = [_copied(fit, options.stopping) for fit in last]
+        fits[k] = last + _completed(family.with_regimes(k), _among([pilots[k]], ~is_dear), options)
+    return fits, is_dear & (scores.argmax(0) == top)
+
+
+def _for_bic(family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators) -> Iterator[_Orders]:
+    """Mixtures and gates are dear, so they go one order past the pilot's choice, and further only if that one wins."""
+    tops = np.minimum(np.maximum(likeliest_order(pilots), 2) + 1, max(pilots))
+    for top in range(min(pilots), max(pilots) + 1):
+        if len(sets := np.flatnonzero(tops == top)):
+            own = {k: pilot.select(sets)._replace(sets=np.arange(len(sets))) for k, pilot in pilots.items()}
+            fits, unsettled = _up_to(top, family, own, options, _of_sets(rngs, sets))
+            tops[sets[unsettled]] = max(pilots)
+            yield {k: _placed(_among(found, ~unsettled), sets) for k, found in fits.items()}
+
+
 def fit_regimes(
     family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
 ) -> list[FamilyFit]:
@@ -171,6 +219,8 @@ def fit_orders(
     for target, sets, pilots in search_pilots(
         family, data, options, lambda pilot: search_over_k(pilot, data, orders, options, rngs)
     ):
-        for k, found in _from_pilots(target, pilots, options, _of_sets(rngs, sets)).items():
-            fits[k] += _placed(found, sets)
+        given = target, pilots, options, _of_sets(rngs, sets)
+        for some in _for_bic(*given) if options.only_for_bic else [_from_pilots(*given)]:
+            for k, found in some.items():
+                fits[k] += _placed(found, sets)
     return fits

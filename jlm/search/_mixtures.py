@@ -8,8 +8,8 @@ from torch import Tensor
 
 from jlm._checks import Generators
 from jlm.models import ModelFamily
-from jlm.refinement import HardLabels, StoppingRule, converge, maximize, tie_margin
-from jlm.search._components import mixture_of, race, rough_optima
+from jlm.refinement import HardLabels, Optima, StoppingRule, converge, em_step, maximize, tie_margin
+from jlm.search._components import density_size, for_density, mixture_of, race, rough_optima
 from jlm.search._family_fit import FamilyFit, aic_score, bic_score
 from jlm.search._moves import merges, splits, swaps
 from jlm.search._options import SearchOptions
@@ -92,7 +92,8 @@ def with_weights(form: Weights, fit: FamilyFit, pilot: FamilyFit, stopping: Stop
 
 def best_weights(fit: FamilyFit, pilot: FamilyFit, stopping: StoppingRule) -> dict[Weights, FamilyFit]:
     """The data sets, by the form of the weights that has their best AIC."""
-    rivals = {form: with_weights(form, fit, pilot, stopping) for form in Weights}
+    chasing = replace(stopping, goal=aic_score(fit))  # An objective below that is no rival, even without a penalty.
+    rivals = {form: with_weights(form, fit, pilot, chasing) for form in Weights}
     winners = np.argmax([aic_score(rival) for rival in rivals.values()], 0)
     return {form: rivals[form].select(np.flatnonzero(winners == form)) for form in Weights if form in winners}
 
@@ -107,11 +108,25 @@ def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: 
     return gain > 0
 
 
+def _on_all_rows(rough: FamilyFit, family: ModelFamily, pilot: FamilyFit, stopping: StoppingRule) -> Optima:
+    """Where they are very many, the density is learned on a share of them and takes a single step on all."""
+    data, vector, place = pilot.data, rough.optima.vector, (rough.optima.set_index, pilot.optima.start, stopping)
+    size = density_size(n_rows := data.samples.n_rows)
+    if size == n_rows or family.noise.needs_input_shape:
+        return converge(family, data, vector, *place)
+    step = em_step(family, data, rough_optima(rough.family, for_density(pilot, size), [vector], stopping).vector)
+    optima = maximize(family.with_parts(inputs=family.inputs.frozen()), data, step.following, *place)
+    # Twice what the share's sampling error can account for: those rows were unlike the rest.
+    if optima.objective[0] - float(step.objective) > family.free().sum() * n_rows / size * float(data.row_unit):
+        return converge(family, data, optima.vector, *place)
+    return optima
+
+
 def finished(rough: FamilyFit, pilot: FamilyFit, stopping: StoppingRule, may_keep_pilot: bool) -> list[FamilyFit]:
     """Carry mixtures over to all rows of the `pilot`'s data sets, and converge there."""
-    (family, _, _, optima), own = rough, pilot.select(rough.sets)
-    family = family.with_parts(switching=pilot.family.switching)  # The rough one suited a subsample.
-    optima = converge(family, own.data, optima.vector, optima.set_index, own.optima.start, stopping)
+    own = pilot.select(rough.sets)
+    family = rough.family.with_parts(switching=pilot.family.switching)  # The rough one suited a subsample.
+    optima = _on_all_rows(rough, family, own, stopping)
     fit = own._replace(family=family.with_parts(inputs=family.inputs.settled()), optima=optima)
     if not may_keep_pilot or rough.data.samples.n_rows == own.data.samples.n_rows:
         return [fit]

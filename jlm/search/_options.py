@@ -19,9 +19,9 @@ class SearchOptions:
     optimizer: Optimizer = field(default_factory=EM)
     only_for_bic: bool = False  # a search over K may pass over the orders that BIC cannot choose
 
-    def for_racing(self) -> Self:
+    def for_racing(self, tol: float = 0.0) -> Self:
         """For runs whose winners will be resumed, and which need only be ranked."""
-        return replace(self, stopping=self.stopping.no_finer_than(_RACE_TOL))
+        return replace(self, stopping=self.stopping.no_finer_than(max(tol, _RACE_TOL)))
 
     def sets(self, index: Tensor) -> Self:
         return self if self.labels is None else replace(self, labels=self.labels[index])

@@ -1,6 +1,8 @@
 """The joint search over K: neighbouring orders start from each other."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import torch
@@ -22,10 +24,12 @@ _FRESH_STARTS = 8  # for each order; the splits and merges of its neighbours do 
 _PROBE_PASSES = 10
 _PROBE_SHARE = 0.5  # of the gain that BIC asks for: a short run that gets no further would not get there
 _RACE_PASSES = 25  # after which the leader goes on alone
+_RACE_NATS = 0.01  # a pass that adds less ends a run of the race
+_FAR_BEHIND = 2.0  # nats for each row
 _SLIGHT_GAIN = 0.5  # nats: an order that gains no more can hold nothing of note for the one below
 
 
-def _afresh(
+def afresh(
     family: ModelFamily,
     data: StandardizedData,
     sets: Ints,
@@ -62,8 +66,11 @@ class _Orders:
     def __init__(
         self, at: dict[int, ModelFamily], data: StandardizedData, options: SearchOptions, rngs: Generators
     ) -> None:
-        self._at, self._data, self._options, self._rngs = at, data, options, rngs
-        self.best = {min(at): search(at[min(at)], data, options, rngs)}
+        self._at, self._data, self._rngs = at, data, rngs
+        self._options = options = options.for_racing(_RACE_NATS / data.samples.n_rows)
+        if options.only_for_bic and data.background is None:
+            self._options = replace(options, stopping=options.stopping.at_most(_RACE_PASSES))
+        self.best = {min(at): search(at[min(at)], data, self._options, rngs)}
 
     def _penalty(self, k: int) -> Floats:
         return self._at[k].free().sum() * to_numpy(self._data.samples.total_weight.log()).clip(min=0.0) / 2
@@ -87,7 +94,7 @@ class _Orders:
         if not len(sets := rejected.set_index):
             return below.set_index
         brief = replace(self._options, stopping=self._options.stopping.at_most(_PROBE_PASSES))
-        gain = _afresh(self._at[top], self._data, sets, None, brief, self._rngs).objective - rejected.objective
+        gain = afresh(self._at[top], self._data, sets, None, brief, self._rngs).objective - rejected.objective
         return np.setdiff1d(below.set_index, sets[gain < _PROBE_SHARE * (self._needed(k)[sets] - rejected.objective)])
 
     def _challenge(self, k: int, moves: Moves, name: str) -> Ints:
@@ -101,13 +108,10 @@ class _Orders:
 
     def race(self) -> dict[int, Optima]:
         """Up the orders by splitting, down by merging, and up again from whatever that improved."""
-        options = self._options
-        if options.only_for_bic and self._data.background is None:
-            options = replace(options, stopping=options.stopping.at_most(_RACE_PASSES))
         for k in list(self._at)[1:]:
             if not len(sets := self._may_win(k)):
                 break
-            self.best[k] = _afresh(self._at[k], self._data, sets, self._splits(k, sets), options, self._rngs)
+            self.best[k] = afresh(self._at[k], self._data, sets, self._splits(k, sets), self._options, self._rngs)
         higher, changed, gained = list(self.best)[1:], {}, np.arange(0)
         for k in reversed(higher):
             above, below = self.best[k], self.best[k - 1].on(self.best[k].set_index)
@@ -121,12 +125,20 @@ class _Orders:
         return self.best
 
 
-def _copies(fewer: ModelFamily, data: StandardizedData, optima: Optima, stopping: StoppingRule) -> Optima:
+def copies(fewer: ModelFamily, data: StandardizedData, optima: Optima, stopping: StoppingRule) -> Optima:
     return maximize(fewer.with_regimes(fewer.n_regimes + 1), data, *duplicate(fewer, optima), _COPY, stopping)
 
 
 def _passed_over(raced: dict[int, Optima], k: int, data: StandardizedData) -> Ints:
     return np.setdiff1d(np.arange(data.samples.n_sets), raced[k].set_index if k in raced else [])
+
+
+def _far_behind(raced: dict[int, Optima], k: int, data: StandardizedData) -> np.ndarray:
+    """The leaders of order k that a higher order leaves behind by far more than any penalty."""
+    ahead = np.full(data.samples.n_sets, -np.inf)
+    for optima in (optima[optima.sound] for j, optima in raced.items() if j > k):
+        np.maximum.at(ahead, optima.set_index, optima.objective)
+    return (ahead - _FAR_BEHIND * to_numpy(data.samples.total_weight))[raced[k].set_index] > raced[k].objective
 
 
 def _highest(
@@ -138,8 +150,8 @@ def _highest(
         if not len(rest := _passed_over(raced, k, data)):
             leaders = raced[k]
             continue
-        copies = _copies(at[k - 1], data, leaders.on(rest), stopping.at_most(1))
-        leaders = (raced[k] + copies).best(tie_margin(data)) if k in raced else copies
+        twins = copies(at[k - 1], data, leaders.on(rest), stopping.at_most(1))
+        leaders = (raced[k] + twins).best(tie_margin(data)) if k in raced else twins
     return leaders
 
 
@@ -150,24 +162,28 @@ def search_over_k(
     at, top, stopping = {k: family.with_regimes(k) for k in orders}, orders[-1], options.stopping
     subsample, resume = race_rows(at[top], data), options.optimizer.resume
     # Surplus regimes crawl along ridges, so only each order's winner is run to the end.
-    raced = _Orders(at, subsample, options.for_racing(), rngs).race()
+    raced = _Orders(at, subsample, options, rngs).race()
     best: dict[int, Optima] = {}
     for k in orders:
         found = []
         if k in raced:
             fewer = best[k - 1].on(raced[k].set_index) if k - 1 in best else None
-            found.append(resume(at[k], data, with_episodes(at[k], data, raced[k], options, fewer), subsample, stopping))
+            leaders = with_episodes(at[k], data, raced[k], options, fewer)
+            may_hurry = options.only_for_bic and subsample is not data
+            hopeless = _far_behind(raced, k, subsample) & may_hurry
+            for some, own in ((~hopeless, stopping), (hopeless, stopping.at_most(_PROBE_PASSES))):
+                found += [resume(at[k], data, leaders[some], subsample, own)] if some.any() else []
         if len(rest := _passed_over(raced, k, data)):
-            copies = _copies(at[k - 1], data, fewer := best[k - 1].on(rest), stopping)
-            leaders = with_episodes(at[k], data, copies, options, fewer)
-            found.append(copies if leaders is copies else resume(at[k], data, leaders, data, stopping))
-        best[k] = found[0] if len(found) == 1 else (found[0] + found[1]).best(tie_margin(data))
+            twins = copies(at[k - 1], data, fewer := best[k - 1].on(rest), stopping)
+            leaders = with_episodes(at[k], data, twins, options, fewer)
+            found.append(twins if leaders is twins else resume(at[k], data, leaders, data, stopping))
+        best[k] = found[0] if len(found) == 1 else reduce(add, found).best(tie_margin(data))
     if subsample is not data:
         for set_index, wider in rare_regime_subsamples(at[top], data, _highest(at, subsample, raced, stopping)):
-            for k, optima in _Orders(at, wider, options.for_racing(), [rngs[set_index]]).race().items():
+            for k, optima in _Orders(at, wider, options, [rngs[set_index]]).race().items():
                 best[k] = improved(best[k], resume(at[k], data, optima.of(set_index), wider, stopping), data)[0]
     for k in orders[1:]:
         behind = (best[k].objective < best[k - 1].objective) | ~best[k].sound
         if behind.any():
-            best[k] = (best[k] + _copies(at[k - 1], data, best[k - 1][behind], stopping)).best(0 * tie_margin(data))
+            best[k] = (best[k] + copies(at[k - 1], data, best[k - 1][behind], stopping)).best(0 * tie_margin(data))
     return best

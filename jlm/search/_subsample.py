@@ -28,7 +28,9 @@ def subsample_with(
     samples, device = data.samples, data.scale.device
     if samples.n_rows <= 2 * size:
         return data, np.arange(samples.n_rows)
-    rows = np.union1d(family.switching.subsample(data, size), extra)
+    taken = np.zeros(samples.n_rows, dtype=bool)
+    taken[family.switching.subsample(data, size)] = taken[extra] = True
+    rows = np.flatnonzero(taken)
     part = data.rows(to_tensor(rows, device))
     first = part.samples.first | to_tensor(np.diff(rows, prepend=-2) != 1, device)
     return replace(part, samples=replace(part.samples, first=first).with_products()), rows

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 
 from jlm._checks import Floats
 from jlm._tensors import to_numpy
@@ -35,6 +36,7 @@ class Case:
     level: float
     n_folds: int
     as_passed: tuple[Any, Any]  # X and Y as the user gave them
+    only_choice: bool  # nobody reads the table, so a criterion may stop once its choice is certain
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +77,16 @@ def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
     return criterion
 
 
-def cross_validation(case: Case) -> Verdict:
+def cross_validation(cases: list[Case]) -> list[Verdict]:
+    """For all data sets at once, so that their folds are one batch."""
+    first, X, Y = cases[0], np.array([case.X for case in cases]), np.array([case.Y for case in cases])
+    rngs = [case.rng for case in cases]
+    scores = held_out_likelihoods(first.fitted, X, Y, first.given, first.n_folds, _TEST_TOL, rngs)
+    return list(map(_within_one_error, cases, scores))
+
+
+def _within_one_error(case: Case, scores: Floats) -> Verdict:
     """The smallest K whose held-out likelihood is within one standard error of the best."""
-    scores = held_out_likelihoods(case.fitted, case.X, case.Y, case.given, case.n_folds, _TEST_TOL, case.rng)
     n_rows = len(case.X)
     total = scores.sum(1)
     best = np.where(case.table["eligible"], total, -np.inf).argmax()
@@ -93,14 +102,22 @@ def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
     family, vector = family.under_pilot_law(vector)
     family = family.with_switching(family.switching).with_parts(tails=family.tails.pilot())
     (observed,), _ = likelihood_ratios(family, data, vector, stopping, [case.rng])
+
+    def p_value(ratios: Floats) -> float:
+        return (1 + np.sum(ratios >= observed - _TEST_TOL)) / (1 + case.n_bootstrap)
+
+    # Small batches are slower, and pay only if K is likely to stand.
+    extra = family.with_regimes(family.n_regimes + 1).free().sum() - family.free().sum()
+    stop_early = case.only_choice and observed < chdtri(extra, case.level)
     ratios = replicate(
         data,
         case.n_bootstrap,
         lambda rngs: likelihood_ratios(family, simulate(rngs), vector, stopping, rngs),
         case.rng,
         null.verbose,
+        (lambda ratios: p_value(ratios) > case.level) if stop_early else None,
     )
-    return observed, (1 + np.sum(ratios >= observed - _TEST_TOL)) / (1 + len(ratios))
+    return observed, p_value(ratios)
 
 
 def bootstrap(case: Case) -> Verdict:
@@ -187,12 +204,16 @@ def eigengap(case: Case) -> Verdict:
     return _within_sight(case, choice, "eigengap", gaps, ceiling)
 
 
-CRITERIA: dict[str, Callable[[Case], Verdict]] = {
-    "bic": bic,
-    "aic": aic,
-    "icl": icl,
+def each(criterion: Callable[[Case], Verdict]) -> Callable[[list[Case]], list[Verdict]]:
+    return lambda cases: list(map(criterion, cases))
+
+
+CRITERIA: dict[str, Callable[[list[Case]], list[Verdict]]] = {
+    "bic": each(bic),
+    "aic": each(aic),
+    "icl": each(icl),
     "cv": cross_validation,
-    "bootstrap": bootstrap,
-    "subspace": subspace,
-    "eigengap": eigengap,
+    "bootstrap": each(bootstrap),
+    "subspace": each(subspace),
+    "eigengap": each(eigengap),
 }

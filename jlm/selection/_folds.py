@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from jlm._checks import Floats, Ints, as_floats, check_groups, sequence_starts
+from jlm._checks import Floats, Generators, Ints, as_floats, check_groups, sequence_starts
 from jlm.estimators import JumpRegression
 from jlm.models import JumpLinearModel
+
+_BATCH_CELLS = 2**19  # numbers in the folds that are fitted together
 
 
 def _folds(n_rows: int, n_folds: int, groups: Ints | None, in_time: bool, rng: np.random.Generator) -> Ints:
@@ -28,38 +30,43 @@ def held_out_likelihoods(
     given: dict[str, Any],
     n_folds: int,
     tol: float,
-    rng: np.random.Generator,
+    rngs: Generators,
 ) -> Floats:
-    """(candidates, folds). Under Markov switching the folds are stretches, and with groups they hold whole ones."""
+    """(B, candidates, folds) for (B, N, ·) data, with the options of the `fitted` candidates.
+
+    Under Markov switching the folds are stretches, and with groups they hold whole ones.
+    """
+    n_rows = X.shape[1]
     orders, first = list(fitted), next(iter(fitted.values()))
-    in_time, opens = first.model_._family.switching.sequential, sequence_starts(given["lengths"], len(X))
+    in_time, opens = first.model_._family.switching.sequential, sequence_starts(given["lengths"], n_rows)
     estimates_start = getattr(first.model_.switching, "initial", None) is not None
     template = clone(first).set_params(tol=max(first.tol, tol), initial="estimate" if estimates_start else "stationary")
     by_row = {name: as_floats(name, given[name]) for name in ("sample_weight", "error_cov") if given[name] is not None}
     if given["groups"] is not None:
-        by_row["groups"] = check_groups(given["groups"], len(X))  # type: ignore[assignment]
-    fold = _folds(len(X), n_folds, by_row.get("groups"), in_time, rng)  # type: ignore[arg-type]
+        by_row["groups"] = check_groups(given["groups"], n_rows)  # type: ignore[assignment]
+    fold = [_folds(n_rows, n_folds, by_row.get("groups"), in_time, rng) for rng in rngs]  # type: ignore[arg-type]
 
     def part(rows: Ints) -> dict[str, Any]:
         """No transition is counted across a cut."""
         lengths = np.diff(np.flatnonzero((np.diff(rows, prepend=-2) != 1) | opens[rows]), append=len(rows))
         return {"lengths": lengths} | {name: value[rows] for name, value in by_row.items()}
 
-    def score(model: JumpLinearModel, rows: Ints) -> float:
+    def score(model: JumpLinearModel, X: Floats, Y: Floats, rows: Ints) -> float:
         # An estimated first regime holds at an opening alone, so a stretch is scored given the rows that lead to it.
         lead = np.arange(np.flatnonzero(opens[: rows[0] + 1])[-1] if estimates_start else rows[0], rows[0])
         both = np.concatenate([lead, rows])
         before = model.log_likelihood(X[lead], Y[lead], **part(lead)) if len(lead) else 0.0
         return model.log_likelihood(X[both], Y[both], **part(both)) - before
 
-    folds, scores, names = (
-        np.arange(n_folds),
-        np.empty((len(orders), n_folds)),
-        getattr(first, "feature_names_in_", None),
-    )
-    for batch in folds[:, None] if in_time or by_row else [folds]:
-        train, span = np.array([np.flatnonzero(fold != held) for held in batch]), range(orders[0], orders[-1] + 1)
-        fits = template._solve_orders(X[train], Y[train], span, rng.spawn(len(batch)), **part(train[0]), names=names)
-        for place, held in enumerate(batch):
-            scores[:, held] = [score(fits[k][place].model(), np.flatnonzero(fold == held)) for k in orders]
+    scores, span = np.empty((len(X), len(orders), n_folds)), range(orders[0], orders[-1] + 1)
+    names, pairs = getattr(first, "feature_names_in_", None), np.argwhere(np.ones((len(X), n_folds)))
+    # Folds that differ in more than their values cannot be one batch.
+    together = 1 if in_time or by_row else max(n_folds, _BATCH_CELLS // (X[0].size + Y[0].size))
+    for batch in np.split(pairs, range(together, len(pairs), together)):
+        sets, train = batch[:, :1], np.array([np.flatnonzero(fold[b] != held) for b, held in batch])
+        own_rngs = [rngs[b].spawn(1)[0] for b in batch[:, 0]]
+        fits = template._solve_orders(X[sets, train], Y[sets, train], span, own_rngs, **part(train[0]), names=names)
+        for place, (b, held) in enumerate(batch):
+            rows = np.flatnonzero(fold[b] == held)
+            scores[b, :, held] = [score(fits[k][place].model(), X[b], Y[b], rows) for k in orders]
     return scores

@@ -23,7 +23,7 @@ from jlm._checks import (
 from jlm._text import Table
 from jlm._warnings import warn
 from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table
-from jlm.selection._criteria import CRITERIA, Case, custom
+from jlm.selection._criteria import CRITERIA, Case, custom, each
 
 Criterion = str | Callable[[JumpRegression, Any, Any], float]
 
@@ -131,7 +131,7 @@ class RegimeSelector(JumpEstimator):
     ) -> Iterator[tuple[Selection, SingleFit, str]]:
         """For each data set: its selection, the chosen fit, and what its user should be warned of."""
         if callable(self.criterion):
-            name, judge = getattr(self.criterion, "__name__", "custom"), custom(self.criterion)
+            name, judge = getattr(self.criterion, "__name__", "custom"), each(custom(self.criterion))
         else:
             name = check_option("criterion", self.criterion, CRITERIA, "a function of (estimator, X, Y)")
             judge = CRITERIA[name]
@@ -151,22 +151,20 @@ class RegimeSelector(JumpEstimator):
             **given,
             names=getattr(as_passed and as_passed[0], "columns", None),
         )
+        cases = []
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {
                 k: clone(self._template).set_params(n_regimes=k)._adopt(fit.attributes(), *passed, given)
                 for k, fit in own.items()
             }
-            table = evidence_table(own)
-            verdict = judge(Case(x, y, given, fitted, table, rng, *settings, passed))
+            cases.append(Case(x, y, given, fitted, evidence_table(own), rng, *settings, passed, as_passed is None))
+        for index, (case, verdict) in enumerate(zip(cases, judge(cases), strict=True)):
+            table, chosen = case.table, orders[verdict.choice]
             flaws = np.where(table.get("distinct", True), "a regime collapsed", "regimes differ only by place")
             notes = [verdict.notes.get(i, flaw) for i, flaw in enumerate(np.where(table["eligible"], "", flaws))]
             table.update(verdict.columns, selected=np.arange(len(orders)) == verdict.choice, note=np.array(notes))
-            yield (
-                Selection(orders[verdict.choice], table, fitted, name),
-                own[orders[verdict.choice]],
-                verdict.caveat,
-            )
+            yield Selection(chosen, table, case.fitted, name), fits[chosen][index], verdict.caveat
 
 
 def select_n_regimes(

@@ -15,10 +15,13 @@ from jlm._progress import progress_bar
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models import JumpLinearModel, ModelFamily, covariance_root, decode
-from jlm.refinement import Stop, StoppingRule, converge, maximize, tie_margin
-from jlm.search import SearchOptions, search, splits
+from jlm.refinement import Stop, StoppingRule, converge, maximize
+from jlm.search import SearchOptions, afresh, splits
 
 _BATCH_CELLS = 2**20
+_FIRST_BATCH = 16  # replicates, where few may be enough
+_RATIO_NATS = 0.01  # a pass that adds less to a likelihood ratio ends its run
+_RACE_PASSES, _RIVAL_PASSES = 5, 20  # of all starts and then of the leader: a surplus regime can crawl for hundreds
 _ATTEMPTS = 2  # times the number of replicates asked for
 
 # One replicate for each generator: their values, and which of them succeeded.
@@ -31,13 +34,15 @@ def replicate(
     run: Replicates,
     rng: np.random.Generator,
     verbose: Any,
+    is_settled: Callable[[np.ndarray], bool] | None = None,
 ) -> np.ndarray:
-    """Collect the values of `run`. Failures are drawn again."""
+    """Collect the values of `run`, or fewer once they make `is_settled` true. Failures are drawn again."""
     batch, attempts = max(1, _BATCH_CELLS // data.samples.z.numel()), 0
     kept: list[np.ndarray] = []
     with progress_bar(verbose, "bootstrap", n_replicates, "replicate") as bar:
-        while len(kept) < n_replicates:
+        while len(kept) < n_replicates and not (is_settled and is_settled(np.array(kept))):
             size = min(batch, n_replicates - len(kept), _ATTEMPTS * n_replicates - attempts)
+            size = min(size, max(_FIRST_BATCH, 2 * attempts)) if is_settled else size
             if not size:
                 raise ValueError(
                     f"Only {len(kept)} of {attempts} bootstrap replicates gave a sound, converged fit. The data "
@@ -114,9 +119,11 @@ def likelihood_ratios(
     The real data go through this same search as the replicates: a harder look at them would bias the test.
     """
     everyone, larger = np.arange(data.samples.n_sets), family.with_regimes(family.n_regimes + 1)
+    stopping = stopping.no_finer_than(_RATIO_NATS / data.samples.n_rows)
     null = maximize(family, data, start.expand(len(everyone), -1), everyone, "fit", stopping)
-    rivals = maximize(larger, data, *splits(family, data, null, rngs), "split", stopping)
-    best = (rivals + search(larger, data, SearchOptions(stopping, n_init=1), rngs)).best(tie_margin(data))
+    options = SearchOptions(stopping.at_most(_RACE_PASSES), n_init=1)
+    leaders = afresh(larger, data, everyone, splits(family, data, null, rngs), options, rngs)
+    best = maximize(larger, data, leaders.vector, everyone, "", stopping.at_most(_RIVAL_PASSES))
     usable = null.sound & (null.stop == Stop.CONVERGED)
     gain = np.where(best.sound & usable, best.objective, 0.0) - np.where(best.sound & usable, null.objective, 0.0)
     return 2 * gain.clip(min=0.0), usable

@@ -89,7 +89,7 @@ def test_auto_is_one_gaussian_for_exact_inputs_hard_labels_and_one_regime(option
 
 
 def damaged(kind):
-    X, Y, rng = DATA.X.copy(), DATA.Y.copy(), np.random.default_rng(0)
+    X, Y, rng = DATA.X.copy(), DATA.Y.copy(), np.random.default_rng(2)  # The inputs are drawn with 0.
     if "gross" in kind:
         Y[::10] += rng.normal(0, 20, Y[::10].shape)
     if "gaps" in kind:
@@ -288,3 +288,27 @@ def test_candidates_for_k_share_the_form_of_their_weights():
         {"auto": jlm.JumpRegression("auto", max_regimes=5)}, scenario, 25, 10, random_state=0, verbose=False
     )
     assert_array_equal(study.rows["n_regimes"], 3)
+
+
+@pytest.mark.parametrize("drifting", [False, True])
+def test_a_density_learned_on_a_share_of_the_rows_serves_like_one_of_all(drifting, monkeypatch):
+    scenario = tent(40_000)
+    if drifting:  # The stretches of a chain's subsample then miss most inputs.
+        inputs = np.sort(scenario.inputs, 0)
+        scenario = jlm.Scenario(scenario.coef, inputs, inputs[:, 0] < 1, intercept=scenario.intercept)
+    data, est = scenario.sample(20, 1), regression(switching="markov" if drifting else "independent")
+    warnings.simplefilter("ignore", jlm.FitWarning)
+    of_all = est.fit(data.X, data.Y).coef_
+    monkeypatch.setattr("jlm.search._components._DENSITY_ROWS", 5_000)
+    assert est.fit(data.X, data.Y).converged_
+    assert not np.array_equal(est.coef_, of_all)
+    assert_allclose(est.coef_, of_all, atol=0.005)  # About one standard error; one Gaussian is off by 0.17.
+
+
+def test_auto_goes_on_to_higher_orders_when_the_pilot_sees_too_few(monkeypatch):
+    inputs = np.random.default_rng(0).uniform(0, 4, (600, 1))
+    zigzag = jlm.Scenario([[[1]], [[-1]]] * 2, inputs, inputs[:, 0].astype(int), intercept=[[0], [2], [-2], [4]])
+    data = zigzag.sample(35, 1)
+    monkeypatch.setattr("jlm.search._fit.likeliest_order", lambda pilots: np.array([2]))
+    fit = regression("auto", max_regimes=5).fit(data.X, data.Y)
+    assert fit.n_regimes_ == 4

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,3 +146,16 @@ def test_auto_warns_at_its_largest_candidate():
 def test_bad_requests(arguments, message):
     with pytest.raises(ValueError, match=message):
         select(ONE, **arguments)
+
+
+@pytest.mark.parametrize("criterion", ["cv", "bootstrap"])
+def test_a_study_chooses_as_single_fits_do(criterion):
+    # It fits the folds of all trials together, and ends a bootstrap once K is sure to stand.
+    scenario, est = siso_jump(200, random_state=0), jlm.JumpRegression(input_model="shared")
+    selector = jlm.RegimeSelector(est, [1, 2], criterion, n_bootstrap=39, level=0.1, n_folds=3, random_state=0)
+    study = jlm.compare({"batch": selector}, scenario, 22, 8, random_state=0, verbose=False)
+    sets = [scenario.sample(22, np.random.default_rng([0, trial])) for trial in range(8)]
+    with warnings.catch_warnings(action="ignore"):
+        alone = [selector.fit(data.X, data.Y).n_regimes_ for data in sets]
+    assert study.trials["n_regimes"].tolist() == alone
+    assert set(alone) == {1, 2}

@@ -218,8 +218,16 @@ class MixtureLaw(InputLaw):
     def log_component_weights(self) -> Tensor:
         return self.log_weights.expand(-1, self.n_regimes, -1).flatten(1)[..., None]
 
+    def in_use(self) -> Tensor | None:
+        log_weights = self.log_weights.expand(-1, self.n_regimes, -1)
+        most = int((log_weights > _EXCLUDED / 2).sum(2).max())
+        if not 0 < most < self.n_components:
+            return None
+        firsts = self.n_components * torch.arange(self.n_regimes, device=log_weights.device)
+        return (log_weights.topk(most).indices + firsts[:, None]).flatten(1)
+
     def mix(self, components: Density) -> Mixed:
-        return Mixed(components, self.n_components)
+        return Mixed(components, components.log_density.shape[1] // self.n_regimes)
 
     def without_evidence_of_x(self, log_density: Tensor, of_x: Callable[[], Tensor]) -> Tensor:
         if self.logits.shape[1] == 1:
@@ -247,6 +255,7 @@ class MixturePart(InputsPart):
     components: int | None = None  # None until the search has chosen
     by_regime: bool = True  # the weights depend on the regime
     held: bool = False  # the Gaussians stay as they are, and only the weights are estimated
+    weights_held: bool = False  # and those stay too
     first_guess: InputsPart | None = None  # the one Gaussian under which the search runs
 
     @classmethod
@@ -266,8 +275,11 @@ class MixturePart(InputsPart):
     def settled(self) -> Self:
         return replace(self, held=True)
 
+    def frozen(self) -> Self:
+        return replace(self, held=True, weights_held=True)
+
     def unsettled(self) -> Self:
-        return replace(self, held=False)
+        return replace(self, held=False, weights_held=False)
 
     def pilot(self) -> InputsPart:
         assert self.first_guess is not None
@@ -421,6 +433,8 @@ class MixturePart(InputsPart):
         return _PRIOR_WEIGHT * evenness - self._prior_rows * self.n_components * spread
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        if self.weights_held:
+            return block
         law, n_inputs = statistics.parameters.inputs.of_kind(MixtureLaw), self.dims.n_inputs
         moments = statistics.scores.input_moments.unflatten(1, (self.dims.n_regimes, -1))
         counts, moments = moments[..., -1, -1].sum_to_size(law.logits.shape), moments.sum(1)

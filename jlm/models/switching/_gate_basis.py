@@ -1,5 +1,6 @@
 """A gate as a Gaussian-process classifier: its features, its prior, and Newton's method for its coefficients."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -11,6 +12,7 @@ from jlm._tensors import divide, ridged, times_rows
 from jlm.data import Samples
 
 _JITTER = 1e-6  # on the landmarks' kernel matrix, whose diagonal is 1
+_SURE = 1e-6  # of the largest p (1 - p)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +33,9 @@ class GateBasis:
         """(B, Nd, n) to (B, F, n)."""
         x = (x - self.center[:, None]) / self.scale[:, None]
         half_norms = (self.landmarks.square().sum(1, keepdim=True) + x.square().sum(1, keepdim=True)) / 2
-        exponent = (self.landmarks @ x).sub_(half_norms).div_(self.length_scale**2)
-        # Beyond this a bump is below rounding, and exp is several times slower where it underflows.
-        bumps = exponent.clamp_(-50.0, 0.0).exp_()
+        exponent = (self.landmarks @ x).sub_(half_norms).mul_(1 / (math.log(2) * self.length_scale**2))
+        # Beyond this a bump is below rounding, and exp2 is several times slower where it underflows.
+        bumps = exponent.clamp_(-72.0, 0.0).exp2_()
         return torch.cat([torch.ones_like(x[:, :1]), x, bumps], 1)
 
     def rescaled(self, center: Tensor, scale: Tensor) -> Self:
@@ -59,6 +61,13 @@ class GateBasis:
         return moved - moved.mean(1, keepdim=True)
 
 
+def _scatter(features: Tensor, weight: Tensor) -> Tensor:
+    """Σ weight · f fᵀ. Most rows lie far from any border, and can be left out."""
+    counted = (weight > _SURE * weight.amax(1, keepdim=True)).any(0).nonzero()[:, 0]
+    features, weight = features.index_select(2, counted), weight.index_select(1, counted)
+    return times_rows(features * weight[:, None], features.mT)
+
+
 def curvature(features: Tensor, gate: Tensor, rows: Samples, stride: int = 1) -> Tensor:
     """(M, K, F, F) a bound on each regime's curvature at the gate's (M, K, n) probabilities p.
 
@@ -66,7 +75,7 @@ def curvature(features: Tensor, gate: Tensor, rows: Samples, stride: int = 1) ->
     """
     weight, some = rows.weighted(2 * stride * gate * (1 - gate))[..., ::stride], features[..., ::stride]
     distinct = weight[:, :1] if gate.shape[1] == 2 else weight
-    bound = torch.stack([times_rows(some * w[:, None], some.mT) for w in distinct.unbind(1)], 1)
+    bound = torch.stack([_scatter(some, own) for own in distinct.unbind(1)], 1)
     return bound.expand(-1, gate.shape[1], -1, -1)
 
 
