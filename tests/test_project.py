@@ -44,7 +44,7 @@ def test_examples(script, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("script", "cases", "expected"),
     [
-        ("accuracy", ["markov", "damage"], "cells missing"),
+        ("accuracy", ["markov"], "mislabelled"),
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),

@@ -20,8 +20,7 @@ from jlm.search._first_labels import agreeing
 from jlm.search._moves import Moves, joined
 from jlm.search._subsample import racing_family, subsample
 
-_DENSITY_ROWS, _THINNING = 2**17, 8  # the density is learned on about this many rows, or on one in so many
-_ROWS, _ROWS_PER_ROOT = 4_096, 16  # its form is chosen on this many, or on this many times the root of those
+_ROWS, _ROWS_PER_ROOT = 4_096, 6  # the components are chosen on this many rows, or this many times √N
 _RARE_ROWS = 100  # a regime that would have fewer among those brings all of its own
 _EXTREME_ROWS = 8  # at each end of each input
 _ROWS_PER_COMPONENT = 20
@@ -113,11 +112,6 @@ def _sizes(mixture: MixturePart, data: StandardizedData) -> list[int]:
     return doubled if mixture.may_keep_pilot else [1, *doubled]
 
 
-def density_size(n_rows: int) -> int:
-    """How many of the rows a density is learned on."""
-    return n_rows if n_rows <= 2 * _DENSITY_ROWS else max(_DENSITY_ROWS, n_rows // _THINNING)
-
-
 def for_density(pilot: FamilyFit, size: int) -> StandardizedData:
     """About `size` rows of one data set, with those that a density must not miss."""
     family, _, data, optimum = pilot
@@ -133,7 +127,7 @@ def for_density(pilot: FamilyFit, size: int) -> StandardizedData:
 def _on_learning_rows(pilot: FamilyFit, stopping: StoppingRule) -> Iterator[FamilyFit]:
     """The pilot's fit, or where there are many rows each data set's on a subsample of its own."""
     family, n_rows = pilot.family, pilot.data.samples.n_rows
-    size = max(_ROWS, int(_ROWS_PER_ROOT * density_size(n_rows) ** 0.5))
+    size = max(_ROWS, int(_ROWS_PER_ROOT * n_rows**0.5))
     if n_rows <= 2 * size:
         yield pilot._replace(sets=np.arange(len(pilot.sets)))
         return

@@ -9,12 +9,13 @@ from torch import Tensor
 from jlm._checks import Generators
 from jlm.models import ModelFamily
 from jlm.refinement import HardLabels, Optima, StoppingRule, converge, em_step, maximize, tie_margin
-from jlm.search._components import density_size, for_density, mixture_of, race, rough_optima
+from jlm.search._components import for_density, mixture_of, race, rough_optima
 from jlm.search._family_fit import FamilyFit, aic_score, bic_score
 from jlm.search._moves import merges, splits, swaps
 from jlm.search._options import SearchOptions
 from jlm.search._search import search
 
+_DEAR_PASS, _THINNING = 2**25, 8  # rows × Gaussians, past which the density is learned on one row in so many
 _HARD_PASSES = 20
 _OTHER_OPTIMUM = 3.0  # nats; less can be the same optimum, with the components moved on a little
 
@@ -109,15 +110,16 @@ def shows_second_regime(fit: FamilyFit, pilots: dict[int, FamilyFit], stopping: 
 
 
 def _on_all_rows(rough: FamilyFit, family: ModelFamily, pilot: FamilyFit, stopping: StoppingRule) -> Optima:
-    """Where they are very many, the density is learned on a share of them and takes a single step on all."""
+    """Where a pass over all is dear, the density is learned on a share of them and takes a single step on all."""
     data, vector, place = pilot.data, rough.optima.vector, (rough.optima.set_index, pilot.optima.start, stopping)
-    size = density_size(n_rows := data.samples.n_rows)
-    if size == n_rows or family.noise.needs_input_shape:
+    size = data.samples.n_rows // _THINNING
+    is_dear = data.samples.n_rows * family.n_components > _DEAR_PASS and size > 2 * rough.data.samples.n_rows
+    if not is_dear or family.noise.needs_input_shape:
         return converge(family, data, vector, *place)
     step = em_step(family, data, rough_optima(rough.family, for_density(pilot, size), [vector], stopping).vector)
     optima = maximize(family.with_parts(inputs=family.inputs.frozen()), data, step.following, *place)
     # Twice what the share's sampling error can account for: those rows were unlike the rest.
-    if optima.objective[0] - float(step.objective) > family.free().sum() * n_rows / size * float(data.row_unit):
+    if optima.objective[0] - float(step.objective) > family.free().sum() * _THINNING * float(data.row_unit):
         return converge(family, data, optima.vector, *place)
     return optima
 

@@ -20,8 +20,12 @@ class SearchOptions:
     only_for_bic: bool = False  # a search over K may pass over the orders that BIC cannot choose
 
     def for_racing(self, tol: float = 0.0) -> Self:
-        """For runs whose winners will be resumed, and which need only be ranked."""
-        return replace(self, stopping=self.stopping.no_finer_than(max(tol, _RACE_TOL)))
+        """For runs whose winners will be resumed, and which need only be ranked.
+
+        A rougher `tol` is taken only if the finish is fine enough to leave no trace of it.
+        """
+        tol = max(tol, _RACE_TOL) if self.stopping.tol < _RACE_TOL else _RACE_TOL
+        return replace(self, stopping=self.stopping.no_finer_than(tol))
 
     def sets(self, index: Tensor) -> Self:
         return self if self.labels is None else replace(self, labels=self.labels[index])

@@ -86,10 +86,16 @@ def test_one_line_with_t_noise_is_scipys_optimum_and_one_regime():
     x = rng.normal(size=(500, 1))
     y = 1 + 2 * x[:, 0] + rng.standard_t(3, 500)
     est = Affine("auto", max_regimes=3, tails="student", noise_ratio=0).fit(x, y)
-    best = minimize(lambda v: -stats.t(v[3], v[0] + v[1] * x[:, 0], v[2]).logpdf(y).sum(), [1, 2, 1, 3])
+
+    def cost(v):
+        return -stats.t.logpdf(y, v[3], v[0] + v[1] * x[:, 0], v[2]).sum()
+
+    best, steps = minimize(cost, [1, 2, 1, 3]), 1e-3 * np.eye(4)
+    corners = [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]
+    hessian = [[sum(s * cost(best.x + i * a + j * b) for i, j, s in corners) / 4e-6 for a in steps] for b in steps]
     assert est.n_regimes_ == 1
     assert est.log_likelihood(x, y, conditional=True) == pytest.approx(-best.fun, abs=1e-5)
-    assert est.standard_errors(x, y).dof.item() == pytest.approx(best.hess_inv[3, 3] ** 0.5, rel=0.2)
+    assert est.standard_errors(x, y).dof.item() == pytest.approx(np.linalg.inv(hessian)[3, 3] ** 0.5, rel=0.01)
     assert Affine(1, tails="student").fit(x, 2 * x + rng.uniform(-1, 1, x.shape)).model_.tails.dof > 999
 
 

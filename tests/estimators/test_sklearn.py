@@ -28,12 +28,12 @@ def inapplicable(estimator):
 # The checks' data have several inputs and one output, where A4 allows SCS one regime only.
 @parametrize_with_checks(
     [
-        jlm.JumpRegression(n_init=2, random_state=0),
-        jlm.JumpRegression(1),
+        jlm.JumpRegression(n_init=2, max_iter=30, random_state=0),  # Outputs that are pure noise have no optimum.
+        jlm.JumpRegression(1, max_iter=30),
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),
-        jlm.RegimeSelector(candidates=(1,)),
+        jlm.RegimeSelector(jlm.JumpRegression(max_iter=30), candidates=(1,)),
     ],
     expected_failed_checks=inapplicable,
 )

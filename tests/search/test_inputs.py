@@ -293,16 +293,17 @@ def test_candidates_for_k_share_the_form_of_their_weights():
 @pytest.mark.parametrize("drifting", [False, True])
 def test_a_density_learned_on_a_share_of_the_rows_serves_like_one_of_all(drifting, monkeypatch):
     scenario = tent(40_000)
+    monkeypatch.setattr("jlm.search._components._ROWS", 1_024)
     if drifting:  # The stretches of a chain's subsample then miss most inputs.
         inputs = np.sort(scenario.inputs, 0)
         scenario = jlm.Scenario(scenario.coef, inputs, inputs[:, 0] < 1, intercept=scenario.intercept)
     data, est = scenario.sample(20, 1), regression(switching="markov" if drifting else "independent")
     warnings.simplefilter("ignore", jlm.FitWarning)
     of_all = est.fit(data.X, data.Y).coef_
-    monkeypatch.setattr("jlm.search._components._DENSITY_ROWS", 5_000)
+    monkeypatch.setattr("jlm.search._mixtures._DEAR_PASS", 0)
     assert est.fit(data.X, data.Y).converged_
     assert not np.array_equal(est.coef_, of_all)
-    assert_allclose(est.coef_, of_all, atol=0.005)  # About one standard error; one Gaussian is off by 0.17.
+    assert_allclose(est.coef_, of_all, atol=0.012)  # Three standard errors; one Gaussian is off by 0.17.
 
 
 def test_auto_goes_on_to_higher_orders_when_the_pilot_sees_too_few(monkeypatch):

@@ -153,9 +153,9 @@ def test_a_study_chooses_as_single_fits_do(criterion):
     # It fits the folds of all trials together, and ends a bootstrap once K is sure to stand.
     scenario, est = siso_jump(200, random_state=0), jlm.JumpRegression(input_model="shared")
     selector = jlm.RegimeSelector(est, [1, 2], criterion, n_bootstrap=39, level=0.1, n_folds=3, random_state=0)
-    study = jlm.compare({"batch": selector}, scenario, 22, 8, random_state=0, verbose=False)
-    sets = [scenario.sample(22, np.random.default_rng([0, trial])) for trial in range(8)]
+    study = jlm.compare({"batch": selector}, scenario, 23, 12, random_state=0, verbose=False)
+    sets = [scenario.sample(23, np.random.default_rng([0, trial])) for trial in range(12)]
     with warnings.catch_warnings(action="ignore"):
         alone = [selector.fit(data.X, data.Y).n_regimes_ for data in sets]
-    assert study.trials["n_regimes"].tolist() == alone
+    assert study.rows["n_regimes"].tolist() == alone
     assert set(alone) == {1, 2}
