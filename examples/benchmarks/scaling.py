@@ -1,8 +1,9 @@
 """Time and peak memory as rows and columns grow, and one EM pass beside a plain read of the data.
 
-    python examples/benchmarks/scaling.py [--quick]
+    python examples/benchmarks/scaling.py [--quick] [CASE ...]
 
-Each fit takes one Gaussian for the inputs, and runs in a fresh process. Memory is read from /proc, so this needs Linux.
+Each fit runs in a fresh process, with one Gaussian for the inputs unless its case says otherwise. Memory is read from
+/proc, so this needs Linux.
 """
 
 import argparse
@@ -25,12 +26,45 @@ def chain(n_regimes):
     return design, 25, {"n_regimes": n_regimes, "switching": "markov", "fit_intercept": True}
 
 
+def board(**options):
+    return partial(jlm.datasets.chessboard, random_state=0), 20, options
+
+
 DESIGNS = {
-    "Example 2": (lambda n: jlm.datasets.chessboard(n, random_state=0), 20, {}),
+    "Example 2": board(),
+    "mixture": board(input_model="auto"),
+    "full noise": board(noise="per_regime_full"),
+    "tails": board(tails="student"),
+    "error bars": board(),
+    "outliers": board(outliers=True),
+    "gaps": board(),
+    "constraints": board(fit_intercept=True, shared_coef=["intercept"]),
+    "groups": (partial(jlm.datasets.random_system, 2, 1, 3, random_state=0), 20, {}),
+    "gate": board(switching="input"),
     "Markov": (lambda n: jlm.datasets.siso_jump(n, dwell=50, random_state=0), 25, {"switching": "markov"}),
     **{f"Markov K={k}": chain(k) for k in (8, 16, 32, 64)},
     "wide": (lambda n: jlm.datasets.random_system(8, 10, 80, n, random_state=0), 20, {"n_regimes": 8}),
+    "wide gaps": (partial(jlm.datasets.random_system, 3, 5, 25, random_state=0), 20, {"n_regimes": 3}),
 }
+ROWS = dict.fromkeys(DESIGNS, (10**5, 10**6)) | {
+    "Example 2": (10**6, 10**7),
+    "Markov": (400_000, 4 * 10**6),
+    **dict.fromkeys(["Markov K=16", "Markov K=32", "Markov K=64"], (10**5,)),
+    **dict.fromkeys(["error bars", "gate", "wide", "wide gaps"], (10**4, 10**5)),
+}
+
+
+def damage(name, data):
+    """Change the data as the case asks. Returns further options, and further arguments of fit."""
+    rng, n_rows = np.random.default_rng(2), len(data.X)
+    if name == "outliers":
+        data.Y[::10] = rng.uniform(-3, 3, data.Y[::10].shape)
+    if name.endswith("gaps"):
+        data.Y[rng.random(data.Y.shape) < 0.05] = np.nan
+        return {"missing": "marginalize"}, {}
+    if name == "error bars":
+        return {}, {"error_cov": data.model.noise.output_var * np.full((n_rows, 4), [1, 1, 0.5, 0.5])}
+    return {}, {"groups": np.arange(n_rows) // 20 * 2 + data.labels} if name == "groups" else {}
 
 
 def megabytes(field):
@@ -40,22 +74,25 @@ def megabytes(field):
 
 def fit(name, n_rows):
     design, snr_db, options = DESIGNS[name]
-    est = jlm.JumpRegression(input_model="shared", random_state=0, verbose=False, **options)
     warm_up = jlm.datasets.siso_jump(random_state=0).sample(30, 0)
     jlm.JumpRegression().fit(warm_up.X, warm_up.Y)
     interpreter = megabytes("VmRSS")
     scenario = design(n_rows)
     data = scenario.sample(snr_db, 1)
     bound = jlm.crb.clairvoyant(data.model, data.inputs, data.labels).coef_var.sum()
+    more, given = damage(name, data)
+    est = jlm.JumpRegression(**{"input_model": "shared"} | options | more, random_state=0, verbose=False)
     X, Y, truth = data.X, data.Y, scenario.coef
+    size = sum(array.nbytes for array in (X, Y, *given.values())) / 1e6
     del data, scenario
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak, which making the data has raised.
     began = time.perf_counter()
-    est.fit(X, Y)
+    with warnings.catch_warnings(action="ignore"):
+        est.fit(X, Y, **given)
     seconds, peak = time.perf_counter() - began, megabytes("VmHWM")
     error = np.square(est.coef_[:, None] - truth).sum((2, 3)).min(0).sum()
     return (
-        f"{name:11} {n_rows:>11,} {seconds:8.2f} {est.n_iter_:7} {(X.nbytes + Y.nbytes) / 1e6:8.0f} {peak:8.0f} "
+        f"{name:11} {n_rows:>11,} {seconds:8.2f} {est.n_iter_:7} {size:8.0f} {peak:8.0f} "
         f"{peak - interpreter:18.0f} {error / bound:10.2f}"
     )
 
@@ -82,26 +119,17 @@ def one_pass(n_rows):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a fiftieth of the rows")
-    shrink = 50 if parser.parse_args().quick else 1
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(DESIGNS)} (default: all)")
+    arguments = parser.parse_args()
+    shrink = 50 if arguments.quick else 1
     print(
         f"{'case':11} {'rows':>11} {'seconds':>8} {'passes':>7} {'data MB':>8} {'peak MB':>8} "
         f"{'above interpreter':>18} {'error/bound':>10}"
     )
-    runs = [
-        ("Example 2", 10**6),
-        ("Example 2", 10**7),
-        ("Markov", 10**5),
-        ("Markov", 10**6),
-        ("Markov", 4 * 10**6),
-        ("Markov K=8", 10**5),
-        ("Markov K=8", 10**6),
-        ("Markov K=16", 10**5),
-        ("Markov K=32", 10**5),
-        ("Markov K=64", 10**5),
-        ("wide", 10**5),
-    ]
+    runs = [(name, n_rows) for name in arguments.cases or DESIGNS for n_rows in ROWS[name]]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for name, n_rows in runs:
             print(pool.submit(fit, name, n_rows // shrink).result(), flush=True)
-    with warnings.catch_warnings(action="ignore"):
-        print(one_pass(10**6 // shrink))
+    if not arguments.cases:
+        with warnings.catch_warnings(action="ignore"):
+            print(one_pass(10**6 // shrink))

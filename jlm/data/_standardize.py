@@ -21,6 +21,7 @@ _COLLINEAR = 1e-12  # the smallest eigenvalue allowed in the inputs' correlation
 _SCALE_RANGE = 1e100  # squares of values beyond this, or its inverse, leave too little of float64's range
 _GROSS_CELL = 4.0  # robust deviations from the median beyond which a row takes no part in the starts
 _BACKGROUND_WIDTH = 2.0  # robust deviations; wide, so that every regime is denser wherever it lives
+_QUARTILES = (0.25, 0.5, 0.75)
 _NORMAL_IQR = 1.349
 _CONSTANT_BIN = math.sqrt(2 * math.pi) * LEAST_WIDTH  # a constant input then has one density in regimes and background
 _EQUAL_NOISE = NoiseRatio()
@@ -141,10 +142,14 @@ def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
 
 
 def _median_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
-    z = samples.z[:, :-1]
-    weight = to_numpy(samples.weighted(_observed(samples).expand_as(z).double()))
-    quartiles = np.quantile(to_numpy(z), [0.25, 0.5, 0.75], axis=2, weights=weight, method="inverted_cdf")
-    low, median, high = to_tensor(quartiles, z.device)
+    z, quartiles = samples.z[:, :-1], []
+    for column in (slice(j, j + 1) for j in range(samples.n_columns)):  # Sorting takes several copies.
+        weight = None if samples.weight is None else samples.weight[:, None]
+        if samples.missing is not None:
+            weight = samples.weighted((~samples.missing[:, column]).double())
+        weights = None if weight is None else to_numpy(weight)
+        quartiles.append(np.quantile(to_numpy(z[:, column]), _QUARTILES, 2, weights=weights, method="inverted_cdf"))
+    low, median, high = to_tensor(np.concatenate(quartiles, 2), z.device)
     return median, (high - low) / _NORMAL_IQR
 
 
