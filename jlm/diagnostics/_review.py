@@ -118,6 +118,8 @@ def _lost_among_gross_errors(statistics: Statistics) -> Iterator[str]:
     parameters, counts = statistics.parameters, statistics.counts[0, :, 0, 0]
     whitening, background = parameters.whitening, statistics.data.background
     assert background is not None
+    if not statistics.data.n_inputs:
+        return
     residual = whitening.output_root[0].square().sum(2)
     explained = diagonal(parameters.coef @ whitening.input_cov @ parameters.coef.mT)[0]
     wide = residual > _WIDE_SHARE * background[0, 1, statistics.data.n_inputs :].square()

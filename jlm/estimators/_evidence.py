@@ -41,6 +41,7 @@ def evidence_table(fits: dict[int, SingleFit]) -> Table:
             "converged": converged,
             "eligible": eligible,
             **further,
+            "start": np.array([str(result.details["start_"][member]) for result, member in fits.values()]),
         }
     )
 

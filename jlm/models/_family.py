@@ -93,10 +93,11 @@ class ModelFamily:
         # Where the inputs' shape is all that tells the noise ratio, Θ goes on moving as long as the density does.
         return self.inputs.finest_tol * (_SHAPE_TOL if self.noise.needs_input_shape else 1.0)
 
-    def row_cost(self, data: StandardizedData) -> int:
+    def row_cost(self, data: StandardizedData, for_derivatives: bool = False) -> int:
         """Elements of working memory for one model and one row, in an E-step."""
         sizes = self.switching.states_per_regime * self.n_regimes, self.n_components * self.tails.n_scales(data)
-        kind = Imputed if Imputed.serves(data.samples) else gaussians_for(data.samples, True, sizes[1])
+        imputed = Imputed.serves(data.samples) and not for_derivatives
+        kind = Imputed if imputed else gaussians_for(data.samples, True, sizes[1])
         return kind.row_cost(max(sizes), data.samples)
 
     def _of(self, parts: Iterable[Any]) -> Self:

@@ -50,6 +50,11 @@ class Scenario(Immutable):
 
     def __post_init__(self) -> None:
         checked = JumpLinearModel(self.coef, Noise(0, 0), intercept=self.intercept)
+        if not checked.n_inputs:
+            raise ValueError(
+                "A scenario needs an input. For switching means, take a column of ones as the inputs, the means as "
+                "coef, and noise_ratio=0 here and in the estimators."
+            )
         inputs = frozen("inputs", as_columns("inputs", self.inputs), (2,), "(N, Nd)")
         if inputs.shape[1] != checked.n_inputs:
             raise ValueError(f"inputs has {inputs.shape[1]} columns, but coef takes {checked.n_inputs}.")

@@ -162,8 +162,9 @@ def _double_components(target: ModelFamily, pilot: FamilyFit, stopping: Stopping
     best = aic_score(pilot) if mixture.may_keep_pilot else np.full(n_sets, -np.inf)
     # By data set: the rung of the best AIC, the rung to take (-1 is the pilot), and whether to take the next one too.
     lowest, taken, refine = np.full(n_sets, -1), np.full(n_sets, -1), np.zeros(n_sets, dtype=bool)
-    # Hard labels ignore time, and can only spoil regimes that owe nothing to the inputs' shape.
-    starts = _Starts.near(pilot, _HARD_STEPS if mixture.by_regime else 0)
+    # Hard labels ignore time and place, and can only spoil regimes that owe nothing to one Gaussian's shape.
+    needs_hard = mixture.by_regime and not pilot.family.inputs.depends_on_regime
+    starts = _Starts.near(pilot, _HARD_STEPS if needs_hard else 0)
     maps = pilot.family.block(pilot.optima.vector, "regimes").clone()
     going, rungs = np.arange(n_sets), []
     for rung, size in enumerate(_sizes(mixture, pilot.data)):

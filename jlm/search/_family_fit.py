@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jlm._checks import Floats, Ints
+from jlm._checks import Floats, Generators, Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, placeless_evidence
@@ -32,6 +32,23 @@ class FamilyFit(NamedTuple):
         return type(self)(self.family, self.sets[members], data, self.optima[members].of(np.arange(len(members))))
 
 
+Orders = dict[int, list[FamilyFit]]  # by K
+
+
+def among(fits: list[FamilyFit], wanted: np.ndarray) -> list[FamilyFit]:
+    """The fits of the data sets that are (B,) `wanted`."""
+    return [fit.select(np.flatnonzero(wanted[fit.sets])) for fit in fits if wanted[fit.sets].any()]
+
+
+def placed(fits: list[FamilyFit], sets: Ints) -> list[FamilyFit]:
+    """Fits of the data sets `sets`, under their numbers in the whole batch."""
+    return [fit._replace(sets=sets[fit.sets]) for fit in fits]
+
+
+def of_sets(rngs: Generators, sets: Ints) -> Generators:
+    return rngs if len(sets) == len(rngs) else [rngs[b] for b in sets]
+
+
 def _penalized(fit: FamilyFit, cost: Tensor | float) -> Floats:
     family, _, data, optima = fit
     parameters = family.parameters(optima.vector, data)
@@ -48,6 +65,14 @@ def aic_score(fit: FamilyFit) -> Floats:
 def bic_score(fit: FamilyFit) -> Floats:
     """(B,) -BIC / 2 in standard units, or -inf where unsound."""
     return _penalized(fit, fit.data.samples.total_weight.log() / 2)
+
+
+def lenient_score(fit: FamilyFit) -> Floats:
+    """`bic_score`, with the densities of the inputs and of the gross errors charged by AIC, which chose them."""
+    family, _, data, optima = fit
+    parameters, cost = family.parameters(optima.vector, data), data.samples.total_weight.log() / 2
+    size = family.inputs.n_parameters(parameters, data) + family.outliers.n_parameters(parameters, data)
+    return bic_score(fit) + to_numpy((cost - 1) * size)
 
 
 def placeless_score(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Floats | None:

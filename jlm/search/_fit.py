@@ -1,5 +1,6 @@
 """A whole fit: the search in the pilot family, and then the parts that are chosen for each data set."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,9 +9,9 @@ import numpy as np
 from jlm._checks import Generators, Ints
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, log_emissions
-from jlm.refinement import StoppingRule, maximize
+from jlm.refinement import Optima, StoppingRule, maximize
 from jlm.search._components import choose_components, mixture_of
-from jlm.search._family_fit import FamilyFit, bic_score, likeliest_order
+from jlm.search._family_fit import FamilyFit, Orders, among, bic_score, likeliest_order, of_sets, placed
 from jlm.search._input_screen import screen_inputs
 from jlm.search._misfit import SHARPENED
 from jlm.search._mixtures import (
@@ -25,12 +26,12 @@ from jlm.search._options import SearchOptions
 from jlm.search._over_k import copies, search_over_k
 from jlm.search._persistent import CLUSTERED, is_large_chain
 from jlm.search._pilots import search_pilots
+from jlm.search._placed import Finish, Search, with_second_opinion
 from jlm.search._release import released
 from jlm.search._search import search
 from jlm.search._subsample import subsample
 
 _Pilots = dict[int, FamilyFit]  # by K
-_Orders = dict[int, list[FamilyFit]]
 
 _GLANCE = 2**15  # rows: where these already call for a mixture, the rest need no screen
 
@@ -118,7 +119,7 @@ def _from_pilot(family: ModelFamily, pilot: FamilyFit, options: SearchOptions, r
 
 
 def _every_order(
-    anchor: FamilyFit, pilots: dict[int, FamilyFit], stopping: StoppingRule, rngs: Generators
+    anchor: FamilyFit, pilots: _Pilots, stopping: StoppingRule, rngs: Generators
 ) -> Iterator[tuple[int, FamilyFit]]:
     """Every K gets the anchor's form of weights. A plainer form would win BIC for a K that deserves nothing."""
     forms = best_weights(anchor, pilots[anchor.family.n_regimes], stopping)
@@ -127,11 +128,9 @@ def _every_order(
             yield k, with_weights(form, fit.select(np.searchsorted(fit.sets, those.sets)), pilots[k], stopping)
 
 
-def _from_pilots(
-    family: ModelFamily, pilots: dict[int, FamilyFit], options: SearchOptions, rngs: Generators
-) -> dict[int, list[FamilyFit]]:
+def _from_pilots(family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators) -> Orders:
     orders = list(pilots)
-    mixtures: dict[int, list[FamilyFit]] = {k: [] for k in orders}
+    mixtures: Orders = {k: [] for k in orders}
     likeliest = likeliest_order(pilots)
     stopping, optional = options.stopping, family.inputs.may_keep_pilot
     for order in np.unique(likeliest).tolist():
@@ -154,73 +153,75 @@ def _from_pilots(
     return {k: _completed(family.with_regimes(k), _with_the_rest(mixtures[k], pilots[k]), options) for k in orders}
 
 
-def _of_sets(rngs: Generators, sets: Ints) -> Generators:
-    return rngs if len(sets) == len(rngs) else [rngs[b] for b in sets]
-
-
-def _placed(fits: list[FamilyFit], sets: Ints) -> list[FamilyFit]:
-    return [fit._replace(sets=sets[fit.sets]) for fit in fits]
-
-
 def _copied(fit: FamilyFit, stopping: StoppingRule) -> FamilyFit:
     """The same density with one more regime."""
     family = fit.family.with_regimes(fit.family.n_regimes + 1)
     return fit._replace(family=family, optima=copies(fit.family, fit.data, fit.optima, stopping.at_most(1)))
 
 
-def _among(fits: list[FamilyFit], wanted: np.ndarray) -> list[FamilyFit]:
-    return [fit.select(np.flatnonzero(wanted[fit.sets])) for fit in fits if wanted[fit.sets].any()]
-
-
 def _up_to(
     top: int, family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators
-) -> tuple[_Orders, np.ndarray]:
+) -> tuple[Orders, np.ndarray]:
     """Mixtures and gates up to the order `top`, and copies above. Also which data sets may need more than that."""
     fits = _from_pilots(family, {k: pilot for k, pilot in pilots.items() if k <= top}, options, rngs)
     is_dear, scores = np.zeros(len(rngs), dtype=bool), np.full((top + 1, len(rngs)), -np.inf)
     for fit in fits[top] if top < max(pilots) else ():
         is_dear[fit.sets] = fit.family.inputs.is_learned or fit.family.switching.conditions_on_inputs
     for k, found in fits.items():
-        for fit in _among(found, is_dear):
+        for fit in among(found, is_dear):
             scores[k, fit.sets] = bic_score(fit)
-    last = _among(fits[top], is_dear)
+    last = among(fits[top], is_dear)
     for k in range(top + 1, max(pilots) + 1):
         last = [_copied(fit, options.stopping) for fit in last]
-        fits[k] = last + _completed(family.with_regimes(k), _among([pilots[k]], ~is_dear), options)
+        fits[k] = last + _completed(family.with_regimes(k), among([pilots[k]], ~is_dear), options)
     return fits, is_dear & (scores.argmax(0) == top)
 
 
-def _for_bic(family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators) -> Iterator[_Orders]:
+def _for_bic(family: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators) -> Orders:
     """Mixtures and gates are dear, so they go one order past the pilot's choice, and further only if that one wins."""
     tops = np.minimum(np.maximum(likeliest_order(pilots), 2) + 1, max(pilots))
+    found: Orders = {k: [] for k in pilots}
     for top in range(min(pilots), max(pilots) + 1):
         if len(sets := np.flatnonzero(tops == top)):
             own = {k: pilot.select(sets)._replace(sets=np.arange(len(sets))) for k, pilot in pilots.items()}
-            fits, unsettled = _up_to(top, family, own, options, _of_sets(rngs, sets))
+            fits, unsettled = _up_to(top, family, own, options, of_sets(rngs, sets))
             tops[sets[unsettled]] = max(pilots)
-            yield {k: _placed(_among(found, ~unsettled), sets) for k, found in fits.items()}
+            found = {k: found[k] + placed(among(fits[k], ~unsettled), sets) for k in pilots}
+    return found
+
+
+def _fit(
+    family: ModelFamily,
+    data: StandardizedData,
+    options: SearchOptions,
+    rngs: Generators,
+    search: Search,
+    finish: Finish,
+) -> Orders:
+    fits: Orders = defaultdict(list)
+    for target, sets, pilots in search_pilots(family, data, options, lambda pilot: search(pilot, data, options, rngs)):
+        for k, found in finish(target, pilots, options, of_sets(rngs, sets)).items():
+            fits[k] += placed(found, sets)
+    return with_second_opinion(dict(fits), family, data, options, rngs, search, finish)
 
 
 def fit_regimes(
     family: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
 ) -> list[FamilyFit]:
-    fits, k = [], family.n_regimes
-    for target, sets, pilots in search_pilots(
-        family, data, options, lambda pilot: {k: search(pilot, data, options, rngs)}
-    ):
-        fits += _placed(_from_pilot(target, pilots[k], options, _of_sets(rngs, sets)), sets)
-    return fits
+    k = family.n_regimes
+
+    def finish(target: ModelFamily, pilots: _Pilots, options: SearchOptions, rngs: Generators) -> Orders:
+        return {k: _from_pilot(target, pilots[k], options, rngs)}
+
+    return _fit(family, data, options, rngs, lambda *given: {k: search(*given)}, finish)[k]
 
 
 def fit_orders(
     family: ModelFamily, data: StandardizedData, orders: range, options: SearchOptions, rngs: Generators
-) -> dict[int, list[FamilyFit]]:
-    fits: dict[int, list[FamilyFit]] = {k: [] for k in orders}
-    for target, sets, pilots in search_pilots(
-        family, data, options, lambda pilot: search_over_k(pilot, data, orders, options, rngs)
-    ):
-        given = target, pilots, options, _of_sets(rngs, sets)
-        for some in _for_bic(*given) if options.only_for_bic else [_from_pilots(*given)]:
-            for k, found in some.items():
-                fits[k] += _placed(found, sets)
-    return fits
+) -> Orders:
+    def over_k(
+        pilot: ModelFamily, data: StandardizedData, options: SearchOptions, rngs: Generators
+    ) -> dict[int, Optima]:
+        return search_over_k(pilot, data, orders, options, rngs)
+
+    return _fit(family, data, options, rngs, over_k, _for_bic if options.only_for_bic else _from_pilots)

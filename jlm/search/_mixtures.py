@@ -18,6 +18,7 @@ from jlm.search._search import search
 _DEAR_PASS, _THINNING = 2**25, 8  # rows × Gaussians, past which the density is learned on one row in so many
 _HARD_PASSES = 20
 _OTHER_OPTIMUM = 3.0  # nats; less can be the same optimum, with the components moved on a little
+_NEW_REGIMES = 20.0  # nats; an order that gains more may have found regimes that serve the one below too
 
 
 class Weights(IntEnum):
@@ -74,8 +75,10 @@ def other_orders(
         moves = merges(at[k + 1], best[k + 1]) if k < own else splits(at[k - 1], data, best[k - 1], rngs)
         best[k] = rough_optima(at[k], data, [_from_pilot(pilots[k], fit, k)], stopping, moves)
     # The components have gone on improving on the way up, and that is no evidence for more regimes.
-    for k in sorted((k for k in pilots if k - 1 in pilots and k <= own + 1), reverse=True):
-        best[k - 1] = rough_optima(at[k - 1], data, [best[k - 1].vector], stopping, merges(at[k], best[k]))
+    for k in sorted((k for k in pilots if k - 1 in pilots), reverse=True):
+        if (due := (best[k].objective > best[k - 1].objective + _NEW_REGIMES) | (k <= own + 1)).any():
+            merged = rough_optima(at[k - 1], data, [best[k - 1].vector], stopping, merges(at[k], best[k]))
+            best[k - 1] = (merged[due] + best[k - 1][~due]).best(tie_margin(data))
     return {k: FamilyFit(at[k], sets, data, best[k]) for k in pilots}
 
 

@@ -20,7 +20,7 @@ _RIDGE = 1e-4  # likewise for a density estimate, whose components can trade pla
 
 
 def _row_cost(family: ModelFamily, data: StandardizedData) -> int:
-    return max(family.n_components * data.samples.n_columns, family.row_cost(data))
+    return max(family.n_components * data.samples.n_columns, family.row_cost(data, for_derivatives=True))
 
 
 def _copies(

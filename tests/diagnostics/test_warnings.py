@@ -99,3 +99,11 @@ def test_a_choice_of_k_that_imitates_the_noise(rng, option):
     X, shared = rng.normal(size=(400, 1)), rng.normal(size=(400, 1))
     Y = X + (rng.standard_t(3, (400, 1)) if "tails" in option else shared + 0.5 * rng.normal(size=(400, 2)))
     assert f"with {option}, 1 fits better" in said(X, Y, "auto", max_regimes=3, fit_intercept=True, noise_ratio=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(2))
+def test_switching_means_owe_nothing_to_inputs(seed):
+    y = np.repeat([0, 3.0, 0, 3], 50) + np.random.default_rng(seed).normal(size=200)
+    fit = jlm.JumpRegression(2, outliers=True, switching="markov", random_state=0).fit(None, y)
+    assert fit.intercept_.ravel() == pytest.approx([0, 3], abs=0.3)
