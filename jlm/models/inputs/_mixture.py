@@ -325,7 +325,7 @@ class MixturePart(InputsPart):
 
     @property
     def _prior_rows(self) -> float:
-        """ν: as many rows of the common covariance as a component has parameters."""
+        """κ: as many rows of the common covariance as a component has parameters."""
         return self.dims.n_inputs * (self.dims.n_inputs + 3) / 2
 
     @property
@@ -375,7 +375,7 @@ class MixturePart(InputsPart):
         return self._with_gaussians(weights, len(block) * math.comb(self.dims.n_inputs, 2) <= _MOST_CORRELATIONS)
 
     def n_parameters(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        """The effective number. A component of n rows has n / (n + ν) of a covariance to itself.
+        """The effective number. A component of n rows has n / (n + κ) of a covariance to itself.
 
         A weight that is held at zero counts half, for the choice of where the zeros are.
         """
@@ -420,7 +420,7 @@ class MixturePart(InputsPart):
 
     @staticmethod
     def _mean_precision(law: MixtureLaw) -> Tensor:
-        """(M, Nd, Nd) Ψ⁻¹, for the common covariance Ψ that makes the components' likeliest."""
+        """(M, Nd, Nd) Λ⁻¹, for the common covariance Λ that makes the components' likeliest."""
         white = invert_lower(law.roots)
         return times(white.mT, white).mean(1)
 
