@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+_PACKAGE = str(Path(__file__).parent)
+
 
 class FitWarning(UserWarning):
     """The result stands, but something about it should not be taken on trust."""
@@ -12,8 +14,8 @@ class FitWarning(UserWarning):
 
 def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
     """Warn at the first frame outside jlm."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,4 @@
-"""Scoring one trial against the truth. Estimators never grade themselves."""
+"""Scoring trials against the truth. Estimators never grade themselves."""
 
 from typing import Any
 
@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints, as_floats
-from jlm.estimators import switch_times
 from jlm.models import Scenario
 
 Row = dict[str, Any]
+_Fits = list[dict[str, Any]]  # the attributes that an estimator found in each of B trials
 
 # What a trial reports when it fails, or when an estimator does not offer it.
 BLANK: Row = {
@@ -31,65 +31,80 @@ def failure(error: Exception) -> Row:
     return BLANK | {"error": f"{type(error).__name__}: {error}"}
 
 
-def _distances(points: Ints, targets: Ints, n_rows: int) -> Ints:
-    """From each point to the nearest target. The ends of the data stand in when there is none."""
-    targets = np.concatenate(([0], targets, [n_rows]))
-    after = targets.searchsorted(points)
-    return np.minimum(targets[after] - points, points - targets[after - 1])
-
-
-def _checked(found: dict[str, Any], name: str, shape: tuple[int, ...]) -> Floats:
-    array = (
-        found[name]
-        if type(found[name]) is np.ndarray and found[name].dtype.kind in "fi"
-        else as_floats(name, found[name])
-    )
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
-    if not np.isfinite(array).all():
+def _stacked(fits: _Fits, name: str, shape: tuple[int, ...]) -> Floats:
+    arrays = [fit[name] for fit in fits]
+    arrays = [a if type(a) is np.ndarray and a.dtype.kind in "fi" else as_floats(name, a) for a in arrays]
+    if wrong := {array.shape for array in arrays} - {shape}:
+        raise ValueError(f"{name} must have shape {shape}, got {wrong.pop()}.")
+    if not np.isfinite(stack := np.array(arrays)).all():
         raise ValueError(f"{name} is not finite.")
-    return array
+    return stack
 
 
-class Scorer:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._switches = scenario, switch_times(scenario.labels)
-        self._to_switch = _distances(np.arange(1, scenario.n_samples), self._switches, scenario.n_samples)
-
-    def __call__(self, found: dict[str, Any]) -> Row:
-        """The errors of the attributes `found`. Those of Θ exist only when the number of regimes is right."""
-        scenario, n_found = self._scenario, len(found["coef_"])
-        coef = _checked(found, "coef_", (n_found, *scenario.coef.shape[1:]))
-        row = BLANK | {"failed": False, "converged": bool(found.get("converged_", True)), "n_regimes": n_found}
-        row |= self._of_labels(_checked(found, "labels_", scenario.labels.shape), n_found)
-        if found.get("inputs_") is not None:
-            row["input_mse"] = _mean_square(_checked(found, "inputs_", scenario.inputs.shape) - scenario.inputs)
-        return row | self._of_coef(coef, found) if n_found == scenario.n_regimes else row
-
-    def _of_labels(self, given: np.ndarray, n_found: int) -> Row:
-        n_true, n_rows, labels = self._scenario.n_regimes, len(given), given.astype(np.int64)
-        if (labels != given).any() or labels.min() < -1 or labels.max() >= n_found:
-            raise ValueError(f"labels_ must be whole numbers in 0..{n_found - 1}, or be -1.")
-        pairs = np.bincount((labels + 1) * n_true + self._scenario.labels, minlength=(n_found + 1) * n_true)
-        agreement, switches = pairs.reshape(-1, n_true)[1:], switch_times(labels)
-        # From each switch to the nearest of the other kind, both ways, so that misses and false alarms count.
-        distance = self._to_switch[switches - 1].sum() + _distances(self._switches, switches, n_rows).sum()
-        return {
-            "misclassification": 1 - int(agreement[linear_sum_assignment(-agreement)].sum()) / n_rows,
-            "switch_error": float(distance) / max(1, len(switches) + len(self._switches)),
-        }
-
-    def _of_coef(self, coef: Floats, found: dict[str, Any]) -> Row:
-        truth, intercept = self._scenario.coef, self._scenario.intercept
-        cost, offsets = np.square(truth[:, None] - coef).sum((2, 3)), None
-        if intercept is not None and found.get("intercept_") is not None:
-            offsets = intercept[:, None] - _checked(found, "intercept_", intercept.shape)
-            cost += np.square(offsets).sum(2)
-        match = linear_sum_assignment(cost)
-        error = coef[match[1]] - truth
-        row = {"mse": _mean_square(error), "coef_error": error.ravel().tolist()}
-        return row if offsets is None else row | {"intercept_mse": _mean_square(offsets[match])}
+def _mean_square(errors: Floats) -> Floats:
+    return np.square(errors).reshape(len(errors), -1).mean(1)
 
 
-def _mean_square(error: Floats) -> float:
-    return float(np.square(error).sum()) / error.size
+def _borders(labels: Ints) -> np.ndarray:
+    """(B, N + 1) the switches, and the ends of the data, which stand in when there is none."""
+    return np.pad(labels[:, 1:] != labels[:, :-1], ((0, 0), (1, 1)), constant_values=True)
+
+
+def _distances(points: Ints, borders: np.ndarray) -> Ints:
+    """(B, n) from each of n inner points to the nearest border."""
+    targets, places = np.flatnonzero(borders), points + np.arange(0, borders.size, borders.shape[1])[:, None]
+    after = targets.searchsorted(places)
+    return np.minimum(targets[after] - places, places - targets[after - 1])
+
+
+def _switch_error(labels: Ints, truth: Ints) -> Floats:
+    """From each switch to the nearest of the other kind, both ways, so that misses and false alarms count."""
+    found, true, inner = _borders(labels), _borders(truth[None]), np.arange(1, len(truth))
+    switches, true_switches = found[:, 1:-1], inner[true[0, 1:-1]]
+    distance = switches @ _distances(inner, true)[0] + _distances(true_switches, found).sum(1)
+    return distance / np.maximum(1, switches.sum(1) + len(true_switches))
+
+
+def _of_labels(given: Floats, n_found: int, scenario: Scenario) -> dict[str, Floats]:
+    labels, (n_trials, n_rows), cells = given.astype(np.int64), given.shape, (n_found + 1) * scenario.n_regimes
+    if (labels != given).any() or labels.min() < -1 or labels.max() >= n_found:
+        raise ValueError(f"labels_ must be whole numbers in 0..{n_found - 1}, or be -1.")
+    pairs = (labels + 1) * scenario.n_regimes + scenario.labels + cells * np.arange(n_trials)[:, None]
+    tables = np.bincount(pairs.ravel(), minlength=n_trials * cells).reshape(n_trials, n_found + 1, -1)[:, 1:]
+    rows, columns = np.array([linear_sum_assignment(table) for table in -tables]).swapaxes(0, 1)
+    agreement = tables[np.arange(n_trials)[:, None], rows, columns].sum(1)
+    return {"misclassification": 1 - agreement / n_rows, "switch_error": _switch_error(labels, scenario.labels)}
+
+
+def _of_coef(coef: Floats, fits: _Fits, scenario: Scenario) -> dict[str, Floats]:
+    truth, intercept, offsets = scenario.coef, scenario.intercept, None
+    cost = np.square(truth[:, None] - coef[:, None]).sum((3, 4))
+    if intercept is not None and fits[0].get("intercept_") is not None:
+        offsets = _stacked(fits, "intercept_", intercept.shape)
+        cost += np.square(intercept[:, None] - offsets[:, None]).sum(3)
+    match = np.arange(len(fits))[:, None], np.array([linear_sum_assignment(own)[1] for own in cost])
+    error = coef[match] - truth
+    columns = {"mse": _mean_square(error), "coef_error": error.reshape(len(fits), -1)}
+    return columns if offsets is None else columns | {"intercept_mse": _mean_square(offsets[match] - intercept)}
+
+
+def _of_one_order(fits: _Fits, n_found: int, scenario: Scenario) -> list[Row]:
+    coef = _stacked(fits, "coef_", (n_found, *scenario.coef.shape[1:]))
+    columns = _of_labels(_stacked(fits, "labels_", scenario.labels.shape), n_found, scenario)
+    if fits[0].get("inputs_") is not None:
+        columns["input_mse"] = _mean_square(_stacked(fits, "inputs_", scenario.inputs.shape) - scenario.inputs)
+    if n_found == scenario.n_regimes:
+        columns |= _of_coef(coef, fits, scenario)
+    columns["converged"] = np.array([bool(fit.get("converged_", True)) for fit in fits])
+    each = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return [BLANK | dict(zip(columns, values, strict=True), failed=False, n_regimes=n_found) for values in each]
+
+
+def scores(fits: _Fits, scenario: Scenario) -> list[Row]:
+    """The errors of one estimator's fits. Those of Θ exist only when the number of regimes is right."""
+    orders = np.array([len(fit["coef_"]) for fit in fits])
+    rows: dict[int, Row] = {}
+    for n_found in set(orders.tolist()):
+        trials = np.flatnonzero(orders == n_found).tolist()
+        rows.update(zip(trials, _of_one_order([fits[t] for t in trials], n_found, scenario), strict=True))
+    return [rows[trial] for trial in range(len(fits))]

@@ -13,7 +13,7 @@ import torch
 from jlm._checks import Floats, as_generator
 from jlm._compat import first_defaults
 from jlm._silence import ignoring
-from jlm.comparison._scoring import Row, Scorer, failure
+from jlm.comparison._scoring import Row, failure, scores
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.models import Scenario
 
@@ -73,8 +73,7 @@ def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[
         try:
             fits = _fit(estimator, scenario, X, Y, seeds)
             each = (time.perf_counter() - began) / len(seeds)
-            score = Scorer(scenario)
-            return [score(found) | {"time": each} for found in fits]
+            return [row | {"time": each} for row in scores(fits, scenario)]
         except Exception as error:  # Whatever an estimator raises is that trial's result.
             if len(seeds) == 1:
                 return [failure(error) | {"time": time.perf_counter() - began}]

@@ -28,7 +28,7 @@ def _some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
         rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
     if samples.weight is not None:
         rows = rows[to_numpy(samples.weight[0])[rows] > 0]
-    return rows, to_numpy(samples.z[0, :-1])[:, rows]
+    return rows, to_numpy(samples.z)[0, :-1].take(rows, 1)
 
 
 def _is_set_by_design(column: Floats) -> bool:
@@ -45,11 +45,11 @@ def _is_set_by_design(column: Floats) -> bool:
 def _lagged_outputs(data: StandardizedData) -> set[int]:
     """The inputs that repeat an earlier output."""
     n_inputs, recent = data.n_inputs, to_numpy(data.samples.z[0, :-1, -4 * _LONGEST_LAG :])
-    scale, center = to_numpy(data.scale.T), to_numpy(data.center.T)
-    x, y = np.split(recent * scale + center, [n_inputs])
-    tolerance, found = 1e-6 * scale[:n_inputs], set()
+    scale = to_numpy(data.scale).T
+    recent = recent * scale + to_numpy(data.center).T
+    x, y, tolerance, found = recent[:n_inputs], recent[n_inputs:], 1e-6 * scale[:n_inputs], set()
     probed = np.abs(y[:, : -_LONGEST_LAG - 2 : -1][:, 1:] - x[:, -1:, None]) < tolerance[..., None]
-    for j, output, step in np.argwhere(probed).tolist():
+    for j, output, step in zip(*(places.tolist() for places in probed.nonzero()), strict=True):
         if np.mean(np.abs(x[j, step + 1 :] - y[output, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE:
             found.add(j)
     return found if x.shape[1] > FEW_VALUES else set()

@@ -104,9 +104,12 @@ def heavy_tails(residuals: Residuals) -> Finding | None:
 def autocorrelation(residuals: Residuals) -> Finding | None:
     """Box and Pierce's test of each output, within the sequences. The size is the largest autocorrelation."""
     regimes = residuals.regimes
-    if not regimes or not (lags := {j: p for j in _LAGS if (p := residuals.pairs(j)).sum() >= _FEWEST_VALUES}):
+    if not regimes or not (
+        lags := {j: p for j in _LAGS if np.count_nonzero(p := residuals.pairs(j)) >= _FEWEST_VALUES}
+    ):
         return None
-    series, counts = residuals.in_order([own.standardized for own in regimes]), [[p.sum()] for p in lags.values()]
+    series = residuals.in_order([own.standardized for own in regimes])
+    counts = np.array([[np.count_nonzero(pairs)] for pairs in lags.values()])
     sums = np.array([pairs @ (series[lag:] * series[:-lag]) for lag, pairs in lags.items()])
 
     def p_value() -> float:

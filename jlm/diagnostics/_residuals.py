@@ -123,8 +123,8 @@ class Residuals:
         if samples.weight is not None and len(rows):
             weight = to_numpy(samples.weight[0])[rows]
             rows = rows[weight > thin * weight.max() * _generator(data, 1).random(len(rows))]
-        z, labels = to_numpy(samples.z[0]).T, labels[rows]
-        coef, noise, dof = to_numpy(parameters.coef[0]), to_numpy(parameters.noise_cov[0]), parameters.tails.reported()
+        z, labels = to_numpy(samples.z)[0].T, labels[rows]
+        coef, noise, dof = to_numpy(parameters.coef)[0], to_numpy(parameters.noise_cov)[0], parameters.tails.reported()
         offsets = 0 * coef.sum(2) if parameters.intercept is None else to_numpy(parameters.intercept[0, ..., 0])
         # Noise that the model gives to such a column would put the residual itself among the regressors.
         measured, every = ~few_valued(z[rows, :n_inputs].T), []

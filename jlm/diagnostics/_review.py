@@ -143,13 +143,14 @@ def thin_regimes(data: StandardizedData, counts: Tensor) -> Iterator[str]:
 
 def _redundant_regimes(family: ModelFamily, vector: Tensor, objective: float, statistics: Statistics) -> Iterator[str]:
     """Merge the two closest regimes, if they are close at all, and see whether the likelihood minds."""
-    transform, counts = statistics.parameters.whitening.transform[0], statistics.counts[0, :, 0, 0]
-    to_z = torch.linalg.inv_ex(transform).inverse
+    whitening, counts = statistics.parameters.whitening.transform[0], to_numpy(statistics.counts)
+    transform, to_z = to_numpy(whitening), to_numpy(torch.linalg.inv_ex(whitening).inverse)
     # apart[i, j]: how far regime j's residuals of regime i's rows are from its own, summed over those rows.
     change = (transform[None] @ to_z[:, None] - (transform @ to_z)[:, None])[:, :, :-1]
-    apart = ((change @ statistics.moments[0, :, None]) * change).sum((2, 3)).fill_diagonal_(torch.inf)
-    weaker, stronger = divmod(int(apart.nan_to_num(torch.inf).argmin()), family.n_regimes)
-    if apart[weaker, stronger] > _PLAINLY_APART * counts.sum().sqrt():
+    apart = ((change @ to_numpy(statistics.moments)[0, :, None]) * change).sum((2, 3))
+    np.fill_diagonal(apart, np.inf)
+    weaker, stronger = divmod(int(np.fmin(apart, np.inf).argmin()), family.n_regimes)
+    if apart[weaker, stronger] > _PLAINLY_APART * counts.sum() ** 0.5:
         return
     smaller, data = family.with_regimes(family.n_regimes - 1), statistics.data
     kept = to_tensor([[k for k in range(family.n_regimes) if k != weaker]], vector.device)

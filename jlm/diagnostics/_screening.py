@@ -52,7 +52,8 @@ class Screening:
             return check in self.suspects
         data, rows = self._likeliest.data, np.concatenate([own.rows for own in self._likeliest.regimes])
         z = to_numpy(data.samples.z[0])[:, rows]
-        triangle = np.linalg.qr(np.concatenate([z[: data.n_inputs], z[-1:], z[data.n_inputs : -1]]).T).R
+        columns = np.concatenate([z[: data.n_inputs], z[-1:], z[data.n_inputs : -1]]).T
+        triangle = np.asarray(np.linalg.qr(columns, "r"))
         squares = np.square(triangle[data.n_inputs :, data.n_inputs + 1 :])
         share = (squares[0] / (squares.sum(0) + TINY)).max()
         return bool(share > _POOLED_SHARE and share * len(rows) > chdtri(1, _SUSPECT_LEVEL))

@@ -5,7 +5,7 @@ from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
 from jlm.estimators._regression import JumpRegression
-from jlm.estimators._results import SingleFit, switch_times
+from jlm.estimators._results import SingleFit
 from jlm.estimators._summary import column_names
 from jlm.uncertainty import Intervals, StandardErrors
 
@@ -24,5 +24,4 @@ __all__ = [
     "model_vector",
     "seeded_copy",
     "stopping_rule",
-    "switch_times",
 ]

@@ -93,13 +93,9 @@ class SingleFit(NamedTuple):
         }
 
 
-def switch_times(labels: Ints) -> Ints:
-    return np.flatnonzero(labels[1:] != labels[:-1]) + 1
-
-
 def _switches_within(labels: Ints, samples: Samples) -> Ints:
     """A new sequence or group may well begin in another regime, and that is no switch."""
-    times = switch_times(labels)
+    times = np.flatnonzero(labels[1:] != labels[:-1]) + 1
     times = times[~to_numpy(samples.first)[times]]
     return times if samples.groups is None else times[np.diff(to_numpy(samples.groups))[times - 1] == 0]
 
