@@ -24,6 +24,16 @@ def of_scenario(scenario, snr_db, **options):
     return draw, {"n_regimes": scenario.n_regimes, "fit_intercept": scenario.intercept is not None} | options
 
 
+def of_new_designs(design, snr_db, **options):
+    """One fixed design has its own chance patterns of inputs and regimes, which a test then finds in every trial."""
+
+    def draw(rng):
+        data = design(random_state=rng).sample(snr_db, rng)
+        return data.X, data.Y, {}
+
+    return draw, {"n_regimes": 2} | options
+
+
 def of_model(model, n_rows, given=None, **options):
     def draw(rng):
         data = model.sample(n_rows, rng, **given or {})
@@ -34,12 +44,13 @@ def of_model(model, n_rows, given=None, **options):
 
 def sound_designs():
     """By name: a function that draws data, the options that suit them, and the number of trials."""
-    first, second = jlm.datasets.siso_jump(random_state=0), jlm.datasets.chessboard(random_state=0)
-    yield "Example 1, 30 dB", *of_scenario(first, 30), 1000
-    yield "Example 1, 25 dB", *of_scenario(first, 25), 300
-    yield "Example 1, 25 dB, K chosen", *of_scenario(first, 25, n_regimes="auto"), 100
-    yield "Example 2, 20 dB", *of_scenario(second, 20), 100
-    yield "Example 2, 10 dB", *of_scenario(second, 10), 50
+    first, second = jlm.datasets.siso_jump, jlm.datasets.chessboard
+    yield "Example 1, 30 dB", *of_new_designs(first, 30), 1000
+    yield "Example 1, 25 dB", *of_new_designs(first, 25), 300
+    yield "Example 1, 25 dB, K chosen", *of_new_designs(first, 25, n_regimes="auto"), 100
+    yield "Example 1, 30 dB, one design", *of_scenario(first(random_state=0), 30), 300
+    yield "Example 2, 20 dB", *of_new_designs(second, 20), 100
+    yield "Example 2, 10 dB", *of_new_designs(second, 10), 50
     for name, (scenario, snr_db) in designs().items():
         yield name, *of_scenario(scenario, snr_db), 50 if scenario.n_samples > 1000 else 100
     line = jlm.JumpLinearModel([[[2.0]]], jlm.Noise(0.05, 0.05), intercept=[[1.0]])

@@ -109,6 +109,13 @@ def _screening(result: FitResult) -> Screening:
     return Screening(result.family, result.standard_parameters, result.data, to_numpy(result.labels[0]))
 
 
+def _hidden_causes(result: FitResult) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Regimes with a noise of their own can also sort the rows by its size, which leaves each only mild tails."""
+    family = result.family
+    sorts_rows = family.noise.by_regime and family.n_regimes > 1 and not family.tails.trim
+    return _HIDDEN | {"heavy tails": _IMITATED["heavy tails"]} if sorts_rows else _HIDDEN
+
+
 def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
     """Gross findings in the residuals, and remedies that prove better where further regimes have hidden the finding."""
     screening = _screening(result)
@@ -123,7 +130,7 @@ def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
         fit = refitter.fit(labels, start.family.n_regimes, **options, **brief)
         return -np.inf if fit is None else bic_gain(result, fit.result)
 
-    for name, (cause, options) in _HIDDEN.items():
+    for name, (cause, options) in _hidden_causes(result).items():
         if name not in known | set(gross) and screening.hints_at(name) and gain(result, None, options) > _BETTER:
             yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better by BIC. Use it."
     for fewer in _with_fewer_regimes(result):

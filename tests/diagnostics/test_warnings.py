@@ -94,6 +94,15 @@ def test_regimes_that_imitate_an_offset(rng):
     assert "fit_intercept=True" in said(x[:, None], 20 - 15 * regime + (1 + 3 * regime) * x + rng.normal(size=200))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_regimes_that_sort_the_rows_by_the_size_of_their_noise(seed):
+    rng = np.random.default_rng(seed)
+    X, coef = rng.normal(0, 10, (300, 2)), rng.normal(size=(6, 2)) + 0.02 * rng.normal(size=(2, 6, 2))
+    noise = 0.1 * rng.lognormal(0, 1, (300, 1)) * rng.normal(size=(300, 6))
+    Y = (coef[np.repeat([0, 1], [250, 50])] @ X[..., None])[..., 0] + noise
+    assert 'tails="student"' in said(X, Y, noise="per_regime", noise_ratio=0, input_model="shared")
+
+
 @pytest.mark.parametrize("option", ['tails="student"', 'noise="full"'])
 def test_a_choice_of_k_that_imitates_the_noise(rng, option):
     X, shared = rng.normal(size=(400, 1)), rng.normal(size=(400, 1))
