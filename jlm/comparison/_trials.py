@@ -81,10 +81,20 @@ def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[
     return [row for half in halves for row in _rows(estimator, scenario, X[half], Y[half], seeds[half])]
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system past twice the largest buffer it has freed, of up to 32 MiB.
+
+    Every block would then fault its temporaries in again, at a seventh of a study's time. This buffer is never touched.
+    """
+    np.empty(31 * 2**20, dtype=np.uint8)
+
+
 def run_block(
     block: Block, estimator: Any, scenario: Scenario, seed: int, as_first_release: bool
 ) -> tuple[Block, list[Row]]:
     """Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker."""
+    _keep_freed_memory()
     rngs = [np.random.default_rng([seed, trial]) for trial in block.trials]
     X, Y = scenario._draw(scenario.noise(block.snr_db), rngs)
     with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.

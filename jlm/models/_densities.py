@@ -269,7 +269,10 @@ class Mixed:
         self.log_density = self._total.log() + peak[:, :, 0]
 
     def share_out(self, weights: Tensor) -> Tensor:
-        return (self._relative * (weights / self._total)[:, :, None]).flatten(1, 2)
+        """Each group's weights among its members. This spends the density: a second table would not fit the cache."""
+        relative, factor = self._relative, (weights / self._total)[:, :, None]
+        del self._relative
+        return (relative * factor if relative.requires_grad else relative.mul_(factor)).flatten(1, 2)
 
     def tally(self, weights: Tensor) -> Tally:
         return self._components.tally(self.share_out(weights))

@@ -25,7 +25,7 @@ class Density(Protocol):
         ...
 
     def tally(self, weights: Tensor) -> Tally:
-        """What the M-steps need of each component, for weights of the shape of `log_density`."""
+        """What the M-steps need of each component, for weights of the shape of `log_density`. To be called last."""
         ...
 
     def expected_inputs(self) -> Tensor:

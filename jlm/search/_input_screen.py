@@ -97,6 +97,8 @@ def screen_inputs(parameters: Parameters, data: StandardizedData) -> InputScreen
     shape = to_numpy(x.square().square() @ share - ((x.square() * x) @ share).square())[..., 0]
     indistinct = (excess.square() @ share - _INDISTINCT * mean_resp * (1 - mean_resp)).sum((1, 2)) <= 0
     unusual = ((shape < _ORDINARY_SHAPES[0]) | (shape > _ORDINARY_SHAPES[1])).any(1)
-    steps, bend, residual_steps, pooled_steps = _p_values(x, excess, residual, weight) < _LEVEL
+    groups = slices(len(x), samples.n_rows, CHUNK // 2)  # A whole batch's tables of cells would not fit the cache.
+    p_values = np.hstack([_p_values(x[sets], excess[sets], residual[sets], weight[sets]) for sets in groups])
+    steps, bend, residual_steps, pooled_steps = p_values < _LEVEL
     either = bend | to_numpy(indistinct)
     return InputScreen(either | steps | residual_steps | unusual, either | pooled_steps)
