@@ -17,7 +17,7 @@ from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
-from jlm.uncertainty._input_bias import without_input_bias
+from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
 
 
@@ -79,6 +79,7 @@ def standard_errors(
             found = found._replace(unidentified=estimate_covariance(*fitted, *matrices(*fitted)).unidentified)
     else:
         found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
+    warn(coarse_density(*fitted, stopping, found.deviations()["coef"]))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
     return _tabulated(found, bias | _small_sample(*fitted, method), method, has_probabilities)

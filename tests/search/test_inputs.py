@@ -63,6 +63,15 @@ def test_the_bias_does_not_come_back_with_many_rows():
     assert (np.abs(fit.coef_ - data.model.coef) < 3 * errors.coef).all()
 
 
+@pytest.mark.parametrize("pattern", [None, [[[-1, -1]], [[-1, 0]]]])
+def test_intervals_that_a_coarse_mixture_misplaces_come_with_a_warning(pattern):
+    data = tent(20_000).sample(20, 0)
+    fit = regression(input_model="mixture", n_input_components=2, coef_pattern=pattern).fit(data.X, data.Y)
+    with pytest.warns(jlm.FitWarning, match="too coarse.*n_input_components=4"):
+        errors = fit.standard_errors(data.X, data.Y)
+    assert (np.abs(fit.coef_ - data.model.coef) > 3 * errors.coef).any()
+
+
 def test_with_ten_inputs_of_which_one_decides():
     inputs = np.random.default_rng(0).uniform(-1, 1, (3000, 10))
     coef = random_system(2, 10, 1, random_state=0).coef

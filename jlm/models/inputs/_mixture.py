@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_count, check_labels, frozen
-from jlm._tensors import TINY, cholesky, diagonal, divide, eye, invert_lower, ridged, times, to_numpy, to_tensor
+from jlm._tensors import TINY, cholesky, diagonal, divide, eigh, eye, invert_lower, ridged, times, to_numpy, to_tensor
 from jlm.data import LEAST_WIDTH, StandardizedData
 from jlm.models._densities import Mixed
 from jlm.models._laws import Density, InputLaw
@@ -404,6 +404,15 @@ class MixturePart(InputsPart):
         share = logits.log_softmax(1)
         kept = (share == share.amax(1, keepdim=True)) | (share == share.amax(2, keepdim=True))
         return torch.cat([block[..., : -self._n_tables], torch.where(kept, logits.logsumexp(1, True), _EXCLUDED).mT], 2)
+
+    def halved(self, block: Tensor, data: StandardizedData) -> Tensor:
+        """A block of twice the components: each is cut across its longest axis, and keeps its mean and covariance."""
+        law = self.law(block, data)
+        covs = law.roots @ law.roots.mT
+        values, vectors = eigh(covs)
+        step = vectors[..., -1:] * (2 / math.pi * values[..., -1:, None]).sqrt()  # the mean of half a Gaussian
+        roots, logits = cholesky(covs - step * step.mT), law.logits - math.log(2)
+        return torch.cat([self._pack(roots, law.means + side, logits) for side in (step, -step)], 1)
 
     def pooled_over_regimes(self, block: Tensor, n_tables: int) -> Tensor:
         """A block with `n_tables` rows of weights, each that of all regimes together."""
