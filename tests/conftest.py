@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,14 +6,21 @@ import pandas as pd
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The problems here are small, and threads that wait for each other on a busy machine slow them manyfold.
 torch.set_num_threads(1)
+threadpool_limits(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
 settings.register_profile("jlm", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("jlm")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would otherwise walk all of PyTorch, pandas and the collected tests.
 
 
 @pytest.fixture(scope="session")

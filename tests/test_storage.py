@@ -28,7 +28,7 @@ def regression(n_regimes=2, **options):
 
 KINDS = {
     "independent": regression(),
-    "per_regime": regression(noise="per_regime", input_model="per_regime", fit_intercept=True),
+    "per_regime": regression(noise="per_regime", input_model="per_regime", fit_intercept=True, max_iter=100),
     "markov": regression(switching="markov", noise="per_channel", outliers=True, missing="marginalize"),
     "kernel_gate": regression(switching="input"),
     "linear_gate": regression(switching="input", gate="linear", init=DATA.labels),
