@@ -19,7 +19,8 @@ selectors = {name: jlm.RegimeSelector(estimator, criterion=name, **settings) for
 
 
 def study(name, scenarios, snr_db):
-    run = {"n_trials": 2} if quick else {"n_trials": 200, "n_jobs": -1, "checkpoint": output / f"{name}.checkpoint"}
+    full = {"n_trials": 200, "batch_size": 100, "n_jobs": -1, "checkpoint": output / f"{name}.checkpoint"}
+    run = {"n_trials": 2} if quick else full
     result = jlm.compare(selectors, scenarios, snr_db, random_state=0, **run)
     result.summary("n_regimes").to_csv(output / f"{name}.csv")
     summary = result.summary()

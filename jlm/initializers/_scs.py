@@ -94,8 +94,14 @@ def _squared_embedding(basis: Tensor, weight: Tensor, size: int) -> tuple[Tensor
 def _operator_embedding(basis: Tensor, weight: Tensor, degree: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The same for one data set of large rank, from (Wu)_n = v_nᵀ (Vᵀ diag(u) V) v_n."""
 
+    work = basis.new_empty(basis.shape)  # Fresh ones, between results that stay, would fragment the heap.
+
     def affinity(block: Tensor) -> Tensor:
-        return torch.stack([(((basis * u) @ basis.T @ basis) * basis).sum(0) for u in block * weight.sqrt()])
+        rows = block * weight.sqrt()
+        for u in rows:
+            gram = torch.mul(basis, u, out=work) @ basis.T
+            u.copy_(torch.mm(gram, basis, out=work).mul_(basis).sum(0))
+        return rows
 
     # A row's affinities lie within its own regime, so rows that are far apart span the answer closely.
     unit, overlap, anchors = basis * degree.clamp(min=TINY).rsqrt(), (degree * weight == 0).double(), []

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.special import chdtri
 
-from jlm._checks import Floats
+from jlm._checks import Floats, Generators
 from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.estimators import JumpRegression, model_vector, stopping_rule
@@ -95,29 +95,37 @@ def _within_one_error(case: Case, scores: Floats) -> Verdict:
     return Verdict(int(choice), {"cv_log_likelihood": total, "cv_stderr": error})
 
 
-def _p_value(case: Case, null: JumpRegression) -> tuple[float, float]:
+def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, float]:
+    """The statistic and its p-value. `gain` is that of the next candidate's log-likelihood."""
     family, data, vector = model_vector(null, case.X, case.Y, **case.given)
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
     family, vector = family.under_pilot_law(vector)
     family = family.with_switching(family.switching).with_parts(tails=family.tails.pilot())
-    (observed,), _ = likelihood_ratios(family, data, vector, stopping, [case.rng])
+    observed: list[float] = []
+
+    def run(rngs: Generators) -> tuple[np.ndarray, np.ndarray]:
+        """The real data join the first batch, where they cost as little as a replicate."""
+        real = [] if observed else [case.rng]
+        ratios, usable = likelihood_ratios(family, simulate(rngs, bool(real)), vector, stopping, [*real, *rngs])
+        observed.extend(ratios[: len(real)])
+        return ratios[len(real) :], usable[len(real) :]
 
     def p_value(ratios: Floats) -> float:
-        return (1 + np.sum(ratios >= observed - _TEST_TOL)) / (1 + case.n_bootstrap)
+        return (1 + np.sum(ratios + _TEST_TOL >= observed)) / (1 + case.n_bootstrap)
 
     # Small batches are slower, and pay only if K is likely to stand.
     extra = family.with_regimes(family.n_regimes + 1).free().sum() - family.free().sum()
-    stop_early = case.only_choice and observed < chdtri(extra, case.level)
+    stop_early = case.only_choice and 2 * gain < chdtri(extra, case.level)
     ratios = replicate(
         data,
         case.n_bootstrap,
-        lambda rngs: likelihood_ratios(family, simulate(rngs), vector, stopping, rngs),
+        run,
         case.rng,
         null.verbose,
         (lambda ratios: p_value(ratios) > case.level) if stop_early else None,
     )
-    return observed, p_value(ratios)
+    return observed[0], p_value(ratios)
 
 
 def bootstrap(case: Case) -> Verdict:
@@ -132,9 +140,9 @@ def bootstrap(case: Case) -> Verdict:
             f"With n_bootstrap={case.n_bootstrap} no p-value can reach level={case.level}. Raise n_bootstrap."
         )
     statistic, p_value = np.full((2, len(orders)), np.nan)
-    choice = int(eligible.argmax())
+    choice, gains = int(eligible.argmax()), np.diff(case.table["log_likelihood"])
     while choice + 1 < len(orders) and eligible[choice + 1]:
-        statistic[choice], p_value[choice] = _p_value(case, case.fitted[orders[choice]])
+        statistic[choice], p_value[choice] = _p_value(case, case.fitted[orders[choice]], gains[choice])
         if p_value[choice] > case.level:
             break
         choice += 1

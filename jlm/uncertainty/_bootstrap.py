@@ -55,8 +55,10 @@ def replicate(
     return np.array(kept)
 
 
-def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Callable[[Generators], StandardizedData]:
+def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Callable[..., StandardizedData]:
     """Draws data sets from the fitted model, with the gaps, known labels and sequences of the real one.
+
+    That one comes first in the batch if `after_real` is set.
 
     Under one Gaussian for all inputs, those come from the posterior given the real rows. That keeps the
     design's shape, which the Gaussian model of it does not.
@@ -71,13 +73,16 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     doubt = to_numpy((whitening.input_cov - whitening.gain @ whitening.gain.mT)[0].mean(0))
     root = covariance_root(doubt) if np.linalg.eigvalsh(doubt).min(initial=1.0) > 0 else np.zeros_like(doubt)
 
-    def draw(rngs: Generators) -> StandardizedData:
+    def draw(rngs: Generators, after_real: bool = False) -> StandardizedData:
         z = np.empty((len(rngs), samples.n_rows, samples.n_columns))
         labels = np.empty(z.shape[:2], dtype=np.int64)
         for rows, regimes, rng in zip(z, labels, rngs, strict=True):
             inputs = mean + rng.standard_normal(mean.shape) @ root.T if keep_design else None
             drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths, error_cov=errors, groups=groups)
             rows[:], regimes[:] = np.hstack([drawn.X, drawn.Y]), drawn.labels
+        if after_real:
+            z = np.concatenate([to_numpy(samples.z[:, :-1].mT), z])
+            labels = labels if samples.labels is None else np.concatenate([to_numpy(samples.labels), labels])
         if samples.missing is not None:
             z[:, to_numpy(samples.missing[0].T)] = np.nan
         X, Y = np.split(z, [data.n_inputs], axis=2)
