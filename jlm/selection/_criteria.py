@@ -102,7 +102,7 @@ def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, floa
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
     family, vector = family.under_pilot_law(vector)
     family = family.with_switching(family.switching).with_parts(tails=family.tails.pilot())
-    observed: list[float] = []
+    observed: list[float] = []  # the real data's statistic, once the first batch has run
 
     def run(rngs: Generators) -> tuple[np.ndarray, np.ndarray]:
         """The real data join the first batch, where they cost as little as a replicate."""

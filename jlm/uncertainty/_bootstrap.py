@@ -58,10 +58,8 @@ def replicate(
 def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Callable[..., StandardizedData]:
     """Draws data sets from the fitted model, with the gaps, known labels and sequences of the real one.
 
-    That one comes first in the batch if `after_real` is set.
-
     Under one Gaussian for all inputs, those come from the posterior given the real rows. That keeps the
-    design's shape, which the Gaussian model of it does not.
+    design's shape, which the Gaussian model of it does not. With `after_real`, the real data set opens the batch.
     """
     parameters, samples = family.parameters(vector, data), data.samples
     model, whitening = JumpLinearModel._from_parameters(parameters, 0), parameters.whitening
