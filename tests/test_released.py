@@ -1,4 +1,4 @@
-"""What worked with release 0.1.0 must go on working. That release wrote fixtures/released; never write it again."""
+"""What worked with a release must go on working. The releases wrote fixtures/released*; never write those again."""
 
 import argparse
 import dataclasses
@@ -27,11 +27,18 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::jlm.FitWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning", "error:.* failed in .* trials"
 )
 
-RELEASED = Path(__file__).parent / "fixtures/released"
+FIXTURES, RELEASES = Path(__file__).parent / "fixtures", ("released", "released-2")
+RELEASED = FIXTURES / RELEASES[0]
 
 
-def read(name):
-    return json.loads((RELEASED / f"{name}.json").read_text(encoding="utf-8"))
+def read(name, release=RELEASES[0]):
+    return json.loads((FIXTURES / release / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def of_every_release(name, section=None):
+    """The entries of each release's file, by (release, key)."""
+    files = {release: read(name, release) for release in RELEASES}
+    return {(r, key): entry for r, file in files.items() for key, entry in (file[section] if section else file).items()}
 
 
 def assert_close(found, expected):
@@ -61,11 +68,11 @@ DAMAGED[5::9, 1] = np.nan
 
 # Pickles
 
-PICKLES = read("pickles")
+PICKLES = of_every_release("pickles")
 
 
-def unpickle(kind):
-    return pickle.loads((RELEASED / f"pickles/{kind}.pkl").read_bytes())
+def unpickle(release, kind):
+    return pickle.loads((FIXTURES / release / f"pickles/{kind}.pkl").read_bytes())
 
 
 def given_to(kind):
@@ -119,35 +126,46 @@ def answers(item, kind=""):
     return {name: value[:6] for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
-@pytest.mark.parametrize("kind", PICKLES)
-def test_a_pickle_gives_what_it_gave_and_can_be_pickled_again(kind):
-    item = unpickle(kind)
-    assert type(item).__name__ == PICKLES[kind]["type"]
+@pytest.mark.parametrize(("release", "kind"), PICKLES)
+def test_a_pickle_gives_what_it_gave_and_can_be_pickled_again(release, kind):
+    item = unpickle(release, kind)
+    assert type(item).__name__ == PICKLES[release, kind]["type"]
     assert repr(item)
     assert str(item)
-    assert_close(answers(item, kind), PICKLES[kind]["answers"])
-    assert_close(answers(pickle.loads(pickle.dumps(item)), kind), PICKLES[kind]["answers"])
+    assert_close(answers(item, kind), PICKLES[release, kind]["answers"])
+    assert_close(answers(pickle.loads(pickle.dumps(item)), kind), PICKLES[release, kind]["answers"])
     if isinstance(item, jlm.JumpRegression) and kind != "unfitted":
         assert "regime" in item.summary(*rows_of(kind), **given_to(kind)).lower()
 
 
-@pytest.mark.parametrize("kind", [kind for kind in PICKLES if PICKLES[kind]["estimator"]])
-def test_a_pickled_estimator_can_be_cloned_and_refitted(kind):
-    item = unpickle(kind)
+@pytest.mark.parametrize(("release", "kind"), [key for key, entry in PICKLES.items() if entry["estimator"]])
+def test_a_pickled_estimator_can_be_cloned_and_refitted(release, kind):
+    item = unpickle(release, kind)
     assert isinstance(item, BaseEstimator)
+    unpickled_inputs = item.model_.input_model if hasattr(item, "model_") else None
     for estimator in (clone(item), item):
         estimator.fit(*rows_of(kind), **given_to(kind))
         last = estimator[-1] if kind == "pipeline" else estimator
-        assert_close({"coef": last.coef_}, {"coef": PICKLES[kind]["answers"]["coef"]})
+        coef = PICKLES[release, kind]["answers"]["coef"]
+        if isinstance(unpickled_inputs, jlm.MixtureInputs):  # Other components may win, and move Θ a little.
+            assert_allclose(last.coef_, coef, atol=0.005)
+        else:
+            assert_close({"coef": last.coef_}, {"coef": coef})
 
 
-@pytest.mark.parametrize("kind", [kind for kind in PICKLES if PICKLES[kind]["saves"]])
-def test_a_pickle_can_be_saved(kind, tmp_path):
-    jlm.save(unpickle(kind), tmp_path / "model.json")
-    assert_close(answers(jlm.load(tmp_path / "model.json"), kind), PICKLES[kind]["answers"])
+@pytest.mark.parametrize(("release", "kind"), [key for key, entry in PICKLES.items() if entry["saves"]])
+def test_a_pickle_can_be_saved(release, kind, tmp_path):
+    jlm.save(unpickle(release, kind), tmp_path / "model.json")
+    assert_close(answers(jlm.load(tmp_path / "model.json"), kind), PICKLES[release, kind]["answers"])
 
 
-def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("released-2/[as]*.json")), ids=lambda path: path.stem)
+def test_a_saved_choice_of_k_or_chain_gives_what_it_gave(path):
+    assert_close(answers(jlm.load(path), path.stem), PICKLES["released-2", path.stem]["answers"])
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_each_pickle_loads_before_jlm_is_imported(release, root, tmp_path):
     script = """if True:
         import pathlib, pickle, sys
         for path in sorted(pathlib.Path(sys.argv[1]).glob("*.pkl")):
@@ -156,15 +174,17 @@ def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
             print(path.stem, type(pickle.loads(path.read_bytes())).__name__)
             sys.pycache_prefix, sys.dont_write_bytecode = sys.argv[2], False  # So that the next import is quick.
     """
-    command = [sys.executable, "-c", script, RELEASED / "pickles", tmp_path]
+    command = [sys.executable, "-c", script, FIXTURES / release / "pickles", tmp_path]
     run = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
-    assert dict(map(str.split, run.stdout.splitlines())) == {kind: PICKLES[kind]["type"] for kind in PICKLES}
+    assert dict(map(str.split, run.stdout.splitlines())) == {
+        kind: entry["type"] for (own, kind), entry in PICKLES.items() if own == release
+    }
 
 
 # Names, signatures and flags
 
-INTERFACE = read("interface")
+MODULES, OBJECTS, COMMANDS = (of_every_release("interface", part) for part in ("modules", "objects", "commands"))
 # A default that may differ from the release's. Results under the old one are held below, by passing it.
 FREE_DEFAULTS = {("JumpRegression", "input_model")}
 
@@ -194,17 +214,17 @@ def assert_accepts_the_same_calls(function, released):
     assert required == [], function.__qualname__
 
 
-@pytest.mark.parametrize("module", INTERFACE["modules"])
-def test_public_names_remain(module):
+@pytest.mark.parametrize(("release", "module"), MODULES)
+def test_public_names_remain(release, module):
     found = import_module(module)
-    for name in INTERFACE["modules"][module]:
+    for name in MODULES[release, module]:
         assert name in found.__all__
         assert getattr(found, name) is not None
 
 
-@pytest.mark.parametrize("name", INTERFACE["objects"])
-def test_released_calls_are_accepted(name):
-    item, released = pkgutil.resolve_name(name), INTERFACE["objects"][name]
+@pytest.mark.parametrize(("release", "name"), OBJECTS)
+def test_released_calls_are_accepted(release, name):
+    item, released = pkgutil.resolve_name(name), OBJECTS[release, name]
     if "parameters" in released:
         assert_accepts_the_same_calls(item, released["parameters"])
     for method, signature in released.get("methods", {}).items():
@@ -227,10 +247,10 @@ def flags(command, name="jlm"):
     return found
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_released_flags_are_accepted(command):
+@pytest.mark.parametrize(("release", "command"), COMMANDS)
+def test_released_flags_are_accepted(release, command):
     current = flags(parser())[command]
-    for flag, released in INTERFACE["commands"][command].items():
+    for flag, released in COMMANDS[release, command].items():
         now = current.pop(flag)
         assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
         assert now["required"] <= released["required"], flag
