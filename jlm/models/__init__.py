@@ -1,6 +1,7 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
 from jlm.models._constraints import Constraints, toeplitz_pattern
+from jlm.models._densities import component_log_densities
 from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
 from jlm.models._inference import (
@@ -56,6 +57,7 @@ __all__ = [
     "Trait",
     "check_combination",
     "check_model",
+    "component_log_densities",
     "covariance_root",
     "decode",
     "design_density",

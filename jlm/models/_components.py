@@ -73,6 +73,16 @@ class Components:
         fields = (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)
         return type(self)(*map(each, fields))
 
+    def side_by_side(self, n_members: int) -> Self:
+        """The components of each M / `n_members` consecutive models, as those of one model."""
+
+        def each(values: Any) -> Any:
+            if values is None:
+                return None
+            return values.expand(*self.coef.shape[:2], *values.shape[2:]).unflatten(0, (n_members, -1)).flatten(1, 2)
+
+        return type(self)(*map(each, (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)))
+
     def _with_errors(self, errors: Tensor) -> Tensor:
         """The (M, C, n, P, P) covariance of the noise and of (B, n, P, P) error bars together."""
         factor = 1.0 if self.error_factor is None else self.error_factor[:, :, None]

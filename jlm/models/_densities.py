@@ -26,7 +26,7 @@ from jlm._tensors import (
 )
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components, Whitening
-from jlm.models._laws import Density
+from jlm.models._laws import Density, TailLaw
 from jlm.models._scores import Scores, Tally
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
@@ -225,6 +225,20 @@ def gaussians_for(rows: Samples, standardized: bool, n_components: int) -> type[
     if rows.errors is not None:
         return RowByRow
     return Products if standardized and rows.missing is None and rows.products_pay(n_components) else Residuals
+
+
+def component_log_densities(components: Components, tails: TailLaw, n_scales: int, rows: Samples) -> Tensor:
+    """(M, C, n) on rows in standard units. Each of their B data sets serves M / B consecutive models."""
+    n_members = len(components.coef)
+    if tails.is_gaussian:  # As components of one model they need no copies of their rows.
+        components = components.side_by_side(rows.n_sets)
+    else:
+        rows = rows.sets(torch.arange(n_members, device=rows.z.device) // (n_members // rows.n_sets))
+    gaussians = tails.split(components, n_scales)
+    kind = gaussians_for(rows, True, gaussians.coef.shape[1])
+    if kind is Products and not Products.suits(gaussians):
+        kind = Residuals
+    return tails.density(kind(gaussians, rows), n_scales).log_density.reshape(n_members, -1, rows.n_rows)
 
 
 def _apply(maps: Tensor, rows: Tensor) -> Tensor:

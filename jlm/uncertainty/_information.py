@@ -1,6 +1,6 @@
 """Observed information and scores of the mixture, by automatic differentiation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm._tensors import CHUNK, diagonal, eigh, eye, slices, to_numpy
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, log_evidence
+from jlm.models import ModelFamily, Parameters, log_evidence
 
 # An eigenvalue of the information, scaled to unit diagonal, below which the likelihood counts as flat. It lies
 # above the curvature that stopping EM short of the exact optimum leaves along a ridge.
@@ -23,14 +23,55 @@ def _row_cost(family: ModelFamily, data: StandardizedData) -> int:
     return max(family.n_components * data.samples.n_columns, family.row_cost(data, for_derivatives=True))
 
 
-def _copies(
-    family: ModelFamily, data: StandardizedData, vector: Tensor, free: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Groups of free parameters, each with a copy of `vector` for every member and that member's direction."""
-    directions = torch.diag(vector.new_ones(len(free)))[free]
-    cost = data.samples.n_rows * (_row_cost(family, data) + family.n_regimes**2)
-    for group in slices(len(directions), cost, 8 * CHUNK):
-        yield group, vector.expand(len(directions[group]), -1).clone().requires_grad_(), directions[group]
+def copies_along(vector: Tensor, free: Tensor, cost: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Groups of free parameters, each with a copy of `vector` for every member and that member's direction.
+
+    A copy needs `cost` elements of working memory.
+    """
+    entries = free.nonzero()
+    for group in slices(len(entries), cost, 8 * CHUNK):
+        copies = vector.expand(len(entries[group]), -1).clone()
+        yield group, copies.requires_grad_(), torch.zeros_like(copies).scatter_(1, entries[group], 1.0)
+
+
+def chosen(family: ModelFamily, vector: Tensor, only: Tensor | None) -> Tensor:
+    """The interior entries of the vector, or `only` some of them."""
+    free = family.interior(vector)
+    if only is not None:
+        free = free.masked_scatter(free, only)
+    check_limit("The number of parameters", int(free.sum()), MAX_INFORMATION_PARAMETERS, 'Use method="bootstrap".')
+    return free
+
+
+@torch.enable_grad()
+def curvature_of(
+    function: Callable[[Parameters], Tensor | float],
+    family: ModelFamily,
+    data: StandardizedData,
+    vector: Tensor,
+    free: Tensor,
+) -> Tensor:
+    """Minus the Hessian, over the `free` entries, of an (M,) function of the parameters that reads no rows."""
+    curvature = vector.new_zeros(int(free.sum()), len(free))
+
+    def times_hessian(copies: Tensor, directions: Tensor) -> Tensor:
+        value = function(family.parameters(copies, data))
+        if not (isinstance(value, Tensor) and value.requires_grad):
+            return torch.zeros_like(copies)
+        (gradient,) = torch.autograd.grad(value.sum(), copies, create_graph=True)
+        return torch.autograd.grad((gradient * directions).sum(), copies)[0]
+
+    # Most entries have a row of zeros, and one product finds them.
+    involved = free & (times_hessian(vector.clone().requires_grad_(), incommensurate(vector) * free)[0] != 0)
+    rows = involved[free].nonzero()[:, 0]
+    for group, copies, directions in copies_along(vector, involved, 4 * len(free)):
+        curvature[rows[group]] = -times_hessian(copies, directions)
+    return (curvature[:, free] + curvature[:, free].T) / 2
+
+
+def incommensurate(like: Tensor) -> Tensor:
+    """Weights of this shape under which a sum vanishes only if its terms do."""
+    return torch.arange(1, like.numel() + 1, dtype=like.dtype, device=like.device).cos().view(like.shape)
 
 
 def _row_runs(family: ModelFamily, data: StandardizedData) -> Iterator[StandardizedData]:
@@ -55,15 +96,13 @@ def information(
     along parameter j, which gives row j of the Hessian and, through a probe on each row's log-evidence, every
     row's score for j.
     """
-    free = family.interior(vector)
-    if only is not None:
-        free = free.masked_scatter(free, only)
+    free = chosen(family, vector, only)
     size = int(free.sum())
-    check_limit("The number of parameters", size, MAX_INFORMATION_PARAMETERS, 'Use method="bootstrap".')
     curvature, outer = vector.new_zeros(2, size, size)
     for index, run in enumerate(_row_runs(family, data)):
         samples, row_scores = run.samples, []
-        for group, copies, directions in _copies(family, run, vector, free):
+        cost = samples.n_rows * (_row_cost(family, run) + family.n_regimes**2)
+        for group, copies, directions in copies_along(vector, free, cost):
             parameters = family.parameters(copies, run)
             probe = vector.new_ones(len(copies), samples.n_rows)
             probe = (probe if samples.weight is None else probe * samples.weight).requires_grad_(scores)

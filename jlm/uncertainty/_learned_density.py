@@ -1,7 +1,5 @@
 """The information when the inputs' density is learned, with hundreds of parameters that rest on few rows each."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -9,9 +7,12 @@ from jlm._tensors import TINY, diagonal, eigh
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
 from jlm.search import subsample
-from jlm.uncertainty._information import information
+from jlm.uncertainty._information import chosen, curvature_of
+from jlm.uncertainty._mixture_information import mixture_information
 
-_ROWS = 4_096  # each parameter costs a pass, so these stand for all where the density's are concerned
+_ROWS = (
+    4_096  # these stand for all where the density's parameters are concerned, since a row costs their number squared
+)
 _MANY = 1 / 7  # parameters for each row. Scores correlate by chance, and inflate a variance by about this share.
 _DAMPING = 0.1  # of the diagonal: past `_MANY` the Hessian serves after all, with its ridges stiffened by this
 _RANK = 1e-10  # of the largest eigenvalue
@@ -43,18 +44,19 @@ def information_with_density(
     some, learned = subsample(family, data, _ROWS), family.learned(vector)
     s, d = (~learned).nonzero(), learned.nonzero()
     scale = data.samples.total_weight / some.samples.total_weight
-    hessian, outer = (scale * matrix for matrix in information(family, some, vector, scores=True))
+    prior = curvature_of(family.log_prior, family, data, vector, chosen(family, vector, None))
+    hessian, outer = mixture_information(family, some, vector)
+    hessian, outer = hessian.add_(prior).mul_(scale), outer.mul_(scale)
     own_blocks = [hessian[s, s.T], outer[s, s.T]][: 1 + scores]
     if some is not data:
-        own_blocks = information(family, data, vector, scores=scores, only=~learned)
+        own_hessian, own_outer = mixture_information(family, data, vector, only=~learned)
+        own_blocks = [own_hessian + prior[s, s.T], own_outer][: 1 + scores]
     sources = [hessian, outer] if learned.sum() > _MANY * some.samples.n_rows else [outer, outer]
     unit = diagonal(own_blocks[0]).abs().sqrt().clamp(min=TINY**0.25)[:, None]
     matrices = [_with_block(source, own, unit, learned) for source, own in zip(sources, own_blocks, strict=False)]
     if sources[0] is hessian:
         matrices[0][d, d.T] = _power(hessian[d, d.T], 1.0) + _DAMPING * torch.diag(diagonal(hessian)[learned].abs())
         return matrices
-    row = data.samples.rows(slice(1))
-    (prior,) = information(family, replace(data.rows(slice(1)), samples=replace(row, weight=0 * row.z[:, -1])), vector)
     # Tied inputs do not scatter about their component's mean, so their scores hide how well they fix it.
     hidden = (diagonal(hessian - prior) / 2 - diagonal(outer)).clamp(min=0.0)[learned]
     matrices[0][d, d.T] += _power(prior[d, d.T], 1.0) + torch.diag(hidden)
