@@ -3,6 +3,7 @@
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
 from jlm.uncertainty._information import estimate_covariance, information
 from jlm.uncertainty._standard_errors import Intervals, StandardErrors, standard_errors
+from jlm.uncertainty._weak_inputs import undetermined_slopes
 
 __all__ = [
     "Intervals",
@@ -14,4 +15,5 @@ __all__ = [
     "replicate",
     "simulator",
     "standard_errors",
+    "undetermined_slopes",
 ]

@@ -19,6 +19,7 @@ from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
 from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
+from jlm.uncertainty._weak_inputs import undetermined_slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +81,18 @@ def standard_errors(
     else:
         found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
     warn(coarse_density(*fitted, stopping, found.deviations()["coef"]))
+    parameters = family.parameters(vector, data)
+    resp = responsibilities(parameters, data.samples, standardized=True)[0]
+    warn(undetermined_slopes(family, data, parameters, resp))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
-    return _tabulated(found, bias | _small_sample(*fitted, method), method, has_probabilities)
+    return _tabulated(found, bias | _small_sample(family, data, resp, method), method, has_probabilities)
 
 
-def _small_sample(family: ModelFamily, data: StandardizedData, vector: Tensor, method: str) -> dict[str, Floats]:
+def _small_sample(family: ModelFamily, data: StandardizedData, resp: Tensor, method: str) -> dict[str, Floats]:
     """Exact for least squares. See "Small samples" in docs/uncertainty.md."""
     samples, noise = data.samples, family.noise
-    resp = samples.weighted(responsibilities(family.parameters(vector, data), samples, standardized=True))[0]
+    resp = samples.weighted(resp[None])[0]
     rows = to_numpy(resp.sum(1) / data.row_unit[0])
     terms = np.full(len(rows), family.regimes.free().sum() / len(rows) / data.n_outputs)
     if method == "observed":

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -138,3 +139,58 @@ def test_known_labels_count_in_every_method_and_in_the_summary():
     assert "Regime 1: 200 rows" in fit.summary(data.X, data.Y, labels=data.labels)
     with pytest.warns(jlm.FitWarning, match="was given labels"):
         fit.standard_errors(data.X, data.Y)
+
+
+def floor_and_wall(seed=0):
+    rng = np.random.default_rng(seed)
+    floor, wall = np.c_[rng.uniform(0, 5, 60), np.ones(60)], np.c_[np.full(60, 5.0), rng.uniform(1, 4, 60)]
+    return np.hsplit(np.r_[floor, wall] + 0.02 * rng.normal(size=(120, 2)), 2)
+
+
+def slope_warnings(X, Y, n_regimes=1, given=None, **options):
+    """The fit, and what its standard errors say of undetermined slopes."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        options = {"fit_intercept": True, "random_state": 0, "verbose": False} | options
+        fit = jlm.JumpRegression(n_regimes, **options).fit(X, Y, **given or {})
+        said.clear()
+        fit.standard_errors(X, Y, **given or {})
+    return fit, [str(each.message) for each in said if "are not determined" in str(each.message)]
+
+
+@pytest.mark.parametrize(
+    ("options", "given"),
+    [({}, {}), ({"tails": "student"}, {}), ({}, {"error_cov": np.full((120, 2), 0.02**2)})],
+)
+def test_a_vertical_wall_is_said_to_have_no_slope(options, given):
+    fit, (said,) = slope_warnings(*floor_and_wall(), 2, given, input_model="per_regime", **options)
+    assert f"regimes [{np.abs(fit.coef_).argmax()}]" in said
+
+
+def test_long_tails_do_not_pass_for_true_inputs():
+    rng = np.random.default_rng(0)
+    line, (ex, ey) = rng.normal(size=400), 0.1 * rng.normal(size=(2, 400)) / np.sqrt(rng.gamma(2, 0.5, 400))
+    options = {"tails": "student", "max_iter": 30}
+    assert slope_warnings(ex[:, None], line + ey, **options)[1]
+    assert slope_warnings(ex[:, None], ey, **options)[1]
+    assert not slope_warnings((line + ex)[:, None], ey, **options)[1]
+
+
+def test_slopes_are_undetermined_only_where_nothing_else_fixes_them():
+    rng = np.random.default_rng(0)
+    line, (ex, ew, ey) = rng.normal(size=400), 0.1 * rng.normal(size=(3, 400))
+    cluster, twins = (3 + ex[:, None], 6 + ey), (np.c_[line + ex, line + ew], line + ey)
+    assert slope_warnings(*cluster)[1]
+    assert not slope_warnings(*cluster, fit_intercept=False)[1]
+    assert not slope_warnings(*cluster, noise_ratio=0)[1]
+    assert slope_warnings(*twins)[1]
+    assert slope_warnings(np.c_[line, line + ew], line + ey, noise_ratio=[0, 1])[1]
+    assert not slope_warnings(*twins, coef_pattern=[-1, 0, -1])[1]
+    assert not slope_warnings((line + ex)[:, None], ey)[1], "A flat line is no wall."
+    assert not slope_warnings((0.03 * line + ex)[:, None], line + ey)[1], "The output shows that the input varies."
+
+    labels = np.arange(400) % 2
+    for inputs, expected in ((labels * line, []), (labels, ["[0, 1]"])):
+        X, y = (inputs + ex)[:, None], inputs + 5 * labels + ey
+        said = slope_warnings(X, y, 2, {"labels": labels}, shared_coef=[0], input_model="per_regime")[1]
+        assert [each[22:28] for each in said] == expected
