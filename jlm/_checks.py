@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Collection, Sequence, Sized
+from collections.abc import Callable, Collection, Sequence, Sized
+from functools import cache
 from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -55,6 +56,20 @@ def check_n_regimes(value: Any) -> int:
     n_regimes = check_count("n_regimes", value)
     check_limit("n_regimes", n_regimes, MAX_REGIMES, "Fit fewer regimes, or split the data.")
     return n_regimes
+
+
+class LazyGenerators(Sequence[np.random.Generator]):
+    """Made on first use: most data sets of a batch draw nothing, and a generator costs a tenth of such a fit."""
+
+    def __init__(self, size: int, make: Callable[[int], np.random.Generator]) -> None:
+        self._size, self._made = size, cache(make)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self._size)[index]
+        return list(map(self._made, chosen)) if isinstance(chosen, range) else self._made(chosen)
 
 
 def as_generator(random_state: Seed) -> np.random.Generator:

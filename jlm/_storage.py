@@ -82,7 +82,9 @@ def _encode(value: Any) -> Any:
 
 
 def _is_fitted(attribute: str) -> bool:
-    return attribute == "_vector_output" or (attribute.endswith("_") and not attribute.startswith("_"))
+    return attribute in ("_vector_output", "_fitted_options") or (
+        attribute.endswith("_") and not attribute.startswith("_")
+    )
 
 
 def _decode(node: dict[str, Any]) -> Any:
@@ -102,6 +104,9 @@ def _decode(node: dict[str, Any]) -> Any:
     built = _CLASSES[node["type"]](**added | node["params"])
     if fitted := node.get("fitted"):
         fitted["_vector_output"] = fitted.pop("vector_output")
+        built._keep_options()  # Files of earlier releases have only the parameters.
+        if "fitted_options" in fitted:
+            fitted["_fitted_options"] = dict(fitted.pop("fitted_options"))
         vars(built).update({key: item for key, item in fitted.items() if _is_fitted(key)})
         if not np.array_equal(built.coef_, built.model_.coef) or len(built.labels_) != len(built.inputs_):
             raise ValueError("its fitted attributes contradict each other")

@@ -45,6 +45,7 @@ def test_examples(script, monkeypatch, tmp_path):
     ("script", "cases", "expected"),
     [
         ("accuracy", ["markov"], "mislabelled"),
+        ("drawn", ["steps_and_tents"], "wrong and silent"),
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),

@@ -1,7 +1,6 @@
 """Running one estimator on one block of trials."""
 
 import time
-from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cache
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jlm._checks import Floats, as_generator
+from jlm._checks import Floats, LazyGenerators, as_generator
 from jlm._compat import first_defaults
 from jlm._silence import ignoring
 from jlm.comparison._scoring import Row, failure, scores
@@ -30,20 +29,6 @@ class Block:
     trials: tuple[int, ...]
 
 
-class _LazyGenerators(Sequence[np.random.Generator]):
-    """Made on first use: most trials draw nothing, and a generator costs a tenth of such a fit."""
-
-    def __init__(self, seeds: Sequence[Any]) -> None:
-        self._size, self._made = len(seeds), cache(lambda index: as_generator(seeds[index]))
-
-    def __len__(self) -> int:
-        return self._size
-
-    def __getitem__(self, index: Any) -> Any:
-        chosen = range(self._size)[index]
-        return list(map(self._made, chosen)) if isinstance(chosen, range) else self._made(chosen)
-
-
 def _batched(estimator: Any) -> bool:
     """jlm's own estimators fit many trials at once, unless a subclass has its own `fit`."""
     return isinstance(estimator, JumpEstimator) and type(estimator).fit.__module__.startswith("jlm.")
@@ -59,7 +44,7 @@ def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[i
     quiet = seeded_copy(estimator, 0)
     quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
     own = getattr(estimator, "random_state", None)
-    rngs = _LazyGenerators(seeds if own is None else [deepcopy(own) for _ in seeds])
+    rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if own is None else deepcopy(own)))
     with torch.inference_mode():
         fits = quiet._solve(X, Y, rngs, **given)
         names = ("coef_", "labels_", *_OPTIONAL)

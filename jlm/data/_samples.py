@@ -165,6 +165,13 @@ class Samples:
             return self
         return self._map(lambda field: field[..., index], index)
 
+    def of_inputs(self) -> Self:
+        """Rows that have no outputs, which is cheaper than outputs that are missing."""
+        x = slice(self.n_inputs)
+        missing = None if self.missing is None or not self.missing[:, x].any() else self.missing[:, x]
+        z, errors = torch.cat([self.x, self.z[:, -1:]], 1), None if self.errors is None else self.errors[:, x, x]
+        return replace(self, z=z, missing=missing, errors=errors, labels=None, cached_products=None)
+
     def without_outputs(self) -> Self:
         return self.without(slice(self.n_inputs, None))
 

@@ -140,13 +140,13 @@ class StandardizedData:
         inputs.mul_(self.scale[:, None, : self.n_inputs])
         return inputs.add_(self.center[:, None, : self.n_inputs]) if self.intercept else inputs
 
-    def log_jacobian(self) -> Floats:
-        """(B,) what a log-likelihood in standard units exceeds the one in the user's units by."""
+    def log_jacobian(self, columns: slice = slice(None)) -> Floats:
+        """(B,) what the log-likelihood of these columns in standard units exceeds the one in the user's units by."""
         samples = self.samples
         cells = samples.total_weight[:, None]
         if samples.missing is not None:
             cells = samples.weighted((~samples.missing).double()).sum(2)
-        return to_numpy((cells * self.scale.log()).sum(1))
+        return to_numpy((cells * self.scale.log())[:, columns].sum(1))
 
 
 def restricted(weight: Tensor | None, keep: Tensor, n_inputs: int) -> Tensor:

@@ -1,15 +1,18 @@
 """Whether a fit can be believed: tests of its residuals, of its assumptions, and of its optimum."""
 
-from jlm.diagnostics._assumptions import copied_input, implausible_noise_ratio, look_like_inverse_variances
+from jlm.diagnostics._assumptions import (
+    copied_input,
+    implausible_noise_ratio,
+    look_like_inverse_variances,
+    switches_from_smooth_inputs,
+)
 from jlm.diagnostics._diagnosis import diagnosis, drawn_residuals
 from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._review import review, thin_regimes
-from jlm.diagnostics._rivals import Race, RecordedEM, collapsed_but_better, other_optimum
+from jlm.diagnostics._rivals import collapsed_but_better, optima_table, other_optimum, overruled
 from jlm.diagnostics._screening import Screening
 
 __all__ = [
-    "Race",
-    "RecordedEM",
     "Residuals",
     "Screening",
     "collapsed_but_better",
@@ -18,7 +21,10 @@ __all__ = [
     "drawn_residuals",
     "implausible_noise_ratio",
     "look_like_inverse_variances",
+    "optima_table",
     "other_optimum",
+    "overruled",
     "review",
+    "switches_from_smooth_inputs",
     "thin_regimes",
 ]

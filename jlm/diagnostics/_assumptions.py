@@ -9,7 +9,7 @@ from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
 from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued, stretches
 from jlm.diagnostics._screening import SCREENED_ROWS
-from jlm.models import Parameters
+from jlm.models import ModelFamily, Parameters, are_smooth, profiled
 
 _UNLIKE_UNITS = 20.0  # the ratio of two columns' spreads
 _LONGEST_LAG, _MATCHING_SHARE = 64, 0.75
@@ -18,6 +18,7 @@ _SHIFT, _SHIFT_ERRORS = 0.05, 1.0
 _PURITY = 0.85  # rows where the regimes cross get either label, whatever decides it
 _WEIGHTS_RATIO = 12.0  # twice the log-likelihood ratio of variances ∝ 1 / weight against equal ones
 _UNLIKE_COUNTS = 5.0  # a mean weight above this, or below its inverse, is far from that of plain rows
+_SURPLUS_SWITCHES = 1.25  # a factor: two ways of decoding weak regimes differ by chance too
 
 
 def _some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
@@ -146,3 +147,19 @@ def look_like_inverse_variances(parameters: Parameters, data: StandardizedData, 
     return bool(
         ratio > -1e-6 and abs(log_chi2) < np.log(1.5) and abs(np.log(np.median(weight))) > np.log(_UNLIKE_COUNTS)
     )
+
+
+def switches_from_smooth_inputs(
+    family: ModelFamily, data: StandardizedData, parameters: Parameters, labels: Ints
+) -> Iterator[str]:
+    """Regimes with inputs of their own can follow a smooth input through time, with no change in their maps."""
+    if family.n_regimes == 1 or not parameters.inputs.depends_on_regime or not are_smooth(parameters, data.samples):
+        return
+    paths = labels, to_numpy(parameters.switching.decode(profiled(parameters, data.samples)[0], data.samples)[0])
+    found, supported = (np.count_nonzero(np.diff(path[labels >= 0])) for path in paths)
+    if found > _SURPLUS_SWITCHES * supported + 1:
+        yield (
+            f"Only {supported} of the {found} switches remain if rows are judged by their distance from the regimes "
+            "alone. The others follow inputs that are smooth in time. Unless the input does decide the regime, use "
+            'input_model="shared".'
+        )

@@ -19,9 +19,9 @@ _STOPPING = StoppingRule(300, 1e-7)
 
 def _profile_range(family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
     """How far the log-likelihood falls with exact inputs or with exact outputs, whichever is worse."""
-    family, vector = family.under_pilot_law(vector)
+    family, vector = family.under_stand_in_law(vector)
     noise = replace(family.noise, holds_ratio=True)
-    family = family.with_parts(noise=noise, inputs=family.inputs.unsettled(), tails=family.tails.pilot())
+    family = family.with_parts(noise=noise, inputs=family.inputs.unsettled(), tails=family.tails.stand_in())
     parameters, shape, starts = family.parameters(vector, data), data.noise_shape[:, None], [vector]
     level = (parameters.noise_var / shape).nan_to_num(0.0).amax(2, keepdim=True)
     for side in (slice(data.n_inputs), slice(data.n_inputs, None)):

@@ -19,6 +19,7 @@ _OFFSET_LEVEL = 1e-6
 _ROUNDING_SHARE = 1e-4
 _GROSS_LEVEL = 1e-15  # about eight deviations
 _WIDE_SHARE, _EXPLAINED_SHARE = 0.05, 0.1  # of the background's squared scale, and of the residual variance
+_FEWEST_ORDINARY = 0.1  # of the rows: some plane holds so many gross errors by chance
 _LIGHT = 0.1  # a mean weight below this was hardly meant as a count
 _FEW_ROWS = 5  # times the rows that a regime fits exactly
 _FEW_SHARE = 0.2  # of an equal share of the rows
@@ -48,7 +49,13 @@ def review(
     topics |= {f"part {i}": part.cautions(statistics.parameters) for i, part in enumerate(family.parts)}
     if float(data.samples.total_weight) < _LIGHT * n_rows and data.row_unit < _LIGHT:
         topics["weights"] = _light_weights(data)
-    elif maximum is not None and some is data and data.samples.labels is None and family.regimes.can_merge:
+    elif (
+        maximum is not None
+        and some is data
+        and data.samples.labels is None
+        and family.n_regimes > 1
+        and family.is_exchangeable
+    ):
         topics["redundancy"] = _redundant_regimes(family, vector, maximum.objective[0], statistics)
     return {topic: text for topic, messages in topics.items() if (text := " ".join(messages))}
 
@@ -114,7 +121,10 @@ def _gross_errors(data: StandardizedData, statistics: Statistics) -> Iterator[st
 
 
 def _lost_among_gross_errors(statistics: Statistics) -> Iterator[str]:
-    """Where no start met the true regimes, wide ones cover the gross errors, and hardly depend on x."""
+    """Where no start met the true regimes, wide ones cover the gross errors, and hardly depend on x.
+
+    Or narrow ones hold a few rows that lie on a plane by chance.
+    """
     parameters, counts = statistics.parameters, statistics.counts[0, :, 0, 0]
     whitening, background = parameters.whitening, statistics.data.background
     assert background is not None
@@ -123,7 +133,8 @@ def _lost_among_gross_errors(statistics: Statistics) -> Iterator[str]:
     residual = whitening.output_root[0].square().sum(2)
     explained = diagonal(parameters.coef @ whitening.input_cov @ parameters.coef.mT)[0]
     wide = residual > _WIDE_SHARE * background[0, 1, statistics.data.n_inputs :].square()
-    if counts[(wide & (explained < _EXPLAINED_SHARE * residual)).all(1)].sum() > counts.sum() / 2:
+    few = counts.sum() < _FEWEST_ORDINARY * statistics.data.samples.total_weight[0]
+    if few or counts[(wide & (explained < _EXPLAINED_SHARE * residual)).all(1)].sum() > counts.sum() / 2:
         yield (
             "The regimes explain almost nothing of Y. If most rows are gross errors, the starts may have missed the "
             "true ones, which takes many tries when there are many inputs. Raise n_init, or use fewer inputs."

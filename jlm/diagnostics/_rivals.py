@@ -1,116 +1,123 @@
 """What the runs that lost the search say about the one that won."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import linear_sum_assignment
-from torch import Tensor
 
-from jlm._checks import Ints
-from jlm._tensors import to_numpy
+from jlm._tensors import TINY, to_numpy
+from jlm._text import Table
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, responsibilities
-from jlm.refinement import EM, Optima, Stop, StoppingRule, maximize
+from jlm.models import responsibilities
+from jlm.refinement import Stop, signatures
+from jlm.search import CLOSE, Candidates, differ, subsample
 
-_AS_LIKELY = 3.0  # nats: a likelihood ratio of 20
-_OTHER_MAPS = 0.1  # in standard units
-_OTHER_ROWS = 0.2  # the share of the rows that must change regime
-_MOST_RIVALS = 2
-_CLIMB = StoppingRule(40, 1e-7)
-_FAR_BETTER = 50.0  # in BIC
-
-
-class Race(NamedTuple):
-    family: ModelFamily
-    data: StandardizedData
-    optima: Optima
+_MOST_OPTIMA = 8
+_ROWS = 4_096  # on which two fits' labels are compared
+_OTHER_ROWS = 0.4  # of an average regime's rows: so many must change regime for a rival to tell another story
+_CLOSE_MIXTURES = 2 * CLOSE  # where the components happen to lie moves a score by about as much again
+_FAR_BETTER = 25.0  # in the score
 
 
-@dataclass(frozen=True, eq=False)
-class RecordedEM(EM):
-    """It keeps the end of every run in a race. For the search on one data set."""
-
-    races: list[Race] = field(default_factory=list)
-
-    def race(
-        self,
-        family: ModelFamily,
-        data: StandardizedData,
-        vector: Tensor,
-        set_index: Ints,
-        names: list[str],
-        stopping: StoppingRule,
-    ) -> Optima:
-        self.races.append(Race(family, data, optima := super().race(family, data, vector, set_index, names, stopping)))
-        return optima
+def _by_score(runs: list[Candidates]) -> list[Candidates]:
+    """The sound ones, one by one."""
+    places = [(-own.score[i], shelf, i) for shelf, own in enumerate(runs) for i in np.flatnonzero(own.optima.sound)]
+    return [runs[shelf].only([i]) for _, shelf, i in sorted(places)]
 
 
-def _signature(family: ModelFamily, vector: Tensor) -> np.ndarray:
-    """(M, n) the maps, whatever the order of the regimes."""
-    return np.sort(to_numpy(family.block(vector, "regimes")), axis=1).reshape(len(vector), -1)
+def _distinct(winner: Candidates, runs: list[Candidates]) -> list[Candidates]:
+    found, maps = [winner], {winner.family.n_regimes: signatures(winner.family, winner.optima.vector)}
+    for run in runs:
+        own, k = signatures(run.family, run.optima.vector), run.family.n_regimes
+        if len(found) < _MOST_OPTIMA and run.score <= winner.score and differ(own, maps.get(k, own[:0])).all():
+            found, maps[k] = [*found, run], np.vstack([maps.get(k, own[:0]), own])
+    return sorted(found, key=lambda run: -run.score[0])
 
 
-def _rival_starts(races: list[Race], family: ModelFamily, vector: Tensor) -> Iterator[Tensor]:
-    seen = list(_signature(family, vector))
-    for own, data, optima in races:
-        if own.sizes != family.sizes or not optima.sound.any():
-            continue
-        margin = _AS_LIKELY * min(1.0, data.row_unit[0].item())
-        near = optima.sound & (optima.objective > optima.objective[optima.sound].max() - margin)
-        runs = np.flatnonzero(near & (optima.stop == Stop.CONVERGED))
-        signatures = _signature(own, optima.vector)[runs]
-        while len(new := np.flatnonzero((np.abs(signatures[:, None] - seen).max(2) > _OTHER_MAPS).all(1))):
-            best = new[optima.objective[runs[new]].argmax()]
-            seen.append(signatures[best])
-            yield optima.vector[runs[best]]
+def _moved(optima: list[Candidates], data: StandardizedData) -> list[float]:
+    """The share of the rows that each puts in another regime than the first does, however it numbers them."""
+    if len(optima) == 1:
+        return [0.0]
+    some, shares = subsample(optima[0].family, data, _ROWS), []
+    tables = [responsibilities(f.parameters(run.vector, some), some.samples, standardized=True) for f, run in optima]
+    ours, *others = (to_numpy(some.samples.weighted(table)[0]) for table in tables)
+    for theirs in others:
+        shared = np.nan_to_num(np.minimum(ours[:, None], theirs).sum(2))
+        shares.append(1 - shared[linear_sum_assignment(shared, maximize=True)].sum() / max(ours.sum(), TINY))
+    return [0.0, *shares]
 
 
-def other_optimum(races: list[Race], family: ModelFamily, data: StandardizedData, winner: Optima) -> Iterator[str]:
-    starts = list(islice(_rival_starts(races, family, winner.vector), _MOST_RIVALS))
-    if not starts:
-        return
-    rivals = maximize(family, data, torch.stack(starts), np.zeros(len(starts), int), "", _CLIMB)
-    gaps = winner.objective[0] - rivals.objective
-    for run in np.flatnonzero(rivals.sound & (rivals.stop == Stop.CONVERGED) & (gaps < _AS_LIKELY)):
-        both = family.parameters(torch.cat([winner.vector, rivals.vector[[run]]]), data)
-        ours, theirs = to_numpy(data.samples.weighted(responsibilities(both, data.samples, standardized=True)))
-        shared = np.minimum(ours[:, None], theirs).sum(2)
-        if (moved := 1 - shared[linear_sum_assignment(shared, maximize=True)].sum() / ours.sum()) > _OTHER_ROWS:
-            yield (
-                f"A different optimum is about as likely: its log-likelihood differs by {abs(gaps[run]):.2f}, and it "
-                f"puts {moved:.0%} of the rows in another regime. The data do not decide between them, and the "
-                "intervals ignore that. Pass some labels, groups or shared_coef, or add rows at other inputs."
-            )
-            return
+def optima_table(
+    winner: Candidates, data: StandardizedData, finished: list[Candidates], others: list[Candidates]
+) -> Table:
+    """One data set's distinct optima on all rows, from the best score down."""
+    optima = _distinct(winner, _by_score(finished) + _by_score(others))
+    priors = [float(family.log_prior(family.parameters(run.vector, data))) for family, run in optima]
+    units = data.log_jacobian()[0] * (winner.optima.labels is None)
+    return Table(
+        origin=np.array([str(run.start[0]) for _, run in optima]),
+        n_regimes=np.array([family.n_regimes for family, _ in optima]),
+        score=np.concatenate([run.score for run in optima]),
+        log_likelihood=np.concatenate([run.objective for _, run in optima]) - priors - units,
+        passes=np.array([len(run.history[0]) - 1 for _, run in optima]),
+        converged=np.concatenate([run.stop == Stop.CONVERGED for _, run in optima]),
+        rows_moved=np.array(_moved(optima, data)),
+    )
 
 
-def collapsed_but_better(races: list[Race], n_regimes: int) -> Iterator[str]:
-    """A run that was refused for a regime without noise, on more rows than chance would put there.
-
-    Only the races on as many rows as the first count.
-    """
-    if not races:
-        return
-    n_rows, refused, to_beat = races[0].data.samples.n_rows, [], np.inf
-    for family, data, optima in (race for race in races if race.data.samples.n_rows == n_rows):
-        bic = family.free().sum() * np.log(n_rows) - 2 * optima.objective
-        to_beat = min(to_beat, bic[optima.sound].min(initial=np.inf))
-        runs = np.flatnonzero(~optima.sound & (bic < to_beat - _FAR_BETTER))
-        if len(runs):
-            unsound = ~family.sound_regimes(optima.vector[runs], optima.counts[runs], data)
-            rows = to_numpy((optima.counts[runs] / data.row_unit).where(unsound, torch.inf).amin(1))
-            refused += [
-                (b, n, family.n_regimes)
-                for b, n in zip(bic[runs], rows, strict=True)
-                if 2 * data.n_terms + 0.5 < n < np.inf
-            ]
-    if refused and (best := min(refused))[0] < to_beat - _FAR_BETTER and np.isfinite(to_beat):
+def other_optimum(table: Table, has_mixture: bool) -> Iterator[str]:
+    """From an `optima_table`."""
+    gaps, n_regimes, moved = table["score"][0] - table["score"], table["n_regimes"], table["rows_moved"]
+    for run in np.flatnonzero(
+        (gaps < (_CLOSE_MIXTURES if has_mixture else CLOSE))
+        & (n_regimes == n_regimes[0])
+        & (moved * n_regimes > _OTHER_ROWS)
+    )[:1]:
         yield (
-            f"The fit of {n_regimes} regime{'s' * (n_regimes > 1)} passed over one of {best[2]} whose BIC is better by "
-            f"{to_beat - best[0]:.0f}, because a regime of that one collapsed onto {best[1]:.0f} rows with almost no "
-            'noise. If such rows are real, remove them or use noise="shared"; repeated rows can cause this too.'
+            f"A different optimum is about as likely: its score differs by {gaps[run]:.2f}, and it puts "
+            f"{moved[run]:.0%} of the rows in another regime; see search_. The data do not decide between them, and "
+            "the intervals ignore that. Pass some labels, groups or shared_coef, or add rows at other inputs."
+        )
+    for run in np.flatnonzero((gaps < CLOSE) & (n_regimes < n_regimes[0]))[:1]:
+        yield (
+            f"K = {n_regimes[run]} is about as likely as the chosen {n_regimes[0]}: its score differs by "
+            f"{gaps[run]:.2f}. The intervals ignore that. Look at selection_, and pass n_regimes or add rows."
+        )
+
+
+def collapsed_but_better(winner: Candidates, data: StandardizedData, runs: list[Candidates]) -> Iterator[str]:
+    """A far better run that was refused for one of its regimes.
+
+    A regime with a noise of its own can gain so much on any few rows, so it must hold more than chance would give it.
+    """
+    refused, n_regimes = [], winner.family.n_regimes
+    for own in runs:
+        # Under another background, its regimes may only be too wide.
+        is_alike = own.family.outliers.shape == winner.family.outliers.shape
+        if is_alike and (is_better := ~own.optima.sound & (own.score > winner.score + _FAR_BETTER)).any():
+            family, optima = own = own.only(is_better)
+            unsound = ~family.sound_regimes(optima.vector, optima.counts, data)
+            rows = to_numpy((optima.counts / data.row_unit).where(unsound, np.inf).amin(1))
+            is_bounded = (
+                not (family.noise.by_regime or family.inputs.depends_on_regime) and family.n_regimes == n_regimes
+            )
+            least = 0.5 if is_bounded else 2 * data.n_terms + 0.5
+            refused += [(s, n, family.n_regimes) for s, n in zip(own.score, rows, strict=True) if least < n < np.inf]
+    for score, n_rows, order in sorted(refused)[-1:]:
+        yield (
+            f"The fit of {n_regimes} regime{'s' * (n_regimes > 1)} passed over one of {order} whose score is higher by "
+            f"{score - winner.score[0]:.0f}, because a regime of that one collapsed onto {n_rows:.0f} rows that it "
+            'fits almost exactly. Remove such rows, or use outliers=True or noise="shared"; repeated rows can cause '
+            "this too."
+        )
+
+
+def overruled(winner: Candidates, finished: list[Candidates]) -> Iterator[str]:
+    """Only SCS's graph makes the search pass over a sound fit of as many regimes."""
+    scores = [own.score[own.optima.sound] for own in finished if own.family.n_regimes == winner.family.n_regimes]
+    if (gain := np.concatenate(scores).max(initial=-np.inf) - winner.score[0]) > CLOSE:
+        yield (
+            f"The rows differ in quality, and a fit whose score is higher by {gain:.0f} was passed over, because it "
+            "contradicts the subspaces that SCS's graph shows clearly. Such a fit usually sorts the rows by their "
+            'noise. To follow the score alone, name a start, such as init="subsets".'
         )

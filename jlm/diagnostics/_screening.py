@@ -59,11 +59,17 @@ class Screening:
         return bool(share > _POOLED_SHARE and share * len(rows) > chdtri(1, _SUSPECT_LEVEL))
 
     def deviance_at_stake(self, check: str) -> float:
-        """A generous guess at what heavy tails, or else a full covariance, would take off -2 log L."""
+        """A generous guess at what heavy tails, noise by regime, or else a full covariance, would take off -2 log L."""
         if not self._likeliest.regimes:
             return 0.0
         values = np.concatenate([own.values for own in self._likeliest.regimes])
         variance, n_rows = np.square(values).mean(), float(self._likeliest.data.samples.total_weight)
         if check == "heavy tails":
             return n_rows * values.shape[1] * np.log(variance / (np.median(np.abs(values) / _NORMAL_MAD) ** 2 + TINY))
+        if check == "unequal regimes":
+            levels = [
+                len(own.values) * np.log(variance / (np.square(own.values).mean() + TINY))
+                for own in self._likeliest.regimes
+            ]
+            return 2 * n_rows * values.shape[1] * sum(levels) / len(values)
         return -2 * n_rows * np.linalg.slogdet(values.T @ values / len(values) / variance).logabsdet

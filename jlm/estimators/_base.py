@@ -1,5 +1,6 @@
 """What every estimator shares: its fitted attributes, and the methods that delegate to its model."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -70,6 +71,15 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _allows_nan(self) -> bool:
         return False
 
+    def _keep_options(self) -> None:
+        """Store as `_fitted_options` those that the methods of a fit read."""
+
+    def _as_fitted(self) -> Self:
+        """A view of this estimator with the options that it was fitted with, whatever has been set since."""
+        view = copy.copy(self)
+        view.__dict__.update(getattr(self, "_fitted_options", {}))
+        return view
+
     def _takes_no_inputs(self, X: Any) -> bool:
         """Whether `fit` may be given this X for no inputs."""
         return False
@@ -103,6 +113,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_features_in_ = attributes["coef_"].shape[2]
         self._vector_output = len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
         self.__dict__.update(attributes)
+        self._keep_options()
         return self
 
     def _checked(
@@ -110,7 +121,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """Validated arrays, and the keywords that the model's methods take."""
         check_is_fitted(self)
-        how = self._allows_nan, not self.n_features_in_
+        how = self._as_fitted()._allows_nan, not self.n_features_in_
         x, y = (as_columns("X", X, *how), None) if Y is None else check_data(X, Y, *how)
         if self.n_features_in_:
             validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
@@ -152,7 +163,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         self._check_output_names(y)
-        x, y = check_data(X, y, self._allows_nan, not self.n_features_in_)
+        x, y = check_data(X, y, self._as_fitted()._allows_nan, not self.n_features_in_)
         predicted = self.predict(x if X is None else X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
         columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)
@@ -172,6 +183,16 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
         x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.log_likelihood(x, y, conditional, sample_weight=sample_weight, **where)
+
+    def score_samples(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Floats:
+        """(N,) log p(x, y) of each row, or log p(x) without Y. They add up to `log_likelihood`.
+
+        Under a chain each is given the rows before it. The rows of a group share its log-likelihood equally.
+        """
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
+        return self.model_.score_samples(x, y, **where)
 
     def responsibilities(
         self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None

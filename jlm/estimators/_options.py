@@ -1,6 +1,5 @@
 """JumpRegression's options and data, resolved once into what the engine takes."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,16 @@ from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_lim
 from jlm._tensors import check_device, to_tensor, usable_device
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
 from jlm.initializers import STARTS
-from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions, Trait, check_combination
+from jlm.models import (
+    Constraints,
+    Dimensions,
+    JumpLinearModel,
+    ModelFamily,
+    ModelOptions,
+    Outliers,
+    Trait,
+    check_combination,
+)
 from jlm.refinement import EM, HardLabels, Optimizer, StoppingRule
 from jlm.search import SearchOptions
 
@@ -57,11 +65,7 @@ def _optimizer(est: Any) -> Optimizer:
 
 def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool, names: Any) -> NoiseRatio:
     ratio = NoiseRatio.from_option(est.noise_ratio, dims.n_inputs, dims.n_outputs, may_estimate=True, names=names)
-    if error_bars and (ratio.estimated or not ratio.outputs or set(np.ravel(ratio.inputs)) - {0.0, 1.0}):
-        raise ValueError(
-            "With error_cov the inputs' errors are known, and noise is the scatter of the outputs alone, so "
-            f"noise_ratio={est.noise_ratio!r} would have no effect. Leave it at 1."
-        )
+    # Error bars hold the inputs' errors, and the noise is the scatter of the outputs alone.
     return NoiseRatio(0.0) if error_bars else ratio
 
 
@@ -90,7 +94,7 @@ def _model_options(
         ),
         switching=est.switching,
         gate=check_option("gate", est.gate, ("kernel", "linear")),
-        outliers=check_flag("outliers", est.outliers),
+        outliers=est.outliers if isinstance(est.outliers, Outliers) else check_flag("outliers", est.outliers),
         weight_prior=check_nonnegative("weight_prior", est.weight_prior),
     )
 
@@ -116,10 +120,12 @@ def resolve(
     first = sequence_starts(lengths, n_rows)
     options = _model_options(est, dims, X, first, error_cov is not None, (names, any_order))
     family = ModelFamily.from_options(dims, options)
+    if any_order and family.regimes.are_exchangeable and not family.is_exchangeable:
+        raise ValueError("A known switching law, or known inputs for each regime, fix the number of regimes. Pass it.")
     if (
         n_regimes > 1
         and family.regimes.are_all_tied
-        and not (family.noise.by_regime or options.input_model == "per_regime")
+        and not (family.noise.by_regime or Trait.REGIME_INPUTS in family.inputs.traits())
     ):
         raise ValueError(
             "The constraints give every regime the same coefficients, and nothing else tells them apart. Equal numbers "
@@ -148,7 +154,7 @@ def resolve(
         noise_var=family.noise.known_variances,
         per_channel=family.noise.isotropic_in_standard_units,
         trim=max(family.outliers.trim, family.tails.trim),
-        outliers=options.outliers,
+        outliers=bool(options.outliers),
         errors=error_cov,
         first=first,
         groups=None if groups is None else check_groups(groups, n_rows, weight, labels),
@@ -168,10 +174,10 @@ def resolve(
 
 def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFamily, StandardizedData, Tensor]:
     """A fitted JumpRegression's model, as the engine sees it on these data."""
+    est = est._as_fitted()
     est.model_._check_width("Y", Y, est.model_.n_outputs)
     names = getattr(est, "feature_names_in_", None)
     any_order = np.ndim(est.coef_pattern) == 3 and len(est.coef_pattern) not in (1, est.n_regimes_)
-    est = copy.copy(est)
     est.device = usable_device(est.device)
     family, data = resolve(est, est.n_regimes_, X[None], Y[None], **given, names=names, any_order=any_order)
     parameters = est.model_._parameters(data.scale.device).in_standard_units(data)
@@ -187,14 +193,21 @@ def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: 
     """`n_regimes` is None in a search over K."""
     n_init = _count_or_auto("n_init", est.n_init, MAX_STARTS, "Use fewer starts, or several seeds.")
     if isinstance(est.init, str):
-        name = check_option("init", est.init, ("auto", "scs", *STARTS), "an estimator or an array of labels")
+        name = check_option("init", est.init, ("auto", "scs", *STARTS), "a model, an estimator or an array of labels")
         if name == "scs" and n_regimes is None:
             raise ValueError('SCS cannot start every K (assumption A4). To search over K, use init="auto".')
         return SearchOptions(stopping_rule(est, bar), name, n_init, optimizer=_optimizer(est))
     if n_regimes is None:
         raise ValueError(
-            'An estimator or labels as init serve one number of regimes. To search over K, use init="auto".'
+            'A model, an estimator or labels as init serve one number of regimes. To search over K, use init="auto".'
         )
+    if isinstance(est.init, JumpLinearModel):
+        if (shape := est.init.coef.shape) != (wanted := (n_regimes, Y.shape[2], X.shape[2])):
+            raise ValueError(
+                f"The model given as init has (n_regimes, n_outputs, n_inputs) = {shape}, and this fit has {wanted}. "
+                "Start from a model of that shape."
+            )
+        return SearchOptions(stopping_rule(est, bar), "model", n_init, model=est.init, optimizer=_optimizer(est))
     if not hasattr(est.init, "fit"):
         name, found = "labels", [est.init] * len(X)
     else:
@@ -206,7 +219,7 @@ def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: 
     if empty := [k for k in range(n_regimes) if not (first == k).any(1).all()]:
         raise ValueError(f"init gives no row to regime {empty[0]}. It must use all of 0..{n_regimes - 1}.")
     return SearchOptions(
-        stopping_rule(est, bar), name, n_init, to_tensor(first, check_device(est.device)), _optimizer(est)
+        stopping_rule(est, bar), name, n_init, to_tensor(first, check_device(est.device)), optimizer=_optimizer(est)
     )
 
 

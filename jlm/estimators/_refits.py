@@ -10,8 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
 from jlm._tensors import usable_device
-from jlm.estimators._results import FitResult, SingleFit
-from jlm.models import log_evidence
+from jlm.estimators._results import SingleFit
 
 
 class Refitter(NamedTuple):
@@ -33,24 +32,6 @@ class Refitter(NamedTuple):
                 return fit if fit.estimates()["stop_reason_"] != "collapsed" else None
         except ValueError:
             return None
-
-
-def _bics(result: FitResult) -> Floats:
-    """Of one data set: that of X and Y, and that of Y given X."""
-    family, data, parameters = result.family, result.data, result.standard_parameters
-    samples, size = data.samples, family.n_parameters(result.vector, data)
-    seen = torch.ones_like(samples.z[:, :-1]) if samples.missing is None else (~samples.missing).double()
-    units = seen * data.scale.log()[..., None]
-    joint = samples.total(log_evidence(parameters, samples, True) - units.sum(1))
-    of_x = samples.total(log_evidence(parameters, samples.without_outputs()) - units[:, : data.n_inputs].sum(1))
-    sizes = np.array([size, size - float(family.inputs.n_parameters(parameters, data))])
-    return sizes * float(samples.total_weight.log()) - 2 * np.array([float(joint), float(joint - of_x)])
-
-
-def bic_gain(fit: FitResult, rival: FitResult) -> float:
-    """How much lower the rival's BIC is. It gets no credit for a richer model of the inputs."""
-    joint, conditional = _bics(fit) - _bics(rival)
-    return conditional if rival.family.inputs.n_components > fit.family.inputs.n_components else max(joint, conditional)
 
 
 def coef_over_noise_ratio(refitter: Refitter, labels: Ints, noisy: np.ndarray) -> dict[str, Floats]:

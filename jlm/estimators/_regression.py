@@ -1,5 +1,6 @@
 """JumpRegression: SCS or other starts, then maximum likelihood."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,23 +11,33 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._compat import ADDED_PARAMETERS
 from jlm._progress import progress_bar
-from jlm.diagnostics import RecordedEM
+from jlm._text import Table
 from jlm.dynamics import Forecast, forecast
-from jlm.estimators._evidence import pick_by_bic
+from jlm.estimators._evidence import best_order
 from jlm.estimators._options import resolve, search_options
 from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
 from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._uncertainty import UncertainEstimator
-from jlm.models import Noise
-from jlm.search import SearchOptions, fit_orders, fit_regimes
+from jlm.models import InputSwitching, Noise, Outliers, StudentTails
+from jlm.search import fit_orders
+
+# A fitted estimator keeps these as they were. The others only say how to compute, and it follows changes to them.
+_OF_THE_MODEL = (
+    *("n_regimes", "max_regimes", "fit_intercept", "shared_coef", "coef_pattern", "noise", "noise_ratio", "tails"),
+    *("input_model", "n_input_components", "switching", "gate", "initial", "weight_prior", "outliers", "missing"),
+    "method",
+)
 
 
 class JumpRegression(UncertainEstimator):
     """Maximum likelihood for a jump linear model with errors in variables.
 
+    `noise`, `tails`, `input_model`, `switching` and `outliers` also take that part of a model, such as a
+    `MarkovSwitching`. The part is then known, and held as it is.
+
     Parameters
     ----------
-    n_regimes : K, or "auto" for the best BIC from 1 to `max_regimes`.
+    n_regimes : K, or "auto" for the best score from 1 to `max_regimes`.
     fit_intercept : give each regime an offset.
     noise_ratio : σe² / σw², for all inputs or one for each. 0 means an exact input, and inf exact outputs. "auto"
         estimates it, where the data identify it.
@@ -37,7 +48,7 @@ class JumpRegression(UncertainEstimator):
     input_model : the distribution of the true inputs. "mixture" learns it, as Gaussian components whose weights
         may depend on the regime. "shared" is one Gaussian, and "per_regime" one for each regime. "auto" takes a
         mixture where the data need one, and otherwise, or where the inputs are exact, "shared".
-    n_input_components : the components of a mixture, or "auto" for the best AIC.
+    n_input_components : the components of a mixture, or "auto" for the best score.
     switching : "independent", "markov", or "input" for a gate on x.
     gate : the gate's form: "kernel" for regions of any shape, "linear" for polyhedra.
     initial : a chain's first regime: "stationary", "estimate", or "auto" to estimate it from several sequences.
@@ -46,12 +57,12 @@ class JumpRegression(UncertainEstimator):
         ones are tied.
     method : "em", or "hard" to alternate joint maximum likelihood and relabelling.
     init : "auto" takes SCS, and adds other starts where SCS cannot run or its graph does not split clearly.
-        Otherwise "scs", "subsets", "k-subspaces", "local", "windows", "neighbourhoods", "random", "consensus",
-        "clusters", an estimator that sets `labels_`, or an array of labels.
+        Otherwise "scs", "subsets", "k-subspaces", "local", "regions", "windows", "neighbourhoods", "random",
+        "consensus", "clusters", an estimator that sets `labels_`, an array of labels, or a `JumpLinearModel`.
     outliers : send gross errors to a background component, with the label -1.
     missing : "raise", or "marginalize" to integrate NaN cells out.
     weight_prior : rows added to each regime's weight (or to each transition), as a Dirichlet prior.
-    n_init : the number of starts, or "auto".
+    n_init : the least number of random starts to add to the search, or "auto". More never lower the score.
     max_regimes : the largest K that n_regimes="auto" tries.
     max_iter : the most passes over the data from one start.
     tol : stop when two accelerated passes in a row each change the log-likelihood by less than this for each row.
@@ -66,6 +77,7 @@ class JumpRegression(UncertainEstimator):
     stop_reason_ : "converged", "max_iter", or "collapsed" if every optimum found had a degenerate regime.
     start_ : the name of the start that won.
     n_iter_, history_ : the winning run's passes, and its objective before the first and after each.
+    search_ : a table of the distinct optima that were found, from the best score down. The first is the fit.
     selection_ : with n_regimes="auto", a table of the candidates.
     """
 
@@ -74,6 +86,7 @@ class JumpRegression(UncertainEstimator):
     start_: str
     n_iter_: int
     history_: Floats
+    search_: Table
 
     def __init__(
         self,
@@ -82,17 +95,17 @@ class JumpRegression(UncertainEstimator):
         fit_intercept: bool = False,
         noise_ratio: Any = 1.0,
         noise: str | Noise = "shared",
-        tails: str = "gaussian",
-        input_model: str = "auto",
+        tails: str | StudentTails = "gaussian",
+        input_model: Any = "auto",
         n_input_components: int | str = "auto",
-        switching: str = "independent",
+        switching: Any = "independent",
         gate: str = "kernel",
         initial: str = "auto",
         shared_coef: Any = None,
         coef_pattern: Any = None,
         method: str = "em",
         init: Any = "auto",
-        outliers: bool = False,
+        outliers: bool | Outliers = False,
         missing: str = "raise",
         weight_prior: float = 0.0,
         n_init: int | str = "auto",
@@ -197,6 +210,8 @@ class JumpRegression(UncertainEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(ADDED_PARAMETERS | state)
+        if "model_" in state and "_fitted_options" not in state:
+            self._keep_options()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -206,6 +221,9 @@ class JumpRegression(UncertainEstimator):
     @property
     def _allows_nan(self) -> bool:
         return self.missing != "raise"
+
+    def _keep_options(self) -> None:
+        self._fitted_options = deepcopy({name: getattr(self, name) for name in _OF_THE_MODEL})
 
     def _takes_no_inputs(self, X: Any) -> bool:
         return X is None or self.fit_intercept is True
@@ -218,41 +236,43 @@ class JumpRegression(UncertainEstimator):
             n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
             feasible = (n_rows - 1) // (X.shape[2] + (bool(self.fit_intercept) or not X.shape[2]) + 1)
             orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
-            return pick_by_bic(self._solve_orders(X, Y, orders, rngs, only_for_bic=True, **given))
+            return best_order(self._solve_orders(X, Y, orders, rngs, only_best=True, **given))
         n_regimes = check_n_regimes(self.n_regimes)
-        family, data = resolve(self, n_regimes, X, Y, **given)
-        with progress_bar(self.verbose, "fitting", unit="pass") as bar:
-            options, record = _recorded(search_options(self, n_regimes, X, Y, rngs, bar), X, Y, given)
-            return single_fits(fit_regimes(family, data, options, rngs), record)
+        return self._search(X, Y, range(n_regimes, n_regimes + 1), rngs, given, any_order=False)[n_regimes]
 
     def _solve_orders(
-        self, X: Floats, Y: Floats, orders: range, rngs: Generators, only_for_bic: bool = False, **given: Any
+        self, X: Floats, Y: Floats, orders: range, rngs: Generators, only_best: bool = False, **given: Any
     ) -> dict[int, list[SingleFit]]:
         """The joint search: every data set's fit for every K in `orders`."""
-        family, data = resolve(self, orders[-1], X, Y, **given, any_order=True)
-        if self.method == "hard":
+        return self._search(X, Y, orders, rngs, given, any_order=True, only_best=only_best)
+
+    def _search(
+        self,
+        X: Floats,
+        Y: Floats,
+        orders: range,
+        rngs: Generators,
+        given: dict[str, Any],
+        any_order: bool,
+        only_best: bool = False,
+    ) -> dict[int, list[SingleFit]]:
+        if len(X) > 1 and isinstance(self.switching, InputSwitching):  # A gate is in the units of one data set.
+            each = [self._search(X[[b]], Y[[b]], orders, [rngs[b]], given, any_order, only_best) for b in range(len(X))]
+            return {k: [fits[k][0] for fits in each] for k in orders}
+        family, data = resolve(self, orders[-1], X, Y, **given, any_order=any_order)
+        if any_order and self.method == "hard":
             raise ValueError(
                 'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
             )
-        with progress_bar(self.verbose, "choosing K", unit="pass") as bar:
-            options = replace(search_options(self, None, X, Y, rngs, bar), only_for_bic=only_for_bic)
-            options, record = _recorded(options, X, Y, given)
-            fits = {
-                k: single_fits(found, record) for k, found in fit_orders(family, data, orders, options, rngs).items()
-            }
-        if record is not None:  # Without their own record, which would tie the results into a cycle.
+        with progress_bar(self.verbose, "choosing K" if any_order else "fitting", unit="pass") as bar:
+            options = search_options(self, None if any_order else orders[0], X, Y, rngs, bar)
+            found = fit_orders(family, data, orders, replace(options, only_best_order=only_best), rngs)
+        # Only the fit of a single data set is reviewed, and needs a record.
+        record = SearchRecord((X[0], Y[0], given), found.finished, found.others, []) if len(X) == 1 else None
+        fits = {k: single_fits(own, record) for k, own in found.fits.items()}
+        if record is not None and any_order:  # Without their own record, which would tie the results into a cycle.
             record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())
         return fits
 
     def _review(self, result: FitResult) -> None:
         warn_of_doubts(self, result)
-
-
-def _recorded(
-    options: SearchOptions, X: Floats, Y: Floats, given: dict[str, Any]
-) -> tuple[SearchOptions, SearchRecord | None]:
-    """Only the fit of a single data set is reviewed, and needs a record."""
-    if len(X) > 1 or not options.optimizer.takes_vectors:
-        return options, None
-    optimizer = RecordedEM()
-    return replace(options, optimizer=optimizer), SearchRecord((X[0], Y[0], given), optimizer.races, [])

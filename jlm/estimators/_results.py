@@ -10,19 +10,21 @@ from torch import Tensor
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import to_numpy, to_tensor
+from jlm._text import Table
 from jlm.data import Samples, StandardizedData
-from jlm.diagnostics import Race
+from jlm.diagnostics import optima_table
 from jlm.initializers import Subspaces
 from jlm.models import JumpLinearModel, ModelFamily, Parameters, decode
-from jlm.refinement import Optima, Stop
-from jlm.search import FamilyFit
+from jlm.refinement import Optima, Stop, e_step
+from jlm.search import Candidates, FamilyFit
 
 
 class SearchRecord(NamedTuple):
     """What the review of a fit needs to know of the search on its one data set."""
 
     fitted_to: tuple[Floats, Floats, dict[str, Any]]  # X, Y and whatever else was given
-    races: list[Race]
+    finished: list[Candidates]  # the fits, and the contenders that they beat
+    others: list[Candidates]  # every run on all rows that stayed in its race
     candidates: list["FitResult"]  # of a search over K
 
 
@@ -50,6 +52,20 @@ class FitResult:
         return self.standard_parameters.in_user_units(self.data)
 
     @cached_property
+    def search_table(self) -> Table:
+        """The optima that this fit of one data set beat."""
+        assert self.record is not None
+        assert self.optima is not None
+
+        def compared(runs: list[Candidates]) -> list[Candidates]:
+            return [
+                own for own in runs if "selection_" in self.details or own.family.n_regimes == self.family.n_regimes
+            ]
+
+        winner = Candidates(self.family, self.optima)
+        return optima_table(winner, self.data, compared(self.record.finished), compared(self.record.others))
+
+    @cached_property
     def estimates(self) -> dict[str, Any]:
         """The attributes that are cheap for a whole batch, B values each."""
         coef, intercept = self.parameters.coef, self.parameters.intercept
@@ -74,17 +90,35 @@ class SingleFit(NamedTuple):
     member: int
 
     def model(self) -> JumpLinearModel:
-        return JumpLinearModel._from_parameters(self.result.parameters, self.member)
+        model = JumpLinearModel._from_parameters(self.result.parameters, self.member)
+        known = {name.replace("inputs", "input_model"): part for name, part in self.result.family.known.items()}
+        return replace(model, **known) if known else model
+
+    @property
+    def score(self) -> float:
+        assert self.result.optima is not None
+        return float(Candidates(self.result.family, self.result.optima).score[self.member])
 
     def n_parameters(self) -> float:
         result, one = self.result, slice(self.member, self.member + 1)
         return result.family.n_parameters(result.vector[one], result.data.sets(one))
+
+    def density_size(self) -> float:
+        """The parameters that a learned density of x has beyond those of one Gaussian."""
+        family, one = self.result.family, slice(self.member, self.member + 1)
+        if not family.inputs.is_learned:
+            return 0.0
+        data = self.result.data.sets(one)
+        size = family.inputs.n_parameters(family.parameters(self.result.vector[one], data), data)
+        return float(size) - data.n_inputs * (data.n_inputs + 3) / 2
 
     def estimates(self) -> dict[str, Any]:
         return {name: values[self.member] for name, values in self.result.estimates.items()}
 
     def attributes(self) -> dict[str, Any]:
         found = self.estimates()
+        if self.result.record is not None:
+            found["search_"] = self.result.search_table
         return found | {
             "switch_times_": _switches_within(found["labels_"], self.result.data.samples),
             "model_": self.model(),
@@ -113,7 +147,11 @@ def _result(fit: FamilyFit, record: SearchRecord | None) -> FitResult:
     regimes = family.regimes.enforced(family.block(optima.vector, "regimes"), data)
     optima = replace(optima, vector=family.with_blocks(optima.vector, regimes=regimes))
     if data.samples.labels is None and family.regimes.are_exchangeable:
-        optima = optima.reordered(family, canonical_order(family, optima.vector))
+        order = canonical_order(family, optima.vector)
+        if not family.is_exchangeable:  # A known part numbers the regimes, unless it treats them all alike.
+            own, ordered = (e_step(family, data, v)[0] for v in (optima.vector, family.regroup(optima.vector, order)))
+            order = order.where(torch.isclose(own, ordered, rtol=1e-12)[:, None], order.sort().values)
+        optima = optima.reordered(family, order)
     parameters, offset = family.parameters(optima.vector, data), data.log_jacobian()
     if optima.labels is None:
         labels, inputs = decode(parameters, data.samples, standardized=True)

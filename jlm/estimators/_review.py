@@ -1,30 +1,34 @@
 """What the user of a JumpRegression is warned of. docs/diagnosis.md lists it."""
 
 from collections.abc import Iterator
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from jlm._checks import Ints
-from jlm._tensors import to_numpy
+from jlm._tensors import one_hot, to_numpy
 from jlm._warnings import warn
 from jlm.diagnostics import (
-    Race,
     Screening,
     collapsed_but_better,
     copied_input,
     implausible_noise_ratio,
     look_like_inverse_variances,
     other_optimum,
+    overruled,
     review,
+    switches_from_smooth_inputs,
     thin_regimes,
 )
-from jlm.estimators._refits import Refitter, bic_gain
+from jlm.estimators._idle import idle_options
+from jlm.estimators._refits import Refitter
 from jlm.estimators._results import FitResult, SingleFit
+from jlm.search import Candidates
+from jlm.uncertainty import blurred_borders, undetermined_slopes
 
-_BETTER = 2.0  # in BIC
+_BETTER = 1.0  # in the score
+_GROSS_BIAS = 10.0  # standard errors; `standard_errors` warns of less
 _REFIT_PASSES = 40  # a remedy that is clearly better shows it early
 # By check: a cause that regimes can hide from the residuals, and the options that model it.
 _HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
@@ -35,13 +39,15 @@ _HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
 _IMITATED = {
     "heavy tails": ("heavy tails", {"tails": "student"}),
     "correlated outputs": _HIDDEN["correlated outputs"],
+    "unequal regimes": ("regimes of unequal noise", {"noise": "per_regime"}),
     "unequal outputs": ("outputs of unequal noise", {"noise": "full"}),
 }
 
 
 def warn_of_doubts(est: Any, result: FitResult) -> None:
     warn(_unfinished(est, result), ConvergenceWarning)
-    warn(_idle_options(est, result))
+    warn(idle_options(est, result))
+    warn(_too_few_orders(result))
     optimum, data = result.optima, result.data
     assert optimum is not None
     if optimum.sound[0]:
@@ -50,6 +56,9 @@ def warn_of_doubts(est: Any, result: FitResult) -> None:
     found = review(result.family, data, result.standard_parameters, result.vector, optimum if at_maximum else None)
     warn(found.values())
     if optimum.sound[0]:
+        members = one_hot(result.labels[0], result.family.n_regimes)
+        warn(undetermined_slopes(result.family, data, result.standard_parameters, members))
+        warn(blurred_borders(result.family, data, result.vector, _GROSS_BIAS) if at_maximum else ())
         warn(_assumptions(est, result))
         warn(_misfit(est, result, set(found)))
         warn(_rivals(result, at_maximum and not found))
@@ -70,16 +79,11 @@ def _unfinished(est: Any, result: FitResult) -> Iterator[str]:
         )
 
 
-def _idle_options(est: Any, result: FitResult) -> Iterator[str]:
+def _too_few_orders(result: FitResult) -> Iterator[str]:
     if "selection_" in result.details:
         tried = result.details["selection_"][0]["n_regimes"]
         if result.family.n_regimes == tried[-1]:
             yield f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
-    if not result.family.switching.sequential:
-        if result.data.samples.first.sum() > 1:
-            yield 'lengths has no effect unless switching="markov". If each sequence stays in one regime, pass groups.'
-        if est.initial == "estimate":
-            yield 'initial="estimate" has no effect unless switching="markov".'
 
 
 def _with_fewer_regimes(result: FitResult) -> list[FitResult]:
@@ -95,6 +99,7 @@ def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
         yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
     if family.n_regimes > 1 and data.samples.labels is None:
         yield from copied_input(data, labels)
+    yield from switches_from_smooth_inputs(family, data, result.standard_parameters, labels)
     if data.samples.weight is not None and any(
         look_like_inverse_variances(fit.standard_parameters, fit.data, to_numpy(fit.labels[0]))
         for fit in (result, *_with_fewer_regimes(result))
@@ -121,28 +126,30 @@ def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
     screening = _screening(result)
     gross = {name: message for name, message in screening.gross().items() if name not in known}
     yield from gross.values()
-    if result.record is None:
+    if result.record is None or est.method == "hard":
         return
     refitter = Refitter(est, *result.record.fitted_to)
+    score = SingleFit(result, 0).score
     brief = {"max_iter": min(est.max_iter, _REFIT_PASSES)}
 
     def gain(start: FitResult, labels: Ints | None, options: dict[str, Any]) -> float:
         fit = refitter.fit(labels, start.family.n_regimes, **options, **brief)
-        return -np.inf if fit is None else bic_gain(result, fit.result)
+        return -np.inf if fit is None else fit.score - score
 
     for name, (cause, options) in _hidden_causes(result).items():
         if name not in known | set(gross) and screening.hints_at(name) and gain(result, None, options) > _BETTER:
-            yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better by BIC. Use it."
+            yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better. Use it."
     for fewer in _with_fewer_regimes(result):
         screening, n_regimes, tried = _screening(fewer), fewer.family.n_regimes, []
+        behind = score - SingleFit(fewer, 0).score
         for name, (cause, options) in _IMITATED.items():
-            if name in gross or options in tried or screening.deviance_at_stake(name) < _bic(fewer) - _bic(result):
+            if name in gross or options in tried or screening.deviance_at_stake(name) < 2 * behind:
                 continue
             tried += [options] * (name in screening.suspects)
             if name in screening.suspects and gain(fewer, to_numpy(fewer.labels[0]), options) > _BETTER:
                 yield (
                     f"The choice of {result.family.n_regimes} regimes may only imitate {cause}: with "
-                    f"{_spelled(options)}, {n_regimes} fit{'s' * (n_regimes == 1)} better by BIC. Use that option."
+                    f"{_spelled(options)}, {n_regimes} fit{'s' * (n_regimes == 1)} better. Use that option."
                 )
                 return
 
@@ -151,25 +158,12 @@ def _spelled(options: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in options.items())
 
 
-def _bic(result: FitResult) -> float:
-    return (
-        SingleFit(result, 0).n_parameters() * np.log(float(result.data.samples.total_weight))
-        - 2 * result.details["history_"][0][-1]
-    )
-
-
 def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     """Where regimes are redundant, other optima are many and say nothing new."""
-    if result.record is None or result.optima is None:
+    if result.record is None or result.optima is None or result.optima.labels is not None:
         return
-    if not result.record.candidates and sum(len(race.optima.stop) for race in result.record.races) < 2:
-        return
-    fits = [Race(fit.family, fit.data, fit.optima) for fit in (result, *result.record.candidates) if fit.optima]
-    races = (
-        result.record.races
-    )  # They may have run on a subsample, and may hold no sound run to set the others against.
-    yield from islice(
-        chain(*(collapsed_but_better(some, result.family.n_regimes) for some in (races, fits + races))), 1
-    )
+    winner = Candidates(result.family, result.optima)
+    yield from overruled(winner, result.record.finished)
+    yield from collapsed_but_better(winner, result.data, result.record.others)
     if is_clear:
-        yield from other_optimum(result.record.races, result.family, result.data, result.optima)
+        yield from other_optimum(result.search_table, result.family.inputs.is_learned)

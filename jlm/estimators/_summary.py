@@ -82,9 +82,9 @@ def format_summary(
         "max_iter": "NOT converged",
         "collapsed": "NOT sound (a regime collapsed)",
     }
+    law = est.switching if isinstance(est.switching, str) else f"known {model._family.switching.name}"
     lines = [
-        f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, "
-        f"{est.switching} switching, {len(labels)} rows",
+        f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, {law} switching, {len(labels)} rows",
         f"{ending[est.stop_reason_]} after {est.n_iter_} passes from the start '{printable(est.start_)}'",
         f"log-likelihood {est.log_likelihood(X, Y, **given):.4f}, of Y given X "
         f"{est.log_likelihood(X, Y, conditional=True, **given):.4f}; BIC {est.bic(X, Y, **given):.4f}"
@@ -109,5 +109,5 @@ def format_summary(
     if errors and errors.unidentified:
         lines += ["", f"Not identified by these data: {', '.join(errors.unidentified)}"]
     if hasattr(est, "selection_"):
-        lines += ["", "Choice of K by BIC", *(f"  {line}" for line in str(est.selection_).splitlines())]
+        lines += ["", "Choice of K by the score", *(f"  {line}" for line in str(est.selection_).splitlines())]
     return "\n".join(lines + [line for section in sections if section for line in ("", *section)])

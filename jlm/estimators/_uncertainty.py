@@ -50,7 +50,7 @@ class UncertainEstimator(JumpEstimator):
         x, y, _ = self._checked(X, Y, lengths, error_cov, groups)
         if y is None:
             raise ValueError("Standard errors need the outputs that were fitted. Pass Y.")
-        if self.method == "hard":
+        if self._as_fitted().method == "hard":
             raise ValueError(
                 'Hard labels are biased, so standard errors about them would mislead. Fit with method="em", or '
                 "take the labels as true with joint_ml."
@@ -122,7 +122,8 @@ class UncertainEstimator(JumpEstimator):
         `options` go to `standard_errors`.
         """
         check_fraction("level", level)
-        errors = None if self.method == "hard" else self.standard_errors(X, Y, **options)
+        est = self._as_fitted()
+        errors = None if est.method == "hard" else self.standard_errors(X, Y, **options)
         given = {name: options.get(name) for name in ("sample_weight", "lengths", "error_cov", "groups")}
         labels, where = options.get("labels"), {name: given[name] for name in ("lengths", "error_cov", "groups")}
         with ignoring(FitWarning):  # Whatever there is to say of these data has been said.
@@ -131,7 +132,7 @@ class UncertainEstimator(JumpEstimator):
             ends = {}
             if family.noise.assumes_ratio:
                 names = {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
-                refitter = Refitter(self, *check_data(X, Y, self._allows_nan), given | names)
+                refitter = Refitter(est, *check_data(X, Y, est._allows_nan), given | names)
                 ends = coef_over_noise_ratio(refitter, found, np.array(family.noise.noisy[: self.n_features_in_]))
             sections = [ratio_section(self, ends), diagnosis_section(diagnosis(family, residuals, _LEVEL))]
-            return Report(format_summary(self, X, Y, found, errors, level, given, labels is not None, sections))
+            return Report(format_summary(est, X, Y, found, errors, level, given, labels is not None, sections))

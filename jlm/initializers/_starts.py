@@ -61,13 +61,22 @@ def k_subspaces(data: StandardizedData, n_regimes: int, n_starts: int, rngs: Gen
     return polish(data, random_labels(data, n_regimes, n_starts, rngs), n_regimes, 5)
 
 
-def local_clusters(data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:
-    """K-means on [x, y], for regimes that live in different places."""
-    points, weight = data.samples.z[:, :-1], data.full_start_weight
-    points = points - points.mean(2, keepdim=True)
+def _k_means(points: Tensor, data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:
+    weight, points = data.full_start_weight, points - points.mean(2, keepdim=True)
     points = points / points.std(2, keepdim=True).clamp(min=_DISTANCE_FLOOR)
     centers = seed_centers(points, weight, n_regimes, uniforms(rngs, (n_starts, n_regimes), points))
     return assign(points, lloyd(points, weight, centers, max_iter=2)[0])
+
+
+def local_clusters(data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:
+    """K-means on [x, y], for regimes that live in different places."""
+    return _k_means(data.samples.z[:, :-1], data, n_regimes, n_starts, rngs)
+
+
+def regions(data: StandardizedData, n_regimes: int, n_starts: int, rngs: Generators) -> Tensor:
+    """K-means on x alone, for regimes that the input decides."""
+    points = data.samples.x if data.n_inputs else data.samples.z[:, :-1]
+    return _k_means(points, data, n_regimes, n_starts, rngs)
 
 
 def _greedy_subsets(data: StandardizedData, n_regimes: int, n_starts: int, pick: Callable[[Tensor], Tensor]) -> Tensor:
@@ -132,6 +141,7 @@ STARTS: dict[str, Start] = {
     "subsets": minimal_subsets,
     "k-subspaces": k_subspaces,
     "local": local_clusters,
+    "regions": regions,
     "windows": windows,
     "neighbourhoods": neighbourhoods,
     "random": random_labels,

@@ -1,7 +1,7 @@
 """The Gaussians that a batch of models is made of, and the maps that whiten them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -70,8 +70,8 @@ class Components:
                 return values
             return values.expand(len(places), *values.shape[1:])[members, places]
 
-        fields = (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)
-        return type(self)(*map(each, fields))
+        fields = ("coef", "intercept", "mean", "root", "noise", "log_weight")
+        return replace(self, **{name: each(getattr(self, name)) for name in fields})
 
     def side_by_side(self, n_members: int) -> Self:
         """The components of each M / `n_members` consecutive models, as those of one model."""

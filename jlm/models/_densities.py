@@ -304,11 +304,17 @@ class Among:
         self.log_density = density.log_density
 
     def tally(self, weights: Tensor) -> Tally:
-        return replace(self._density.tally(weights), finish=self._spread)
+        tally = self._density.tally(weights)
+        if tally.scores is not None:
+            return self._spread(tally)
+        return replace(tally, finish=lambda moments: self._spread(replace(tally, moments=moments).finished()))
 
-    def _spread(self, moments: Tensor) -> Tally:
-        whole = moments.new_zeros(len(moments), self._n_components, *moments.shape[2:])
-        return Tally(whole.scatter_(1, self._places[..., None, None].expand_as(moments), moments))
+    def _spread(self, tally: Tally) -> Tally:
+        def spread(values: Tensor) -> Tensor:
+            whole = values.new_zeros(len(values), self._n_components, *values.shape[2:])
+            return whole.scatter_(1, self._places[..., None, None].expand_as(values), values)
+
+        return Tally(spread(tally.moments), tally.scores and tally.scores.map(spread), tally.tail_score)
 
     def expected_inputs(self) -> Tensor:
         return self._density.expected_inputs()

@@ -1,10 +1,11 @@
 """A model family: its parts, laid end to end in one vector of unconstrained parameters."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -16,14 +17,14 @@ from jlm.data import StandardizedData
 from jlm.models._densities import gaussians_for
 from jlm.models._imputed import Imputed
 from jlm.models._options import Dimensions, ModelOptions
-from jlm.models._outliers import CauchyPart, OutliersPart
+from jlm.models._outliers import CauchyPart, Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import COLLAPSED, Part
 from jlm.models._regimes import RegimesPart
-from jlm.models._tails import TAILS, TailsPart
-from jlm.models.inputs import INPUT_MODELS, InputsPart
+from jlm.models._tails import TAILS, StudentPart, StudentTails, TailsPart
+from jlm.models.inputs import INPUT_MODELS, Inputs, InputsPart
 from jlm.models.noise import NOISE_MODELS, KnownNoisePart, Noise, NoisePart
-from jlm.models.switching import SWITCHING_LAWS, SwitchingPart
+from jlm.models.switching import SWITCHING_LAWS, Switching, SwitchingPart
 
 _NARROW = 1 / 16  # of the typical variance: believed only on `_NARROW_SUPPORT` times the usual rows
 _NARROW_SUPPORT = 5
@@ -32,6 +33,17 @@ _EXACT_SUPPORT, _EXACT_SHARE, _PLAIN_SUPPORT = 3, 0.1, 50
 _SHAPE_TOL = 1e-3
 _GATE_TOL = 1e-5  # of a gate that is fitted alone, and that Θ does not depend on
 _PART_NAMES = ("regimes", "noise", "tails", "inputs", "switching", "outliers")
+
+
+def _holding(name: str, known: Any, dims: Dimensions, options: ModelOptions) -> Any:
+    if isinstance(known, Noise):
+        return KnownNoisePart.from_options(dims, options)
+    if not known._fits(dims):
+        raise ValueError(
+            f"The {type(known).__name__} given as {name} does not fit {dims.n_regimes} regimes, {dims.n_inputs} inputs "
+            f"and {dims.n_outputs} outputs. Give one of that shape, or the n_regimes that it has."
+        )
+    return known._holding(dims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +60,23 @@ class ModelFamily:
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
         """The one place where the names of options become parts."""
-        known = isinstance(options.noise, Noise)
-        kinds: tuple[Any, ...] = (
-            RegimesPart,
-            KnownNoisePart
-            if known
-            else NOISE_MODELS[check_option("noise", options.noise, NOISE_MODELS, "a jlm.Noise")],
-            TAILS[check_option("tails", options.tails, TAILS)],
-            INPUT_MODELS[check_option("input_model", options.input_model, INPUT_MODELS)],
-            SWITCHING_LAWS[check_option("switching", options.switching, SWITCHING_LAWS)],
-            CauchyPart if options.outliers else OutliersPart,
+
+        def part(name: str, kinds: Mapping[str, Any], public: type, example: str) -> Any:
+            if not isinstance(value := getattr(options, name), public):
+                return kinds[check_option(name, value, kinds, f"a jlm.{example}")].from_options(dims, options)
+            return _holding(name, value, dims, options)
+
+        gross = {False: OutliersPart, True: CauchyPart}
+        family = cls(
+            RegimesPart.from_options(dims, options),
+            part("noise", NOISE_MODELS, Noise, "Noise"),
+            part("tails", TAILS, StudentTails, "StudentTails"),
+            part("input_model", INPUT_MODELS, Inputs, "GaussianInputs or jlm.MixtureInputs"),
+            part("switching", SWITCHING_LAWS, Switching, "MarkovSwitching or another law"),
+            _holding("outliers", options.outliers, dims, options)
+            if isinstance(options.outliers, Outliers)
+            else gross[options.outliers](dims),
         )
-        family = cls(*(kind.from_options(dims, options) for kind in kinds))
         return family.with_switching(family.switching)
 
     @property
@@ -78,6 +95,12 @@ class ModelFamily:
     def n_components(self) -> int:
         """C, the Gaussians in all regimes together."""
         return self.n_regimes * self.inputs.n_components
+
+    @property
+    def is_exchangeable(self) -> bool:
+        """Nothing that is known or constrained sets a regime apart, so they can be reordered, split and merged."""
+        known = self.switching.known or (self.inputs.known and self.inputs.depends_on_regime)
+        return self.regimes.are_exchangeable and not known
 
     @property
     def is_least_squares(self) -> bool:
@@ -124,30 +147,30 @@ class ModelFamily:
             data = part.restore(data, parameters)
         return family, data
 
-    def pilot(self) -> Self:
-        """The family in which the search runs."""
-        return self.with_switching(self.switching.pilot()).with_parts(
-            inputs=self.inputs.pilot(), tails=self.tails.pilot()
+    def stand_in(self) -> Self:
+        """The family in which the search begins."""
+        return self.with_switching(self.switching.stand_in()).with_parts(
+            inputs=self.inputs.stand_in(), tails=self.tails.stand_in()
         )
 
     @cached_property
     def is_two_stage(self) -> bool:
         """The inputs and the switching law both say where each regime lives, and cannot be estimated together.
 
-        The other parts are then estimated under the law's pilot, and held while the law is fitted.
+        The other parts are then estimated under the law's stand-in, and held while the law is fitted.
         """
-        return self.switching.conditions_on_inputs and self.inputs.locates_regimes
+        return self.switching.conditions_on_inputs and self.inputs.locates_regimes and not self.switching.known
 
     def estimates(self, part: Part) -> bool:
-        return part is self.switching or not self.is_two_stage
+        return not part.known and (part is self.switching or not self.is_two_stage)
 
-    def under_pilot_law(self, vector: Tensor) -> tuple[Self, Tensor]:
-        """The same models with the pilot's weights for their switching law: equal, unless the inputs hold some."""
-        pilot = self.switching.pilot()
-        if pilot is self.switching:
+    def under_stand_in_law(self, vector: Tensor) -> tuple[Self, Tensor]:
+        """The same models with independent switching in place of a gate: equal weights, unless the inputs hold some."""
+        stand_in = self.switching.stand_in()
+        if stand_in is self.switching:
             return self, vector
         logits = self.inputs.log_regime_shares(self.block(vector, "inputs"))
-        return self.with_parts(switching=pilot), self.with_blocks(vector, switching=logits)
+        return self.with_parts(switching=stand_in), self.with_blocks(vector, switching=logits)
 
     @cached_property
     def _shapes(self) -> list[tuple[int, ...]]:
@@ -180,7 +203,7 @@ class ModelFamily:
 
     def parameters_of(self, blocks: list[Tensor], data: StandardizedData) -> Parameters:
         regimes, noise, tails, inputs, switching, outliers = blocks
-        return Parameters(
+        parameters = Parameters(
             *self.regimes.maps(self.regimes.enforced(regimes, data)),
             *self.noise.covariance(noise, data),
             self.tails.law(tails),
@@ -189,10 +212,34 @@ class ModelFamily:
             self.outliers.law(outliers, data),
             data.typical_errors,
         )
+        return replace(parameters, **self._known_laws(len(regimes), data)) if self.known else parameters
+
+    @cached_property
+    def known(self) -> dict[str, Any]:
+        """The parts that the user gave as objects, but for the noise, which the data's units hold."""
+        return {name: part.known for name, part in zip(_PART_NAMES, self.parts, strict=True) if part.known}
+
+    def _known_laws(self, n_members: int, data: StandardizedData) -> dict[str, Any]:
+        device, units = data.scale.device, (-data.center / data.scale, 1 / data.scale)
+        laws = {n: k._law(self.n_regimes, device) if n == "inputs" else k._law(device) for n, k in self.known.items()}
+        laws = {name: law.rescaled(*units).repeated(n_members) for name, law in laws.items()}
+        if "tails" in laws:
+            laws["tails"] = replace(laws["tails"], rough=cast(StudentPart, self.tails).rough)
+        return laws
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         """The inverse of `parameters`."""
         return self.join(part.encode(parameters, data) for part in self.parts)
+
+    def adopting(self, parameters: Parameters, data: StandardizedData, vector: Tensor) -> Tensor:
+        """`vector`, with the blocks of those parts that can express what these models hold."""
+        blocks = self.split(vector)
+        for place, part in enumerate(self.parts):
+            with suppress(RuntimeError, ValueError):  # Their law is of another kind or shape.
+                block = part.encode(parameters, data)
+                if not part.known and block[0].numel() == self.sizes[place] and block.isfinite().all():
+                    blocks[place] = block.expand(len(vector), *block.shape[1:])
+        return self.join(blocks)
 
     def regroup(self, vector: Tensor, source: Tensor) -> Tensor:
         """Vectors of `with_regimes(K')`, whose regime j copies regime source[m, j].
@@ -208,16 +255,20 @@ class ModelFamily:
 
     def log_prior(self, parameters: Parameters) -> Tensor | float:
         """(M,) the objective less the log-likelihood."""
-        return sum(part.log_prior(parameters) for part in self.parts)
+        return sum(part.log_prior(parameters) for part in self.parts if not part.known)
 
     def free(self) -> np.ndarray:
         """Which entries of the vector are parameters in their own right."""
-        return np.concatenate([part.free().ravel() for part in self.parts])
+        return np.concatenate([part.free().ravel() for part in self.parts]) & self._is_unknown
+
+    @property
+    def _is_unknown(self) -> np.ndarray:
+        return np.repeat([not part.known for part in self.parts], self.sizes)
 
     def interior(self, vector: Tensor) -> Tensor:
         """The free entries of one vector that do not sit on a boundary, where no derivative vanishes."""
         masks = (part.interior(to_numpy(block[0])) for part, block in zip(self.parts, self.split(vector), strict=True))
-        return to_tensor(np.concatenate([mask.ravel() for mask in masks]), vector.device)
+        return to_tensor(np.concatenate([mask.ravel() for mask in masks]) & self._is_unknown, vector.device)
 
     def learned(self, vector: Tensor) -> Tensor:
         """Which of one vector's interior entries are those of a density estimate."""
@@ -228,10 +279,10 @@ class ModelFamily:
     def n_parameters(self, vector: Tensor, data: StandardizedData) -> float:
         """Of one model. A law that is fitted second describes the same regions again, and adds nothing."""
         if self.is_two_stage:
-            family, vector = self.under_pilot_law(vector)
+            family, vector = self.under_stand_in_law(vector)
             return family.n_parameters(vector, data)
         parameters = self.parameters(vector, data)
-        count = sum(part.n_parameters(parameters, data) for part in self.parts)
+        count = sum(part.n_parameters(parameters, data) for part in self.parts if not part.known)
         return count.item() if isinstance(count, Tensor) else count
 
     def sound_regimes(self, vector: Tensor, counts: Tensor, data: StandardizedData) -> Tensor:
@@ -244,7 +295,7 @@ class ModelFamily:
         sound, total = support >= needed, support.sum(1, keepdim=True)
         distinct = support if data.repeated_share is None else support - data.repeated_share * total
         exact = distinct >= (_EXACT_SHARE * total).clamp(_EXACT_SUPPORT * needed, _PLAIN_SUPPORT * needed)
-        for part in self.parts:
+        for part in (part for part in self.parts if not part.known):
             if (collapsed := part.collapsed(parameters, data)) is not None:
                 sound &= ~collapsed
             if (variance := part.regime_variances(parameters)) is None:

@@ -1,8 +1,7 @@
-"""What a batch of models says about rows: evidence, regimes and true values."""
+"""What a batch of models says about rows: their densities, evidence and regimes."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,12 +41,13 @@ class _Emission:
     def __init__(self, parameters: Parameters, samples: Samples, standardized: bool) -> None:
         self._tails = tails = parameters.tails
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
-        self._gaussians = tails.split(parameters.components, self._n_scales)
-        self._n_components, self._places = parameters.components.coef.shape[1], None
-        worth_a_look = len(parameters.coef) * self._n_components * samples.n_rows > CHUNK
-        if worth_a_look and tails.is_gaussian and samples.errors is None:
-            self._places = parameters.inputs.in_use()
-            self._gaussians = self._gaussians if self._places is None else self._gaussians.at(self._places)
+        components, self._n_components = parameters.components, parameters.components.coef.shape[1]
+        is_plain = tails.is_gaussian and samples.errors is None
+        worth_a_look = not is_plain or len(parameters.coef) * self._n_components * samples.n_rows > CHUNK
+        self._places = parameters.inputs.in_use() if worth_a_look else None
+        self._gaussians = tails.split(
+            components if self._places is None else components.at(self._places), self._n_scales
+        )
         n_gaussians = self._gaussians.coef.shape[1]
         # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
         measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
@@ -71,15 +71,36 @@ def _log_density_of_x(parameters: Parameters, rows: Samples) -> Tensor:
     return _Emission(parameters, rows, False)(rows).log_density
 
 
+def within_labels(log_emission: Tensor, rows: Samples) -> Tensor:
+    """With the regimes ruled out that a row's known label excludes."""
+    if rows.labels is None:
+        return log_emission
+    allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)
+    return torch.where(allowed, log_emission, _RULED_OUT)
+
+
+def log_densities(parameters: Parameters, samples: Samples, standardized: bool = True) -> Tensor:
+    """(M, K, N) log p(z_n | k) of rows, if they are no gross errors and whatever their labels."""
+    emission = _Emission(parameters, samples, standardized)
+    runs = slices(samples.n_rows, min(len(parameters.coef) * emission.row_cost, CHUNK // _SHORTEST_RUN))
+    return join([parameters.inputs.mix(emission(samples.rows(run))).log_density for run in runs], 2)
+
+
+def split_densities(parameters: Parameters, rows: Samples, standardized: bool = True) -> tuple[Tensor, Tensor]:
+    """Likewise log p(y | x, k) and log p(x | k)."""
+    joint = log_densities(parameters, rows, standardized)
+    if not rows.n_inputs:
+        return joint, torch.zeros_like(joint)
+    of_x = log_densities(parameters.of_inputs(), rows.of_inputs(), standardized)
+    return joint.sub_(of_x), of_x
+
+
 def _span(parameters: Parameters, rows: Samples, density: Density | Piecewise) -> Span:
     log_density = density.log_density
     if parameters.switching.conditions_on_inputs:
         log_density = parameters.inputs.without_evidence_of_x(log_density, lambda: _log_density_of_x(parameters, rows))
     log_emission, inlier = parameters.outliers.contaminate(log_density, rows)
-    if rows.labels is not None:
-        allowed = (one_hot(rows.labels, log_emission.shape[1]) > 0) | (rows.labels[:, None] < 0)
-        log_emission = torch.where(allowed, log_emission, _RULED_OUT)
-    return Span(rows, density, log_emission, inlier)
+    return Span(rows, density, within_labels(log_emission, rows), inlier)
 
 
 def spans(parameters: Parameters, samples: Samples, standardized: bool = False) -> Iterator[Span]:
@@ -111,16 +132,6 @@ def log_evidence(parameters: Parameters, samples: Samples, standardized: bool = 
     return join([parameters.switching.log_evidence(span.log_emission, span.rows) for span in runs], 1)
 
 
-def placeless_evidence(parameters: Parameters, samples: Samples) -> Tensor:
-    """(M, N) log p(y_n | x_n, earlier rows), if x said nothing of which regime a row is in or whether it is in any."""
-    joint, of_x = (
-        join([span.density.log_density for span in spans(parameters, rows)], 2)
-        for rows in (samples, samples.without_outputs())
-    )
-    log_emission = parameters.outliers.contaminate(joint - of_x, samples.without(slice(samples.n_inputs)))[0]
-    return parameters.switching.log_evidence(log_emission, samples)
-
-
 def responsibilities(parameters: Parameters, samples: Samples, standardized: bool = False) -> Tensor:
     """(M, K, N). What a row lacks of 1 is its probability of being a gross error."""
     law, runs = parameters.switching, spans(parameters, samples, standardized)
@@ -144,42 +155,3 @@ def far_rows(parameters: Parameters, samples: Samples, level: float) -> Tensor:
     if samples.missing is not None:
         far &= ~samples.missing.any(1)
     return far if samples.weight is None else far & (samples.weight > 0)
-
-
-class Decoded(NamedTuple):
-    labels: Tensor  # (M, N), -1 for a gross error
-    values: Tensor  # (M, N, Nd) expected true inputs, or (M, N, P) with the true outputs after them
-
-
-def _true_values(parameters: Parameters, span: Span, out: Tensor) -> Tensor | None:
-    """Write the span's (M, n, Nd or P) expected values to `out`. Returns which rows are gross errors, if any can be."""
-    resp, width = parameters.switching.infer(span.log_emission, span.rows).resp, out.shape[2]
-    ordinary = span.of_inliers(resp)
-    for run, density in span.pieces():
-        means = density.expected_inputs()
-        if width > span.rows.n_inputs:
-            offset = 0.0 if parameters.intercept is None else parameters.intercept
-            means = torch.cat([means, parameters.coef @ means + offset], 2)
-        mean = means.mul_(ordinary[:, :, None, run]).sum(1)
-        if span.inlier is not None:
-            gross = (resp[..., run] - ordinary[..., run]).sum(1, keepdim=True)
-            mean += gross * parameters.outliers.true_values(span.rows.rows(run))[:, :width]
-        out[:, run] = mean.mT
-    return None if span.inlier is None else ordinary.sum(1) < 0.5
-
-
-def decode(parameters: Parameters, samples: Samples, outputs: bool = False, standardized: bool = False) -> Decoded:
-    n_members, _, n_outputs, n_inputs = parameters.coef.shape
-    labels = samples.z.new_empty(n_members, samples.n_rows, dtype=torch.int64)
-    values = samples.z.new_empty(n_members, samples.n_rows, n_inputs + n_outputs * outputs)
-    done = 0
-    for span in spans(parameters, samples, standardized):
-        here = slice(done, done + span.rows.n_rows)
-        gross = _true_values(parameters, span, values[:, here])
-        found = parameters.switching.decode(span.log_emission, span.rows)
-        if gross is not None:
-            found = found.masked_fill(gross, -1)
-        if span.rows is samples:  # A copy of a long sequence's labels would raise the peak of memory.
-            return Decoded(found, values)
-        labels[:, here], done = found, here.stop
-    return Decoded(labels, values)

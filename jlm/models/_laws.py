@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -58,10 +59,16 @@ class Law(ABC):
         """The same law for the data center + scale · z, both (M, P)."""
         return self
 
+    def repeated(self, n_members: int) -> Self:
+        """The law of one model as that of so many."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        law: Any = self
+        return replace(law, **{name: value.expand(n_members, *value.shape[1:]) for name, value in tensors.items()})
+
     def of_kind(self, kind: type[_Kind]) -> _Kind:
         """This law, to the part that made it."""
         if not isinstance(self, kind):
-            raise ValueError("The estimator's options are not those of its fitted model. Set them back, or fit again.")
+            raise ValueError(f"The model holds a {type(self).__name__}, and the options call for a {kind.__name__}.")
         return self
 
 
@@ -94,6 +101,10 @@ class SwitchingLaw(Law):
     def filter(self, log_emission: Tensor, rows: Samples, previous: Tensor | None) -> Tensor:
         """(M, K, n) p(k_n | rows so far), given the (K,) probabilities of the row before the first."""
         raise ValueError("Only Markov switching links a row to the past. Use responsibilities instead.")
+
+    def log_predicted(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        """(M, K, n) log p(k_n | earlier rows), under a sequential law."""
+        raise NotImplementedError
 
     def probabilities(self) -> Tensor | None:
         """The (M, ...) probabilities that get a standard error, if the law has any."""
@@ -130,6 +141,10 @@ class InputLaw(Law):
     def n_components(self) -> int:
         """G."""
         return 1
+
+    @property
+    def depends_on_regime(self) -> bool:
+        return self.mean.shape[1] > 1
 
     def per_component(self, values: Tensor) -> Tensor:
         """(M, K or 1, ...) values of the regimes as (M, C or 1, ...)."""
@@ -192,6 +207,8 @@ class TailLaw(Law):
 
 class OutlierLaw(Law):
     """Gross errors. This base class has none."""
+
+    is_present: ClassVar[bool] = False
 
     def public(self, member: int) -> Any:
         return None

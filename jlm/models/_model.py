@@ -25,8 +25,9 @@ from jlm._checks import (
 )
 from jlm._tensors import CPU, check_device, to_numpy, to_tensor
 from jlm.data import Samples
+from jlm.models._decoding import decode
 from jlm.models._family import ModelFamily
-from jlm.models._inference import decode, log_emissions, log_evidence, responsibilities
+from jlm.models._inference import log_emissions, log_evidence, responsibilities
 from jlm.models._laws import OutlierLaw, TailLaw
 from jlm.models._options import Dimensions, Trait, check_combination
 from jlm.models._outliers import Outliers, OutliersPart
@@ -188,6 +189,27 @@ class JumpLinearModel(Immutable):
             parameters, samples = self._bind(X, outputs, lengths, error_cov, groups, device, sample_weight)
             total += sign * _finite(samples.total(log_evidence(parameters, samples))).item()
         return total
+
+    def score_samples(
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+        device: Any = None,
+    ) -> Floats:
+        """(N,) log p(x, y) of each row, or log p(x) without Y. They add up to `log_likelihood`.
+
+        Under a chain each is given the rows before it. The rows of a group share its log-likelihood equally.
+        """
+        parameters, samples = self._bind(X, Y, lengths, error_cov, groups, device)
+        values = _finite(log_evidence(parameters, samples)[0])
+        if groups is None:
+            return values
+        number = to_numpy(samples.grouping[0])
+        return (np.bincount(number, values) / np.bincount(number))[number]
 
     def responsibilities(
         self,

@@ -21,13 +21,13 @@ class ModelOptions:
 
     fit_intercept: bool = False
     noise_ratio: NoiseRatio = field(default_factory=NoiseRatio)
-    noise: Any = "shared"  # a name, or a known Noise
-    tails: str = "gaussian"
-    input_model: str = "shared"
+    noise: Any = "shared"  # a name, or a known Noise; likewise the other parts
+    tails: Any = "gaussian"
+    input_model: Any = "shared"
     n_input_components: int | None = None  # None lets the fit choose
-    switching: str = "independent"
+    switching: Any = "independent"
     gate: str = "kernel"
-    outliers: bool = False
+    outliers: Any = False
     weight_prior: float = 0.0
     initial: str = "stationary"  # or "estimate", for a chain's first regime
     constraints: Constraints | None = None

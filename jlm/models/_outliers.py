@@ -24,6 +24,7 @@ from jlm.models.switching import draw
 _MIN_LOG_ODDS = -25.0
 _FIRST_SHARE = 0.1
 _BINS = 16  # so few that a regime is always finer than the background
+_WIDEST = 0.15  # of the background's scale: a regime's deviation, where the narrowest bin has π / 16
 _PRIOR_ROWS = 0.1  # added to each bin, so that no new row is impossible
 
 
@@ -87,6 +88,7 @@ class Outliers(PublicPart):
 
 @dataclass(frozen=True, eq=False)
 class CauchyLaw(OutlierLaw):
+    is_present: ClassVar[bool] = True
     log_odds: Tensor  # (M, 1) that a row is a gross error
     center: Tensor  # (M or 1, P)
     scale: Tensor  # (M or 1, P)
@@ -146,15 +148,6 @@ class OutliersPart(Part):
     def shape(self) -> tuple[int, ...]:
         return 1, 0
 
-    @property
-    def own_starts(self) -> list[str]:
-        """Starts that take the place of all others."""
-        return []
-
-    def rival(self) -> Self | None:
-        """Another background, under which the search is run too."""
-        return None
-
     def law(self, block: Tensor, data: StandardizedData) -> OutlierLaw:
         return OutlierLaw()
 
@@ -173,6 +166,7 @@ class CauchyPart(OutliersPart):
     """The log-odds of a gross error, and then the histogram's logits. Centre and scale are constants of the data."""
 
     trim = 0.25
+    proposals = ("plain background",)
     n_bins: int = 0
 
     def refusals(self) -> Mapping[Trait, str]:
@@ -182,13 +176,12 @@ class CauchyPart(OutliersPart):
         log_bins = parameters.outliers.of_kind(CauchyLaw).log_bins
         return replace(self, n_bins=0 if log_bins is None else log_bins.shape[2])
 
-    def rival(self) -> Self:
+    def alternatives(self) -> list[Self]:
         """Where gross errors are most of the rows, a wide regime fits them better than a Cauchy background does."""
-        return replace(self, n_bins=_BINS)
+        return [] if self.known else [replace(self, n_bins=_BINS)]
 
-    @property
-    def own_starts(self) -> list[str]:
-        return ["consensus", "consensus", "clusters"] if self.n_bins else []
+    def first_labels(self, usual: list[str]) -> list[str]:
+        return ["consensus", "consensus", "clusters"] if self.n_bins else usual
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -253,7 +246,14 @@ class CauchyPart(OutliersPart):
         return self.dims.n_inputs + 2 if self.n_bins else 0
 
     def collapsed(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        """The inputs have shrunk onto one value, and every other row passes for a gross error."""
+        """The inputs have shrunk onto one value, and every other row passes for a gross error.
+
+        Or a regime is so wide that the histogram can pass for it, and takes its tails or its ties.
+        """
         n_inputs, width = self.dims.n_inputs, parameters.outliers.of_kind(CauchyLaw).scale
         spread = diagonal(parameters.inputs.pooled().root).square() + parameters.noise_var[..., :n_inputs]
-        return ~(spread > COLLAPSED * width[:, None, :n_inputs].square()).all(2)
+        shrunk = ~(spread > COLLAPSED * width[:, None, :n_inputs].square()).all(2)
+        if not self.n_bins or data.background is None:
+            return shrunk
+        residual = parameters.pooled().whitening.output_root.square().sum(3).sqrt()
+        return shrunk | (residual > _WIDEST * data.background[:, None, 1, n_inputs:]).all(2)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -63,6 +63,13 @@ class Parameters:
         """With one Gaussian for each regime, for work that needs only their extent."""
         inputs = self.inputs.pooled()
         return self if inputs is self.inputs else replace(self, inputs=inputs)
+
+    def of_inputs(self) -> Self:
+        """The same models without their outputs, for the density of x in each regime."""
+        x = slice(self.coef.shape[3])
+        errors = None if self.typical_errors is None else self.typical_errors[:, x]
+        maps: Any = {"coef": self.coef[:, :, :0], "intercept": None}
+        return replace(self, **maps, noise_var=self.noise_var[..., x], noise_corr=None, typical_errors=errors)
 
     def rescaled(self, center: Tensor, scale: Tensor) -> Self:
         """The same models for the data center + scale · z, both (M, P)."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -51,7 +51,9 @@ class Part(ABC):
     """One block of a model's unconstrained parameters: an (M, *shape) tensor for M models, in standard units."""
 
     name: ClassVar[str]  # the value of the option that chooses it
+    proposals: ClassVar[tuple[str, ...]] = ()  # the moves that it brings to the search, by their names there
     dims: Dimensions
+    known: Any = field(default=None, kw_only=True)  # the user's `PublicPart`, which then takes the place of the block
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -69,6 +71,18 @@ class Part(ABC):
     def for_data(self, data: StandardizedData) -> Self:
         """This part, adapted to what the data are like."""
         return self
+
+    def stand_in(self) -> Any:
+        """A cheaper part under which the search begins."""
+        return self
+
+    def alternatives(self) -> list[Any]:
+        """Other parts under which starts are raced too."""
+        return []
+
+    def first_labels(self, usual: list[str]) -> list[str]:
+        """The kinds of random start that suit it, in the order in which they take turns."""
+        return usual
 
     def matching(self, parameters: Parameters) -> Self:
         """This part, with whatever an earlier fit chose for it."""
@@ -144,6 +158,10 @@ class PublicPart(Immutable, ABC):
     @abstractmethod
     def _part(self, dims: Dimensions) -> Part:
         """The part that would estimate it."""
+
+    def _holding(self, dims: Dimensions) -> Any:
+        """The part that holds it fixed."""
+        return replace(self._part(dims), known=self)
 
     @abstractmethod
     def _fits(self, dims: Dimensions) -> bool:

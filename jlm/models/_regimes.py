@@ -31,6 +31,7 @@ def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels
 
 @dataclass(frozen=True, eq=False)
 class RegimesPart(Part):
+    proposals = ("neighbouring orders", "split-merge", "past vertical", "unexplained rows")
     intercept: bool
     constraints: Constraints | None = None
     held: bool = False  # the M-step leaves them as they are
@@ -45,7 +46,7 @@ class RegimesPart(Part):
 
     def with_regimes(self, n_regimes: int) -> Self:
         constraints = self.constraints and self.constraints.with_regimes(n_regimes)
-        return replace(super().with_regimes(n_regimes), constraints=constraints)
+        return replace(super().with_regimes(n_regimes), constraints=constraints, held=False)
 
     @property
     def are_exchangeable(self) -> bool:
@@ -55,10 +56,6 @@ class RegimesPart(Part):
     @property
     def are_all_tied(self) -> bool:
         return self.constraints is not None and bool((self.constraints.owner == self.constraints.owner[0]).all())
-
-    @property
-    def can_merge(self) -> bool:
-        return self.dims.n_regimes > 1 and self.are_exchangeable
 
     @property
     def allows_centring(self) -> bool:

@@ -29,7 +29,7 @@ from jlm.models._statistics import LabelStatistics, Statistics
 # Below 1 a few exactly fitted rows give an unbounded likelihood. Above 1,000 the noise is Gaussian to any test.
 _LOG_DOF_RANGE = 0.0, math.log(1000.0)
 _MAX_DOF = 1e6  # of a model that users build; beyond it the density's gamma functions cancel
-_FIRST_DOF, _LONG_TAILS_DOF = 4.0, 10.0
+_FIRST_DOF = 4.0
 _LONGEST_STEP = 4.0  # as a factor on ν
 _SPACING = 0.9  # between quadrature nodes, in deviations of a row's posterior of log τ
 _REACH, _REACH_NODES = 30.0, 2.0  # the last nodes reach this much further in log τ, by an e-fold in so many nodes
@@ -140,14 +140,14 @@ def _n_nodes(n_outputs: int) -> int:
 class StudentLaw(TailLaw):
     is_gaussian: ClassVar[bool] = False
     dof: Tensor  # (M, 1) ν
-    rough: bool = False  # the closed form stands in for the quadrature, though the inputs are noisy
+    rough: bool = False  # the closed form stands in for the quadrature, though the inputs are noisy or have gaps
 
     def public(self, member: int) -> StudentTails:
         return StudentTails(self.dof[member].item())
 
     def n_scales(self, samples: Samples, exact_inputs: Callable[[], bool]) -> int:
         complete = samples.missing is None or not samples.missing[:, : samples.n_inputs].any()
-        return 1 if complete and (self.rough or exact_inputs()) else _n_nodes(samples.n_columns - samples.n_inputs)
+        return 1 if self.rough or (complete and exact_inputs()) else _n_nodes(samples.n_columns - samples.n_inputs)
 
     def _nodes(self, n_outputs: int) -> tuple[Tensor, Tensor]:
         """The trapezoid rule in log τ: (M, Q) nodes from the highest down, and the logarithms of their weights."""
@@ -188,17 +188,9 @@ class TailsPart(Part):
     def shape(self) -> tuple[int, ...]:
         return 1, 0
 
-    def pilot(self) -> Self:
-        """The tails under which the search runs."""
-        return self
-
     def n_scales(self, data: StandardizedData) -> int:
         """The Gaussians that each component becomes."""
         return 1
-
-    def are_long(self, block: Tensor) -> np.ndarray:
-        """(M,) the rows plainly differ in quality."""
-        return np.zeros(len(block), dtype=bool)
 
     def law(self, block: Tensor) -> TailLaw:
         return TailLaw()
@@ -228,7 +220,7 @@ class StudentPart(TailsPart):
     def shape(self) -> tuple[int, ...]:
         return 1, 1
 
-    def pilot(self) -> Self:
+    def stand_in(self) -> Self:
         return replace(self, rough=True)
 
     def n_scales(self, data: StandardizedData) -> int:
@@ -236,9 +228,6 @@ class StudentPart(TailsPart):
 
     def interior(self, block: np.ndarray) -> np.ndarray:
         return (block > _LOG_DOF_RANGE[0] + 1e-6) & (block < _LOG_DOF_RANGE[1] - 1e-6)
-
-    def are_long(self, block: Tensor) -> np.ndarray:
-        return to_numpy(block[:, 0, 0] < math.log(_LONG_TAILS_DOF))
 
     def law(self, block: Tensor) -> StudentLaw:
         return StudentLaw(block[:, 0].clamp(*_LOG_DOF_RANGE).exp(), self.rough)

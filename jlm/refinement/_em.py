@@ -1,27 +1,28 @@
 """The one EM loop: a batch of runs, accelerated, whose objectives never fall."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cache
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import CHUNK, join, slices, to_numpy, to_tensor
+from jlm._tensors import CHUNK, slices, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.initializers import vector_from_labels
 from jlm.models import ModelFamily, Trait
 from jlm.refinement._acceleration import Secants
-from jlm.refinement._optima import FirstLabels, Optima, Stop, StoppingRule, are_sound, histories
+from jlm.refinement._optima import Optima, Referee, Stop, StoppingRule, are_sound, histories, signatures
 from jlm.refinement._steps import Pass, em_step
 
-_PRUNING_SCHEDULE = {10: 6, 25: 2, 60: 1}  # after this many passes, only so many unfinished runs of a data set go on
+_HEATS = (10, 20, 45, 100, 200, 400, 800)  # passes after which the best quarter of a data set's runs go on
+_PATIENCE = 30  # passes at its present pace, in which a run must be able to reach the score to beat
+_SAME_MAPS = 0.02  # in standard units: two runs this close are on their way to one optimum
 _KEPT_CELLS = 2**22  # up to here each run's copy of its data set is kept between passes
 _EMPTY_CHECK_INTERVAL = 8  # passes
 _EMPTY = 1e-3  # rows: a run that has a regime with fewer ends
-_FIRST_JUDGED = 4  # passes before a run is held to a goal
 _FAST_APPROACH = 20.0
 _GOING = -1
 
@@ -82,19 +83,34 @@ class _Climb:
     def emptied(self) -> np.ndarray:
         return to_numpy((self._family.counts(self.point.moments) < _EMPTY * self._data.row_unit[0]).any(1))
 
-    def behind(self, n_going_on: int, finished: np.ndarray) -> np.ndarray:
-        counts = self._family.counts(self.point.moments)
-        sound = are_sound(self._family, self._data, self.point.vector, counts, self.set_index)
-        order = np.lexsort((-to_numpy(self.point.objective), ~sound, finished, self.set_index))
-        place = np.empty_like(order)
-        place[order] = np.arange(len(order)) - np.searchsorted(self.set_index[order], self.set_index[order])
-        return place >= n_going_on
+    def behind(self, going: Ints, referee: Referee | None) -> np.ndarray:
+        """Which of the runs at the places `going` lose a heat."""
+        set_index, index = self.set_index[going], to_tensor(going, self.point.vector.device)
+        vector, field = self.point.vector[index], np.bincount(set_index)[set_index]
+        to_beat = np.full(len(going), -np.inf) if referee is None else referee.to_beat[set_index]
+        if (field == 1).all() and np.isneginf(to_beat).all():
+            return field > 1
+        standing = to_numpy(self.point.objective[index]) if referee is None else referee.score(vector, set_index)
+        counts = self._family.counts(self.point.moments[index])
+        unsound = ~are_sound(self._family, self._data, vector, counts, set_index)
+        order, repeats = np.lexsort((-standing, unsound, set_index)), np.zeros(len(going), dtype=bool)
+        gaps = np.abs(np.diff(signatures(self._family, vector)[order], axis=0)).max(1)
+        repeats[order[1:]] = (gaps < _SAME_MAPS) & (np.diff(set_index[order]) == 0)
+        order, place = np.lexsort((-standing, repeats, unsound, set_index)), np.empty_like(order)
+        place[order] = np.arange(len(order)) - np.searchsorted(set_index[order], set_index[order])
+        return (4 * place >= field) | (standing + _PATIENCE * self.changes[going].max(1) < to_beat)
 
 
 def maximize(
-    family: ModelFamily, data: StandardizedData, vector: Tensor, set_index: Ints, start: Any, stopping: StoppingRule
+    family: ModelFamily,
+    data: StandardizedData,
+    vector: Tensor,
+    set_index: Ints,
+    start: Any,
+    stopping: StoppingRule,
+    referee: Referee | None = None,
 ) -> Optima:
-    """Climb from each of the (M, n) vectors on its own data set. Optima on the same data set race."""
+    """Climb from each of the (M, n) vectors on its own data set. Runs on the same data set race."""
     n_runs, n_rows = len(vector), to_numpy(data.samples.total_weight)
     climb = _Climb(family, data, vector, set_index)
     vector, moments = vector.clone(), climb.point.moments.clone()
@@ -116,11 +132,8 @@ def maximize(
         settled = climb.settled(max(stopping.tol, family.finest_tol), n_rows)
         if iteration == stopping.max_iter:
             stop[active] = Stop.MAX_ITER
-        elif iteration in _PRUNING_SCHEDULE and len(active) > _PRUNING_SCHEDULE[iteration]:
-            stop[active[climb.behind(_PRUNING_SCHEDULE[iteration], settled)]] = Stop.PRUNED
-        if stopping.goal is not None and iteration > _FIRST_JUDGED:
-            reach = trace[-1][active] + (stopping.max_iter - iteration) * climb.changes.max(1)
-            stop[active[reach < stopping.goal[set_index[active]]]] = Stop.PRUNED
+        elif iteration in _HEATS and len(going := np.flatnonzero(~settled)):
+            stop[active[going[climb.behind(going, referee)]]] = Stop.PRUNED
         if iteration % _EMPTY_CHECK_INTERVAL == 0:
             stop[active[climb.emptied()]] = Stop.EMPTIED
         stop[active[settled]] = Stop.CONVERGED
@@ -164,20 +177,8 @@ class _Evaluator:
         return found._replace(objective=objective)
 
 
-def first_vectors(family: ModelFamily, starts: Iterable[FirstLabels]) -> tuple[Tensor, Ints, list[str]]:
-    """(M, n) vectors, with the data set and the name of each."""
-    vectors, set_index, names = [], [], []
-    for group in starts:
-        vectors.append(vector_from_labels(family, group.data, group.labels))
-        set_index.append(group.sets.repeat(len(group.names)))
-        names += group.names * len(group.sets)
-    return join(vectors), np.concatenate(set_index), names
-
-
 class EM:
     """Maximum likelihood of the mixture, as an `Optimizer`."""
-
-    takes_vectors: ClassVar[bool] = True
 
     def traits(self) -> Iterable[Trait]:
         return ()
@@ -185,28 +186,21 @@ class EM:
     def refusals(self) -> Mapping[Trait, str]:
         return {}
 
-    def from_labels(
-        self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule
-    ) -> Optima:
-        return self.race(family, data, *first_vectors(family, starts), stopping)
-
     def race(
         self,
         family: ModelFamily,
         data: StandardizedData,
         vector: Tensor,
         set_index: Ints,
-        names: list[str],
+        start: Any,
         stopping: StoppingRule,
+        referee: Referee,
     ) -> Optima:
-        return maximize(family, data, vector, set_index, names, stopping)
-
-    def resume(
-        self,
-        family: ModelFamily,
-        data: StandardizedData,
-        optima: Optima,
-        found_on: StandardizedData,
-        stopping: StoppingRule,
-    ) -> Optima:
-        return maximize(family, data, optima.vector, optima.set_index, optima.start, stopping)
+        runs = maximize(family, data, vector, set_index, start, stopping, referee)
+        # Those that went on may have collapsed later, and the user is to hear of a collapsed one that is far likelier.
+        kept = ~np.isin(runs.stop, (Stop.PRUNED, Stop.FAILED))
+        for first in () if kept.all() else (runs.sound, ~runs.sound):
+            order = np.lexsort((-runs.objective, ~first, set_index))
+            kept[order[np.unique(set_index[order], return_index=True)[1]]] = True
+        runs = runs if kept.all() else runs[kept]
+        return replace(runs, score=referee.score(runs.vector, runs.set_index))

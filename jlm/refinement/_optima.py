@@ -1,9 +1,9 @@
 """Local optima, and what the search asks of whatever finds them."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -31,7 +31,6 @@ class StoppingRule:
     max_iter: int
     tol: float  # on the change of the objective in a pass, per row
     bar: tqdm | None = None
-    goal: Floats | None = None  # (B,) a run ends if at its present pace `max_iter` passes would not get this far
 
     def at_most(self, passes: int) -> Self:
         return replace(self, max_iter=min(self.max_iter, passes))
@@ -59,9 +58,10 @@ class Optima:
     history: np.ndarray  # for each run, the objective at its start and after each pass
     moments: Tensor | None = None  # from EM: those of its last E-step
     labels: Tensor | None = None  # from hard labels: (M, N)
+    score: Floats | None = None  # from a search
 
     def _columns(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return list(vars(self).values())
 
     def __getitem__(self, index: Any) -> Self:
         chosen: Any = (None if column is None else column[index] for column in self._columns())
@@ -73,10 +73,6 @@ class Optima:
             for ours, theirs in zip(self._columns(), other._columns(), strict=True)
         )
         return type(self)(*joined)
-
-    def on(self, sets: Ints) -> Self:
-        """The runs on these data sets."""
-        return self[np.isin(self.set_index, sets)]
 
     def of(self, set_index: int | Ints) -> Self:
         """The same runs, under other numbers for their data sets."""
@@ -95,15 +91,18 @@ class Optima:
             labels=None if self.labels is None else order.argsort(1).gather(1, self.labels),
         )
 
-    def best(self, margin: Floats) -> Self:
-        """The best sound run of each data set. Of runs within its (B,) `margin`, the first converged one."""
+    def best_places(self, margin: Floats, value: Floats) -> Ints:
+        """Of each data set, the sound run of highest `value`. Of runs within its (B,) `margin`, the first converged."""
         standing = np.where(self.sound, self.stop == Stop.PRUNED, 2)
-        order = np.lexsort((-self.objective, standing, self.set_index))
+        order = np.lexsort((-value, standing, self.set_index))
         _, first, group = np.unique(self.set_index[order], return_index=True, return_inverse=True)
         leader = np.empty_like(order)
         leader[order] = order[first][group]
-        tied = (standing == standing[leader]) & (self.objective >= self.objective[leader] - margin[self.set_index])
-        return self[np.lexsort((self.stop, ~tied, self.set_index))[first]]
+        tied = (standing == standing[leader]) & (value >= value[leader] - margin[self.set_index])
+        return np.lexsort((self.stop, ~tied, self.set_index))[first]
+
+    def best(self, margin: Floats) -> Self:
+        return self[self.best_places(margin, self.objective)]
 
 
 def histories(table: Floats, n_iter: Ints) -> np.ndarray:
@@ -114,6 +113,11 @@ def histories(table: Floats, n_iter: Ints) -> np.ndarray:
     return rows
 
 
+def signatures(family: ModelFamily, vector: Tensor) -> np.ndarray:
+    """(M, n) the maps in standard units, whatever the order of the regimes."""
+    return np.sort(to_numpy(family.block(vector, "regimes")), axis=1).reshape(len(vector), -1)
+
+
 def are_sound(
     family: ModelFamily, data: StandardizedData, vector: Tensor, counts: Tensor, set_index: Ints
 ) -> np.ndarray:
@@ -121,37 +125,29 @@ def are_sound(
     return to_numpy(family.sound_regimes(vector, counts, data.constants(set_index)).all(1))
 
 
-class FirstLabels(NamedTuple):
-    """S starts for each of b data sets."""
+class Referee(NamedTuple):
+    """What decides a race, in place of the objective."""
 
-    sets: Ints  # (b,) their places in the batch
-    data: StandardizedData  # those data sets alone
-    labels: Tensor  # (b, S, N), -1 for a row left out
-    names: list[str]  # (S,)
+    score: Callable[[Tensor, Ints], Floats]  # of (M, n) vectors on these data sets
+    to_beat: Floats  # (B,) a run that is too slow to get this far is dropped
 
 
 class Optimizer(Protocol):
     """Climbs from given starts. The search knows no more of EM or of hard labels than this."""
 
-    takes_vectors: ClassVar[bool]  # it can start from parameters too, as splits and merges need
-
     def traits(self) -> Iterable[Trait]: ...
 
     def refusals(self) -> Mapping[Trait, str]: ...
 
-    def from_labels(
-        self, family: ModelFamily, data: StandardizedData, starts: Iterable[FirstLabels], stopping: StoppingRule
-    ) -> Optima:
-        """Among the results is each data set's best."""
-        ...
-
-    def resume(
+    def race(
         self,
         family: ModelFamily,
         data: StandardizedData,
-        optima: Optima,
-        found_on: StandardizedData,
+        vector: Tensor,
+        set_index: Ints,
+        start: Any,
         stopping: StoppingRule,
+        referee: Referee,
     ) -> Optima:
-        """Carry runs over from the rows that they were `found_on` to those of `data`."""
+        """With their `score`, the runs that stayed in the race. Every data set has one at least."""
         ...

@@ -1,23 +1,23 @@
-"""The search for the best optimum: restarts, splits and merges, subsamples, and the search over K."""
+"""The search for the best fit: one loop over proposals, and one score. docs/search.md explains both."""
 
-from jlm.search._family_fit import FamilyFit, gains_on_all_before, placeless_score
-from jlm.search._fit import fit_orders, fit_regimes
+from jlm.search._first_starts import random_starts, scs_starts
+from jlm.search._fit import FamilyFit, Found, fit_orders
 from jlm.search._moves import merges, splits
 from jlm.search._options import SearchOptions
-from jlm.search._over_k import afresh
-from jlm.search._search import search
+from jlm.search._pool import CLOSE, Candidates, differ
 from jlm.search._subsample import subsample
 
 __all__ = [
+    "CLOSE",
+    "Candidates",
     "FamilyFit",
+    "Found",
     "SearchOptions",
-    "afresh",
+    "differ",
     "fit_orders",
-    "fit_regimes",
-    "gains_on_all_before",
     "merges",
-    "placeless_score",
-    "search",
+    "random_starts",
+    "scs_starts",
     "splits",
     "subsample",
 ]

@@ -1,8 +1,6 @@
-"""Short episodes in a long record, which no subsample is likely to hold. See "Rare episodes" in docs/switching.md."""
+"""Short episodes in a long record, which no subsample is likely to hold."""
 
 from collections.abc import Iterator
-from functools import reduce
-from operator import add
 
 import numpy as np
 import torch
@@ -12,13 +10,14 @@ from torch import Tensor
 from jlm._checks import Ints
 from jlm._tensors import TINY, join, slices, to_tensor
 from jlm.data import StandardizedData
+from jlm.initializers import vector_from_labels
 from jlm.models import ModelFamily, decode, log_evidence, output_residuals
-from jlm.refinement import FirstLabels, Optima, maximize, tie_margin
-from jlm.search._moves import duplicate, merges
-from jlm.search._options import SearchOptions
-from jlm.search._subsample import race_size, racing_family, subsample_with
+from jlm.refinement import maximize, tie_margin
+from jlm.search._loop import Search
+from jlm.search._moves import merges
+from jlm.search._pool import Candidates, Starts
+from jlm.search._subsample import on_subsample, race_size, subsample_with
 
-EPISODE = "episode"
 _STRIDE, _DOUBLINGS = 4, 8  # the windows hold 8 to 1,024 rows, and overlap by half
 _LEVEL = 0.05  # about the chance that any window stands out when none is an episode
 _MOST_WINDOWS = 3
@@ -26,7 +25,6 @@ _MOST_MERGES = 3  # of the regimes that could make room, those that are missed l
 _MARGIN = 2  # window lengths on each side, for the part of an episode that its window misses
 _SHORTEST_RECORD = 1_000  # rows; on fewer, the starts from windows find an episode themselves
 _RACE_PASSES = 25  # a regime that has its episode settles in a few, and one that has none only crawls
-_PASSES = 3  # on all rows, before the leader goes on alone
 
 
 def _row_scores(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Tensor:
@@ -69,11 +67,13 @@ def _windows(family: ModelFamily, data: StandardizedData, vector: Tensor) -> lis
     return chosen[:_MOST_WINDOWS]
 
 
-def _episode_optimum(
-    family: ModelFamily, data: StandardizedData, fewer: Tensor, windows: list[Ints], options: SearchOptions
-) -> Optima:
-    """On a subsample around the windows, from each of them as a regime beside those of the (M, n) models `fewer`."""
-    n_rows, smaller = data.samples.n_rows, family.with_regimes(family.n_regimes - 1)
+def _with_episode(search: Search, run: Candidates, k: int) -> Iterator[Starts]:
+    """For one data set: a regime on a window, beside those of a `run` of K - 1, or in place of one of a run of K."""
+    (family, optimum), data = run, search.own_data(run.sets)
+    if not (windows := _windows(family, data, optimum.vector)):
+        return
+    fewer = merges(family, optimum)[0] if family.n_regimes == k else optimum.vector
+    n_rows, smaller, family = data.samples.n_rows, family.with_regimes(k - 1), family.with_regimes(k)
     around = [np.arange(max(0, w[0] - _MARGIN * len(w)), min(n_rows, w[-1] + _MARGIN * len(w))) for w in windows]
     some, rows = subsample_with(family, data, race_size(family, data), np.concatenate(around))
     if len(fewer) > _MOST_MERGES:
@@ -81,42 +81,21 @@ def _episode_optimum(
         fewer = fewer[likelihood.nan_to_num(-torch.inf).topk(_MOST_MERGES).indices]
     others = decode(smaller.parameters(fewer, some), some.samples, standardized=True).labels
     inside = to_tensor(np.array([np.isin(rows, window) for window in windows]), others.device)
-    labels = others.repeat(len(windows), 1).masked_fill(inside.repeat_interleave(len(others), 0), smaller.n_regimes)
-    start = FirstLabels(np.zeros(1, int), some, labels[None], [EPISODE] * len(labels))
-    racer, stopping = racing_family(family, some, data), options.for_racing().stopping.at_most(_RACE_PASSES)
-    return options.optimizer.from_labels(racer, some, [start], stopping).best(tie_margin(some))
+    labels = others.repeat(len(windows), 1).masked_fill(inside.repeat_interleave(len(others), 0), k - 1)
+    vector = vector_from_labels(family, some, labels[None])
+    if family.inputs.is_learned:  # The episode's regime begins with the first one's inputs.
+        source = to_tensor([[*range(k - 1), 0]] * len(fewer), fewer.device)
+        inputs = family.block(smaller.regroup(fewer, source), "inputs").repeat(len(windows), 1, 1)
+        vector = family.with_blocks(vector, inputs=inputs)
+    racer, stopping = family if some is data else on_subsample(family), search.options.stopping.at_most(_RACE_PASSES)
+    best = maximize(racer, some, vector, np.zeros(len(vector), int), "", stopping).best(tie_margin(some))
+    yield Starts(family, best.vector, run.sets, "episode")
 
 
-def _rivals(
-    family: ModelFamily, data: StandardizedData, leader: Optima, fewer: Optima | None, options: SearchOptions
-) -> Iterator[tuple[str, Tensor]]:
-    """For one data set: names and (1, n) vectors."""
-    smaller = family.with_regimes(family.n_regimes - 1)
-    if windows := _windows(family, data, leader.vector) if fewer is None else _windows(smaller, data, fewer.vector):
-        others = merges(family, leader)[0] if fewer is None else fewer.vector
-        yield EPISODE, _episode_optimum(family, data, others, windows, options).vector
-    if fewer is not None and fewer.start[0] in (EPISODE, "copy"):  # The leader's subsample lacked that episode.
-        yield "copy", duplicate(smaller, fewer)[0]
-
-
-def with_episodes(
-    family: ModelFamily, data: StandardizedData, leaders: Optima, options: SearchOptions, fewer: Optima | None = None
-) -> Optima:
-    """Each data set's leader, or a fit that gives a regime to an episode and is ahead of it on all rows.
-
-    The regime is added to the optima with one `fewer`, if those are known. Otherwise each of the leader's makes room.
-    """
-    if not family.switching.sequential or not family.regimes.can_merge or options.init != "auto" or options.n_init == 1:
-        return leaders
-    if data.samples.labels is not None or data.samples.n_rows < _SHORTEST_RECORD or not options.optimizer.takes_vectors:
-        return leaders
-    winners, challenged = [], False
-    for place, b in enumerate(leaders.set_index.tolist()):
-        own, leader = data.sets(slice(b, b + 1)), leaders[[place]].of(0)
-        if rivals := list(_rivals(family, own, leader, None if fewer is None else fewer[[place]].of(0), options)):
-            names, vectors = zip((leader.start[0], leader.vector), *rivals, strict=True)
-            stopping = options.stopping.at_most(_PASSES)
-            leader = maximize(family, own, torch.cat(vectors), np.zeros(len(names), int), names, stopping)
-            leader, challenged = leader.best(tie_margin(own)), True
-        winners.append(leader.of(b))
-    return reduce(add, winners) if challenged else leaders
+def episodes(search: Search, k: int) -> Iterator[Starts]:
+    if k == 1 or search.options.init != "auto" or search.data.samples.n_rows < _SHORTEST_RECORD:
+        return
+    source = k - 1 if k - 1 in search.orders else k
+    for runs in search.unseen(("episodes", k), search.pool.of_order(source), search.is_open(k)):
+        for place in range(len(runs.sets)) if runs.family.is_exchangeable else ():
+            yield from _with_episode(search, runs.only([place]), k)

@@ -13,6 +13,7 @@ from jlm._tensors import CHUNK, TINY, divide, one_hot, ridged, slices, to_numpy,
 from jlm.data import StandardizedData, pairwise_products
 from jlm.initializers import assign, lloyd
 from jlm.models import Parameters, responsibilities
+from jlm.search._loop import Search
 
 _LEVEL = 3e-5  # of each test: a false alarm costs as much as a thousand fits in a batch
 _MAX_CELLS = 32
@@ -75,11 +76,23 @@ def _p_values(x: Tensor, excess: Tensor, residual: Tensor, weight: Tensor) -> np
 
 
 class InputScreen(NamedTuple):
-    needs_mixture: np.ndarray  # (B,)
-    may_locate_regimes: np.ndarray  # (B,) x tells of the regime, or the tests could not see it if it did
+    misfit: np.ndarray  # (B,) one Gaussian for all inputs may not be enough
+    x_tells_regime: np.ndarray  # (B,) or the tests could not see it if it did
 
 
-def screen_inputs(parameters: Parameters, data: StandardizedData) -> InputScreen:
+def screened(search: Search, k: int) -> InputScreen:
+    """Of the best fit of K regimes under one Gaussian. Data sets without such a fit pass."""
+    screen = search.memory.setdefault(("screen", k), InputScreen(*np.zeros((2, search.n_sets), dtype=bool)))
+    plain = search.pool.best(lambda line: line.n_regimes == k and line.is_plain)
+    for family, optima in search.unseen(("screen", k), plain):
+        data = search.own_data(optima.set_index)
+        for column, values in zip(screen, _screen(family.parameters(optima.vector, data), data), strict=True):
+            column[optima.set_index] = values
+    larger = search.memory.get(("screen of all rows", k))
+    return screen if larger is None else InputScreen(*map(np.logical_or, screen, larger))
+
+
+def _screen(parameters: Parameters, data: StandardizedData) -> InputScreen:
     """For one model of two or more regimes on each data set."""
     samples, n_inputs = data.samples, data.n_inputs
     resp = responsibilities(parameters, samples, standardized=True)

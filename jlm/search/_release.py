@@ -1,16 +1,17 @@
 """Lifting the floor that tied outputs set under the noise. See "Rounded and tied values" in docs/noise.md."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from jlm._tensors import diagonal, to_numpy, to_tensor
-from jlm.models import output_residuals
-from jlm.search._family_fit import FamilyFit
-from jlm.search._options import SearchOptions
+from jlm.data import StandardizedData
+from jlm.models import log_emissions, output_residuals
+from jlm.search._loop import Search
+from jlm.search._pool import Candidates, Starts
 
 _ROUNDING = 1 / 12  # the variance that rounding itself adds, in squared steps
 _LOCKED = 0.5  # the mean resultant length of the residuals' phases: 0 for rounding errors, 1 for ties
@@ -18,14 +19,43 @@ _NEIGHBOURS = 0.1  # of the rows on an exact regime: the most that may lie one s
 _ROWS = 4_096
 
 
-def _believable(fit: FamilyFit, floor: Tensor) -> np.ndarray:
-    """(B,) no regime of a fit without the floor has shrunk onto a rounded output's values."""
-    family, _, data, optima = fit
-    if family.n_regimes == 1 and not (data.trim or family.noise.trades_sides):
+def rest_on_floor(search: Search, k: int) -> np.ndarray:
+    """(B,) of the best fits of K regimes."""
+    resting = np.zeros(search.n_sets, dtype=bool)
+    for family, optima in search.pool.runs(search.pool.of_order(k)):
+        data = search.own_data(optima.set_index)
+        assert data.variance_floor is not None
+        on_floor = family.parameters(optima.vector, data).own_output_var <= (1 + 1e-6) * data.variance_floor[:, None]
+        resting[optima.set_index] = to_numpy(on_floor.flatten(1).any(1))
+    return resting
+
+
+def without_floor(floored: Search, search: Search, k: int) -> Iterator[Starts]:
+    """A proposal: the best fits of the `floored` search, free to go below the floor."""
+    due = search.mask(search.first_time(("without floor", k), not search.round))
+    for family, optima in (
+        floored.pool.runs(floored.pool.of_order(k), due) if search.data.samples is floored.data.samples else ()
+    ):
+        noise = family.noise.encode(
+            family.parameters(optima.vector, floored.own_data(optima.set_index)), search.own_data(optima.set_index)
+        )
+        family, vector = family.under_stand_in_law(family.with_blocks(optima.vector, noise=noise))
+        family = family.with_parts(tails=family.tails.stand_in(), inputs=family.inputs.unsettled())
+        yield Starts(family, vector, optima.set_index, optima.start)
+
+
+def are_believable(floored: StandardizedData, runs: Candidates) -> np.ndarray:
+    """(M,) no regime of these fits without the floor has shrunk onto a rounded output's values."""
+    family, optima = runs
+    if family.n_regimes == 1 and not (floored.trim or family.noise.trades_sides):
         return optima.sound  # It must explain every row.
+    device, is_chain = floored.scale.device, family.switching.sequential
+    rows = family.switching.subsample(floored, _ROWS) if floored.samples.n_rows > _ROWS else floored.spread_rows(_ROWS)
+    data = floored.rows(to_tensor(rows, device)).sets(to_tensor(runs.sets, device))
     assert data.rounding_step is not None
-    parameters, step = family.parameters(optima.vector, data).pooled(), data.rounding_step[:, None]
-    samples = data.samples.rows(to_tensor(data.spread_rows(_ROWS), step.device))
+    assert data.variance_floor is not None
+    samples, floor, step = data.samples, data.variance_floor, data.rounding_step[:, None]
+    parameters = family.parameters(optima.vector, replace(data, variance_floor=None)).pooled()
     deviation = diagonal(parameters.whitening.output_root)
     steps = output_residuals(parameters, replace(samples, errors=None)) * (deviation / step)[..., None]
 
@@ -34,26 +64,10 @@ def _believable(fit: FamilyFit, floor: Tensor) -> np.ndarray:
     precise = (deviation.square() >= floor[:, None]) | (~locked & (deviation.square() >= _ROUNDING / 2 * step.square()))
     if family.noise.trades_sides:
         precise &= parameters.own_output_var >= _ROUNDING * step.square()
-    on = (steps.abs() < 1e-3).sum(3)
-    exact = (steps.abs() < 1.5).sum(3) - on < _NEIGHBOURS * on
-    return optima.sound & to_numpy((precise | exact | (step == 0)).flatten(1).all(1))
-
-
-def released(fit: FamilyFit, options: SearchOptions) -> FamilyFit:
-    """Fits that rest on the floor go on without it, and stay so if they then prove precise and not merely tied."""
-    family, _, data, optima = fit
-    if (floor := data.variance_floor) is None:
-        return fit
-    parameters = family.parameters(optima.vector, data)
-    resting = np.flatnonzero(to_numpy((parameters.own_output_var <= (1 + 1e-6) * floor[:, None]).flatten(1).any(1)))
-    if not len(resting):
-        return fit
-    free = replace(data, variance_floor=None)
-    start = replace(optima, vector=family.with_blocks(optima.vector, noise=family.noise.encode(parameters, free)))
-    rivals = options.optimizer.resume(family, free, start[resting], free, options.stopping)
-    index = to_tensor(resting, floor.device)
-    taken = _believable(FamilyFit(family, resting, free.sets(index), rivals), floor[index])
-    order = np.arange(len(floor))
-    order[resting[taken]] = len(floor) + np.flatnonzero(taken)
-    floor = torch.where(to_tensor(order < len(floor), floor.device)[:, None], floor, 0.0)
-    return fit._replace(data=replace(data, variance_floor=floor), optima=(optima + rivals)[order])
+    # Rounding makes a signal flicker between neighbouring values. A chain's other regimes, later in time, are not that.
+    expected = torch.ones_like(steps[:, :, :1])
+    if is_chain:
+        expected = parameters.switching.log_predicted(log_emissions(parameters, samples), samples).exp()[:, :, None]
+    on, near = (((steps.abs() < reach) * expected).sum(3) for reach in (1e-3, 1.5))
+    exact = near - on < _NEIGHBOURS * on + is_chain
+    return to_numpy((precise | exact | (step == 0)).flatten(1).all(1))

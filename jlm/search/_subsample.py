@@ -1,24 +1,40 @@
-"""The rows on which starts race when there are many, and what to do when those rows were not enough."""
+"""Many rows: the same search on a share of them proposes the starts."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from jlm._checks import Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, far_rows
-from jlm.refinement import Optima
+from jlm.refinement import em_step
+from jlm.search._contenders import contenders
+from jlm.search._loop import Search
+from jlm.search._pool import Starts
 
-_ROWS = 2_048  # at least this many
-_ROWS_PER_TERM = 64  # and this many for each coefficient of each regime's first output
+_ROWS = 2_048  # random starts race on this many at least,
+_ROWS_PER_TERM = 64  # and on this many for each coefficient of each regime's first output
+_GROWTH = 8  # from one subsample to the next
 _WIDENING = 4
-_STRAY_LEVEL = 1e-3  # the chance that any row of the data set passes for a stray when none is
+MOST_DENSITY_ROWS = 2**15  # with more in all, mixtures of inputs are tried on a subsample alone
+_DEAR_PASS = 2**25  # rows × Gaussians
+_ROUGH_TOL = 1e-6  # per row, for runs that will go on to more rows
+_UNEXPLAINED_LEVEL = 1e-3  # the chance that any row passes for unexplained when none is
 
 
 def race_size(family: ModelFamily, data: StandardizedData) -> int:
-    return max(_ROWS, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
+    least = _ROWS if data.samples.errors is None else _ROWS // 4  # Error bars make a row many times dearer.
+    return max(least, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
+
+
+def has_many_rows(search: Search) -> bool:
+    """Too many for races of random starts and moves, which run on a subsample instead."""
+    limit = search.memory.get("most rows", 2 * race_size(search.family(search.orders[-1]), search.data))
+    return search.data.samples.n_rows > limit
 
 
 def subsample_with(
@@ -36,45 +52,97 @@ def subsample_with(
     return replace(part, samples=replace(part.samples, first=first).with_products()), rows
 
 
+def _thinned(data: StandardizedData, size: int, *extra: Ints) -> Ints:
+    """The rows with known labels and each group of `extra` ones, thinned if they are many."""
+    labels = data.samples.labels
+    known = np.arange(0) if labels is None else np.flatnonzero(to_numpy(labels[0]) >= 0)
+    return np.concatenate([group[:: 1 + _WIDENING * len(group) // size] for group in (*extra, known)])
+
+
 def subsample(family: ModelFamily, data: StandardizedData, size: int, *extra: Ints) -> StandardizedData:
     """About `size` rows, alike for every data set, or `data` itself if it has no more than twice as many.
 
-    Rows with known labels and each group of `extra` ones join them, thinned if they are many.
+    Some of the rows with known labels, and of each group of `extra` ones, join them.
     """
-    labels = data.samples.labels
-    known = np.arange(0) if labels is None else np.flatnonzero(to_numpy(labels[0]) >= 0)
-    thinned = [group[:: 1 + _WIDENING * len(group) // size] for group in (*extra, known)]
-    return subsample_with(family, data, size, np.concatenate(thinned))[0]
+    return subsample_with(family, data, size, _thinned(data, size, *extra))[0]
 
 
-def racing_family(family: ModelFamily, some: StandardizedData, data: StandardizedData) -> ModelFamily:
-    """The family for a race on `some` of the rows of `data`."""
-    return family if some is data else family.with_parts(switching=family.switching.for_subsample())
+def on_subsample(family: ModelFamily) -> ModelFamily:
+    return family.with_parts(switching=family.switching.for_subsample())
 
 
-def race_rows(family: ModelFamily, data: StandardizedData) -> StandardizedData:
-    return subsample(family, data, race_size(family, data))
+def _smaller(search: Search, some: StandardizedData, labels: Tensor | None = None, **changes: Any) -> Search:
+    options = replace(search.options, labels=labels, stopping=search.options.stopping.no_finer_than(_ROUGH_TOL))
+    all_rows = search.all_rows or search.data.samples.n_rows
+    return search.on(some, target=on_subsample(search.target), options=options, all_rows=all_rows, **changes)
 
 
-def _strays(family: ModelFamily, data: StandardizedData, optima: Optima) -> np.ndarray:
+def _holds_density(search: Search, family: ModelFamily) -> bool:
+    """A learned density takes one step on all rows and is then held, where passes are dear or Θ hardly rests on it."""
+    n_rows, inputs = search.data.samples.n_rows, family.inputs
+    if not inputs.is_learned or family.noise.needs_input_shape or search.all_rows is not None:
+        return False
+    return n_rows * family.n_components > _DEAR_PASS or (n_rows > MOST_DENSITY_ROWS and not inputs.depends_on_regime)
+
+
+def promoted(search: Search, smaller: Search, k: int, sets: Ints, wanted: np.ndarray | bool) -> Iterator[Starts]:
+    """The contenders of a `smaller` search on the data sets `sets`, each once."""
+    for rank, standings in enumerate(contenders(smaller, k)):
+        for runs in smaller.improved(("promoted", k, rank), standings, wanted):
+            family = runs.family.with_parts(switching=search.family(k).switching.stand_in())
+            vector, own_sets = runs.optima.vector, sets[runs.sets]
+            if _holds_density(search, family):
+                vector = em_step(family, search.own_data(own_sets), vector).following
+                family = family.with_parts(inputs=family.inputs.settled())
+            yield Starts(family, vector, own_sets, runs.optima.start)
+
+
+def smaller_search(search: Search) -> Search:
+    """On an eighth of the rows."""
+    if "smaller" not in search.memory:
+        family = search.family(search.orders[-1])
+        size = max(race_size(family, search.data), search.data.samples.n_rows // _GROWTH)
+        some, rows = subsample_with(family, search.data, size, _thinned(search.data, size))
+        labels = search.options.labels
+        search.memory["smaller"] = _smaller(
+            search, some, None if labels is None else labels[:, to_tensor(rows, labels.device)]
+        )
+    return search.memory["smaller"]
+
+
+def from_fewer_rows(search: Search, k: int) -> Iterator[Starts]:
+    """The contenders of the same search on an eighth of the rows."""
+    wanted = ~search.is_clear[k] | (search.round > 0)
+    if not has_many_rows(search) or not wanted.any():
+        return
+    smaller = smaller_search(search)
+    if len(search.first_time("smaller", True)):
+        smaller.round = search.round
+        smaller.run()
+    yield from promoted(search, smaller, k, np.arange(search.n_sets), wanted & search.is_open(k))
+
+
+def unexplained(family: ModelFamily, data: StandardizedData, vector: Tensor) -> np.ndarray:
     """(B, N) the rows that are far from every regime, where they are enough for another."""
-    parameters = family.parameters(optima.vector, data)
-    far = to_numpy(far_rows(parameters, data.samples, _STRAY_LEVEL / data.samples.n_rows))
+    parameters = family.parameters(vector, data)
+    far = to_numpy(far_rows(parameters, data.samples, _UNEXPLAINED_LEVEL / data.samples.n_rows))
     return far & (far.sum(1, keepdims=True) > data.n_terms)
 
 
-def has_strays(family: ModelFamily, data: StandardizedData, optima: Optima) -> bool:
-    return bool(_strays(family, data, optima).any())
-
-
-def rare_regime_subsamples(
-    family: ModelFamily, data: StandardizedData, raced: Optima
-) -> Iterator[tuple[int, StandardizedData]]:
-    """The data sets whose subsample may have missed a rare regime, each with a better subsample.
-
-    The sign is strays: rows that the winner of the race leaves far from every regime. They join the new rows.
-    """
-    strays = _strays(family, data, raced)
-    for set_index in np.flatnonzero(strays.any(1)) if family.n_regimes > 1 else ():
-        own, extra = data.sets(slice(set_index, set_index + 1)), np.flatnonzero(strays[set_index])
-        yield int(set_index), subsample(family, own, _WIDENING * race_size(family, own), extra)
+def around_unexplained_rows(search: Search, k: int) -> Iterator[Starts]:
+    """A subsample may miss a rare regime. So the rows that the leader leaves unexplained join a second one."""
+    if k != search.orders[-1] or k == 1 or "smaller" not in search.memory or search.options.init != "auto":
+        return
+    due = search.mask(search.first_time("unexplained", search.round == 0))
+    for runs in search.pool.runs(search.pool.best(), due):
+        far = unexplained(runs.family, search.own_data(runs.sets), runs.optima.vector)
+        for b, rows in zip(runs.sets[far.any(1)].tolist(), far[far.any(1)], strict=True):
+            own, family = search.data.sets(slice(b, b + 1)), search.family(k)
+            size = min(2 * race_size(family, own), (own.samples.n_rows - 1) // 2)
+            some = subsample(family, own, size, np.flatnonzero(rows))
+            memory = {"most rows": some.samples.n_rows}
+            wider = _smaller(
+                search, some, seed_of=lambda _, b=b: search.seed_of(b), memory=memory, proposals=search.proposals[:1]
+            ).run()
+            for order in search.orders:
+                yield from promoted(search, wider, order, np.array([b]), True)

@@ -31,6 +31,7 @@ class Case:
     given: dict[str, Any]  # sample_weight, lengths, error_cov and groups
     fitted: dict[int, JumpRegression]
     table: Table
+    density_sizes: Floats  # the parameters that each candidate has in a learned density of x
     rng: np.random.Generator
     n_bootstrap: int
     level: float
@@ -52,16 +53,28 @@ def _lowest(case: Case, name: str, scores: Any) -> Verdict:
     return Verdict(int(np.where(case.table["eligible"], scores, np.inf).argmin()), {name: scores})
 
 
+def _like_with_like(case: Case, name: str, values: Any, density_cost: float) -> Verdict:
+    """Candidates that learn a density of x differ in it by chance, so the choice takes the score for their BIC.
+
+    `density_cost` is what the criterion charges for each parameter of that density, beyond what BIC does.
+    """
+    table, values = case.table, np.asarray(values, dtype=float)
+    shift = -2 * table["score"] - table["bic"] - density_cost * case.density_sizes if case.density_sizes.any() else 0.0
+    return replace(_lowest(case, name, values + shift), columns={name: values})
+
+
 def bic(case: Case) -> Verdict:
-    return _lowest(case, "bic", case.table["bic"])
+    return _like_with_like(case, "bic", case.table["bic"], 0.0)
 
 
 def aic(case: Case) -> Verdict:
-    return _lowest(case, "aic", 2 * (case.table["n_parameters"] - case.table["log_likelihood"]))
+    table = case.table
+    values = 2 * (table["n_parameters"] - table["log_likelihood"])
+    return _like_with_like(case, "aic", values, ((values - table["bic"]) / table["n_parameters"])[0])
 
 
 def icl(case: Case) -> Verdict:
-    return _lowest(case, "icl", [est.icl(*case.as_passed, **case.given) for est in case.fitted.values()])
+    return _like_with_like(case, "icl", [est.icl(*case.as_passed, **case.given) for est in case.fitted.values()], 0.0)
 
 
 def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
@@ -100,8 +113,8 @@ def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, floa
     family, data, vector = model_vector(null, case.X, case.Y, **case.given)
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
-    family, vector = family.under_pilot_law(vector)
-    family = family.with_switching(family.switching).with_parts(tails=family.tails.pilot())
+    family, vector = family.under_stand_in_law(vector)
+    family = family.with_switching(family.switching).with_parts(tails=family.tails.stand_in())
     observed: list[float] = []  # the real data's statistic, once the first batch has run
 
     def run(rngs: Generators) -> tuple[np.ndarray, np.ndarray]:

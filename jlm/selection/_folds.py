@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from jlm._checks import Floats, Generators, Ints, as_floats, check_groups, sequence_starts
 from jlm.estimators import JumpRegression
-from jlm.models import JumpLinearModel
+from jlm.models import JumpLinearModel, MixtureInputs
 
 _BATCH_CELLS = 2**19  # numbers in the folds that are fitted together
 
@@ -51,22 +51,27 @@ def held_out_likelihoods(
         lengths = np.diff(np.flatnonzero((np.diff(rows, prepend=-2) != 1) | opens[rows]), append=len(rows))
         return {"lengths": lengths} | {name: value[rows] for name, value in by_row.items()}
 
-    def score(model: JumpLinearModel, X: Floats, Y: Floats, rows: Ints) -> float:
+    def score(model: JumpLinearModel, X: Floats, Y: Floats, rows: Ints, conditional: bool) -> float:
         # An estimated first regime holds at an opening alone, so a stretch is scored given the rows that lead to it.
         lead = np.arange(np.flatnonzero(opens[: rows[0] + 1])[-1] if estimates_start else rows[0], rows[0])
         both = np.concatenate([lead, rows])
-        before = model.log_likelihood(X[lead], Y[lead], **part(lead)) if len(lead) else 0.0
-        return model.log_likelihood(X[both], Y[both], **part(both)) - before
+        before = model.log_likelihood(X[lead], Y[lead], conditional=conditional, **part(lead)) if len(lead) else 0.0
+        return model.log_likelihood(X[both], Y[both], conditional=conditional, **part(both)) - before
 
     scores, span = np.empty((len(X), len(orders), n_folds)), range(orders[0], orders[-1] + 1)
     names, pairs = getattr(first, "feature_names_in_", None), np.argwhere(np.ones((len(X), n_folds)))
+    models: list[list[list[JumpLinearModel]]] = [[] for _ in X]  # by data set, fold and candidate
     # Folds that differ in more than their values cannot be one batch.
     together = 1 if in_time or by_row else max(n_folds, _BATCH_CELLS // (X[0].size + Y[0].size))
     for batch in np.split(pairs, range(together, len(pairs), together)):
         sets, train = batch[:, :1], np.array([np.flatnonzero(fold[b] != held) for b, held in batch])
         own_rngs = [rngs[b].spawn(1)[0] for b in batch[:, 0]]
         fits = template._solve_orders(X[sets, train], Y[sets, train], span, own_rngs, **part(train[0]), names=names)
-        for place, (b, held) in enumerate(batch):
-            rows = np.flatnonzero(fold[b] == held)
-            scores[b, :, held] = [score(fits[k][place].model(), X[b], Y[b], rows) for k in orders]
+        for place, (b, _) in enumerate(batch):
+            models[b].append([fits[k][place].model() for k in orders])
+    for b, by_fold in enumerate(models):
+        # Learned densities of x differ by chance, so candidates that have one are held to y given x.
+        learned = any(isinstance(model.input_model, MixtureInputs) for own in by_fold for model in own)
+        for held, own in enumerate(by_fold):
+            scores[b, :, held] = [score(model, X[b], Y[b], np.flatnonzero(fold[b] == held), learned) for model in own]
     return scores

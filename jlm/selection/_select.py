@@ -32,8 +32,9 @@ Criterion = str | Callable[[JumpRegression, Any, Any], float]
 class Selection:
     """The chosen K, and the evidence for every candidate.
 
-    `table` has one row for each candidate. Its `approx_posterior` is exp(-BIC / 2), normalised: an approximation,
-    and a rough one for mixtures. A NaN in it is always explained in the column `note`.
+    `table` has one row for each candidate. Its `approx_posterior` is exp(-BIC / 2), normalised, or exp(score)
+    where a candidate has a mixture of inputs: an approximation, and a rough one.
+    A NaN in it is always explained in the column `note`.
     """
 
     n_regimes: int
@@ -101,6 +102,11 @@ class RegimeSelector(JumpEstimator):
     def _allows_nan(self) -> bool:
         return self._template._allows_nan
 
+    def _as_fitted(self) -> Self:
+        view = super()._as_fitted()
+        view.estimator = self.best_estimator_._as_fitted()
+        return view
+
     def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
         x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
@@ -155,10 +161,15 @@ class RegimeSelector(JumpEstimator):
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {
-                k: clone(self._template).set_params(n_regimes=k)._adopt(fit.attributes(), *passed, given)
+                k: clone(self._template)
+                .set_params(n_regimes=k, max_regimes=JumpRegression().max_regimes)
+                ._adopt(fit.attributes(), *passed, given)
                 for k, fit in own.items()
             }
-            cases.append(Case(x, y, given, fitted, evidence_table(own), rng, *settings, passed, as_passed is None))
+            sizes = np.array([fit.density_size() for fit in own.values()])
+            cases.append(
+                Case(x, y, given, fitted, evidence_table(own), sizes, rng, *settings, passed, as_passed is None)
+            )
         for index, (case, verdict) in enumerate(zip(cases, judge(cases), strict=True)):
             table, chosen = case.table, orders[verdict.choice]
             flaws = np.where(table.get("distinct", True), "a regime collapsed", "regimes differ only by place")

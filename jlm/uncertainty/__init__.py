@@ -1,6 +1,7 @@
 """How precise a fit is: information and the bootstrap."""
 
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
+from jlm.uncertainty._borders import blurred_borders
 from jlm.uncertainty._information import estimate_covariance, information
 from jlm.uncertainty._standard_errors import Intervals, StandardErrors, standard_errors
 from jlm.uncertainty._weak_inputs import undetermined_slopes
@@ -9,6 +10,7 @@ __all__ = [
     "Intervals",
     "Replicates",
     "StandardErrors",
+    "blurred_borders",
     "estimate_covariance",
     "information",
     "likelihood_ratios",

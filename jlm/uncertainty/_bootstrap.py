@@ -15,8 +15,8 @@ from jlm._progress import progress_bar
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models import JumpLinearModel, ModelFamily, covariance_root, decode
-from jlm.refinement import Stop, StoppingRule, converge, maximize
-from jlm.search import SearchOptions, afresh, splits
+from jlm.refinement import Stop, StoppingRule, converge, maximize, tie_margin
+from jlm.search import random_starts, scs_starts, splits
 
 _BATCH_CELLS = 2**20
 _FIRST_BATCH = 16  # replicates, where few may be enough
@@ -107,7 +107,7 @@ def refits(family: ModelFamily, data: StandardizedData, vector: Tensor, stopping
         gaps = torch.cdist(maps(vector), maps(runs.vector)).square().nan_to_num()
         order = np.stack([linear_sum_assignment(table)[1] for table in to_numpy(gaps)])
         aligned = runs.vector
-        if family.regimes.are_exchangeable:
+        if family.is_exchangeable:
             aligned = family.regroup(aligned, to_tensor(order, vector.device))
         return to_numpy(aligned), runs.sound & (runs.stop == Stop.CONVERGED)
 
@@ -124,8 +124,10 @@ def likelihood_ratios(
     everyone, larger = np.arange(data.samples.n_sets), family.with_regimes(family.n_regimes + 1)
     stopping = stopping.no_finer_than(_RATIO_NATS / data.samples.n_rows)
     null = maximize(family, data, start.expand(len(everyone), -1), everyone, "fit", stopping)
-    options = SearchOptions(stopping.at_most(_RACE_PASSES), n_init=1)
-    leaders = afresh(larger, data, everyone, splits(family, data, null, rngs), options, rngs)
+    fresh = scs_starts(larger, data, rngs) or random_starts(larger, data, everyone, 1, rngs)
+    split, owners = splits(family, data, null, rngs)
+    starts = torch.cat([fresh.vector, split]), np.concatenate([fresh.set_index, owners])
+    leaders = maximize(larger, data, *starts, "", stopping.at_most(_RACE_PASSES)).best(tie_margin(data))
     best = maximize(larger, data, leaders.vector, everyone, "", stopping.at_most(_RIVAL_PASSES))
     usable = null.sound & (null.stop == Stop.CONVERGED)
     gain = np.where(best.sound & usable, best.objective, 0.0) - np.where(best.sound & usable, null.objective, 0.0)

@@ -16,8 +16,8 @@ from jlm.search import subsample
 from jlm.uncertainty._information import reported
 
 _FEW_ROWS = 8_192  # up to here the search itself has tried finer components on all rows
-_ROWS, _PASSES = 2**15, 50  # of the trial with finer components
-_SHIFT = 1.5  # standard errors: a bias of this size takes a 95% interval down to 68%
+_ROWS, _PASSES = 2**14, 25  # of the trial with finer components
+HARMFUL_BIAS = 1.5  # standard errors: a bias of this size takes a 95% interval down to 68%
 
 
 def without_input_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, stopping: StoppingRule) -> Tensor:
@@ -26,7 +26,7 @@ def without_input_bias(family: ModelFamily, data: StandardizedData, vector: Tens
     A shared distribution corrects every regime for the input noise alike. If the regimes' inputs differ, that
     leaves a bias of about their relative difference times noise over signal, and it does not shrink with N.
     """
-    if family.n_regimes == 1 or family.switching.conditions_on_inputs:
+    if family.n_regimes == 1 or family.inputs.known or family.switching.conditions_on_inputs:
         return vector
     relaxed = family.inputs.relaxed(family.block(vector, "inputs"), lambda: e_step(family, data, vector)[1])
     if relaxed is None:
@@ -44,10 +44,17 @@ def coarse_density(
     Components blur a border between regimes. The bias from that stays as rows are added, while the errors shrink.
     """
     mixture = family.inputs
-    if not isinstance(mixture, MixturePart) or not mixture.locates_regimes or data.samples.n_rows <= _FEW_ROWS:
+    if (
+        not isinstance(mixture, MixturePart)
+        or not mixture.locates_regimes
+        or mixture.known
+        or data.samples.n_rows <= _FEW_ROWS
+    ):
         return
     some, size = subsample(family, data, _ROWS), 2 * mixture.n_components
-    coarse = family.with_parts(inputs=mixture.unsettled(), switching=family.switching.frozen())
+    coarse = family.with_parts(
+        inputs=mixture.unsettled(), switching=family.switching.frozen(), tails=family.tails.stand_in()
+    )
     fine = coarse.with_parts(inputs=replace(mixture.unsettled(), components=size))
 
     def climbed(own: ModelFamily, start: Tensor) -> Tensor:
@@ -57,7 +64,7 @@ def coarse_density(
     after = climbed(fine, coarse.with_blocks(before, inputs=mixture.halved(coarse.block(before, "inputs"), some)))
     moved = to_numpy(reported(fine, data, after)["coef"] - reported(coarse, data, before)["coef"])[0]
     shift = np.abs(moved[coef_errors > TINY] / coef_errors[coef_errors > TINY]).max(initial=0.0)
-    if shift > _SHIFT:
+    if shift > HARMFUL_BIAS:
         remedy = f'input_model="mixture", n_input_components={size}' if size <= MAX_INPUT_COMPONENTS else "known labels"
         yield (
             f"The mixture of inputs is too coarse for so many rows: twice its components move Θ by {shift:.1f} "

@@ -16,8 +16,9 @@ from jlm.data import StandardizedData
 from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
+from jlm.uncertainty._borders import blurred_borders
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
-from jlm.uncertainty._input_bias import coarse_density, without_input_bias
+from jlm.uncertainty._input_bias import HARMFUL_BIAS, coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
@@ -70,8 +71,10 @@ def standard_errors(
 ) -> StandardErrors:
     """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
     has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
+    with torch.no_grad():
+        blurred = list(blurred_borders(family, data, vector, HARMFUL_BIAS))
     if family.is_two_stage:
-        family, vector = family.under_pilot_law(vector)
+        family, vector = family.under_stand_in_law(vector)
     fitted, matrices = (family, data, vector), information_with_density if family.inputs.is_learned else information
     if method == "bootstrap":
         found = sample_covariance(family, data, to_tensor(replicate(refits(*fitted, stopping)), vector.device))
@@ -80,7 +83,8 @@ def standard_errors(
             found = found._replace(unidentified=estimate_covariance(*fitted, *matrices(*fitted)).unidentified)
     else:
         found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
-    warn(coarse_density(*fitted, stopping, found.deviations()["coef"]))
+    # Both name the same bias, and more components are the easier remedy.
+    warn(list(coarse_density(*fitted, stopping, found.deviations()["coef"])) or blurred)
     parameters = family.parameters(vector, data)
     resp = responsibilities(parameters, data.samples, standardized=True)[0]
     warn(undetermined_slopes(family, data, parameters, resp))

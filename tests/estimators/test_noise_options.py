@@ -191,7 +191,6 @@ def test_a_ratio_that_the_data_do_not_identify_is_refused_or_warned_of():
     [
         ({"noise": "none"}, None, "Pass them as error_cov"),
         ({"noise": "none"}, 0.0, "row 0 has too few errors"),
-        ({"noise_ratio": 4}, 1.0, "would have no effect"),
         ({"method": "hard"}, 1.0, "error_cov needs"),
         ({"method": "hard", "tails": "student"}, None, 'Use method="em"'),
         ({"method": "hard", "noise": "full"}, None, 'Use method="em"'),

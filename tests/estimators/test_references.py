@@ -135,5 +135,29 @@ def test_gama_with_intrinsic_scatter(reference_data):
 def test_a_motion_sequence_whose_likeliest_gaussian_fit_is_wrong(reference_data):
     table = reference_data("hopkins").query("sequence == 'cars9_g23'").dropna(axis=1)
     z = table.filter(regex="^z").to_numpy()
-    fit = jlm.JumpRegression(fit_intercept=True, random_state=0).fit(z[:, :3], z[:, 3:])
+    with pytest.warns(jlm.FitWarning, match="contradicts the subspaces|deviations|residuals|noise") as said:
+        fit = jlm.JumpRegression(fit_intercept=True, random_state=0).fit(z[:, :3], z[:, 3:])
+    assert any("contradicts the subspaces" in str(warning.message) for warning in said)
     assert (fit.start_, n_mislabelled(fit.labels_, table.motion)) == ("sharpened scs", 0)
+
+
+def test_a_crash_test_has_two_steep_pieces(reference_data):
+    X, y = (table := reference_data("mcycle"))[["times"]], table.accel
+    fit = regression(4, noise="per_regime", switching="input", gate="linear").fit(X, y)
+    assert_allclose(fit.coef_.ravel(), [-18.38, -0.31, -0.21, 15.54], atol=0.25)
+    assert fit.log_likelihood(X, y, conditional=True) > -551.4757 - 1.5  # The gate has a prior, and flexmix's has none.
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_regime_of_lone_rows_in_industrial_production(reference_data, seed):
+    design = jlm.lagged(None, reference_data("filardo").dlip.to_numpy()[2:], output_lags=4)
+    fit = regression(2, switching="markov", shared_coef=[0, 1, 2, 3]).set_params(random_state=seed).fit(*design)
+    assert fit.log_likelihood(*design, conditional=True) == pytest.approx(-586.82439, abs=1e-3)
+
+
+def test_a_geyser_has_two_regimes_or_is_said_to(reference_data):
+    X, y = (table := reference_data("faithful"))[["waiting"]], table.eruptions
+    est = jlm.JumpRegression("auto", fit_intercept=True, random_state=0)
+    with pytest.warns(jlm.FitWarning, match="K = 2 is about as likely|unequal noise"):
+        est.fit(X, y)
+    assert sorted(np.bincount(est.set_params(noise="per_regime").fit(X, y).labels_)) == pytest.approx([97, 175], abs=2)

@@ -66,6 +66,7 @@ def test_given_labels_stay_fixed_and_name_the_regimes(method, n_known):
         "subsets",
         "k-subspaces",
         "local",
+        "regions",
         "windows",
         "neighbourhoods",
         "random",
@@ -74,9 +75,9 @@ def test_given_labels_stay_fixed_and_name_the_regimes(method, n_known):
     ],
 )
 def test_every_start_reaches_the_optimum_and_is_named(init):
-    est = fit(init=init)
+    est = fit(init=init, input_model="shared")
     assert est.start_ == (init if isinstance(init, str) else type(init).__name__)
-    assert_allclose(est.coef_, fit().coef_, atol=1e-5)
+    assert_allclose(est.coef_, fit(input_model="shared").coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize(

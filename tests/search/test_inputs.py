@@ -219,7 +219,8 @@ def test_exact_without_noise():
 @pytest.mark.parametrize("switching", ["independent", "input"])
 def test_no_regime_is_spent_on_the_shape_of_the_inputs(switching):
     data = tent(2000).sample(20, 0)
-    assert regression("auto", max_regimes=4, switching=switching, gate="linear").fit(data.X, data.Y).n_regimes_ == 2
+    gate = "linear" if switching == "input" else "kernel"
+    assert regression("auto", max_regimes=4, switching=switching, gate=gate).fit(data.X, data.Y).n_regimes_ == 2
 
 
 @pytest.mark.parametrize("input_model", ["auto", "mixture"])
@@ -238,7 +239,6 @@ def test_an_unfinished_mixture_is_not_called_converged():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"input_model": "shared", "n_input_components": 3}, "has no effect"),
         ({"input_model": "mixture", "method": "hard"}, "A mixture of inputs needs the mixture's likelihood"),
         ({"n_input_components": 0}, "at least 1"),
         ({"n_input_components": 10**6}, "above the limit"),
@@ -290,8 +290,8 @@ def test_many_inputs_still_have_standard_errors():
     assert_allclose(fit.standard_errors(X, Y, labels=DATA.labels[:300]).coef.mean(), known.mean(), rtol=0.3)
 
 
-def test_candidates_for_k_share_the_form_of_their_weights():
-    """On this system AIC wavers between the forms, and a larger K with plainer weights would win BIC."""
+def test_no_regime_wins_by_the_form_of_its_weights():
+    """On this system the forms are close, and a larger K with plainer weights would win the joint BIC."""
     scenario = random_system(3, 2, 1, 300, separation=1, random_state=3)
     study = jlm.compare(
         {"auto": jlm.JumpRegression("auto", max_regimes=5)}, scenario, 25, 10, random_state=0, verbose=False
@@ -302,23 +302,23 @@ def test_candidates_for_k_share_the_form_of_their_weights():
 @pytest.mark.parametrize("drifting", [False, True])
 def test_a_density_learned_on_a_share_of_the_rows_serves_like_one_of_all(drifting, monkeypatch):
     scenario = tent(40_000)
-    monkeypatch.setattr("jlm.search._components._ROWS", 1_024)
     if drifting:  # The stretches of a chain's subsample then miss most inputs.
         inputs = np.sort(scenario.inputs, 0)
         scenario = jlm.Scenario(scenario.coef, inputs, inputs[:, 0] < 1, intercept=scenario.intercept)
     data, est = scenario.sample(20, 1), regression(switching="markov" if drifting else "independent")
     warnings.simplefilter("ignore", jlm.FitWarning)
+    monkeypatch.setattr("jlm.search._subsample.MOST_DENSITY_ROWS", 10**9)
     of_all = est.fit(data.X, data.Y).coef_
-    monkeypatch.setattr("jlm.search._mixtures._DEAR_PASS", 0)
+    monkeypatch.setattr("jlm.search._subsample._DEAR_PASS", 0)
     assert est.fit(data.X, data.Y).converged_
-    assert not np.array_equal(est.coef_, of_all)
+    assert drifting or not np.array_equal(est.coef_, of_all)  # Smooth inputs need no mixture.
+    assert_allclose(est.coef_, data.model.coef, atol=0.02)
     assert_allclose(est.coef_, of_all, atol=0.012)  # Three standard errors; one Gaussian is off by 0.17.
 
 
-def test_auto_goes_on_to_higher_orders_when_the_pilot_sees_too_few(monkeypatch):
+def test_auto_finds_every_piece_of_a_zigzag():
     inputs = np.random.default_rng(0).uniform(0, 4, (600, 1))
     zigzag = jlm.Scenario([[[1]], [[-1]]] * 2, inputs, inputs[:, 0].astype(int), intercept=[[0], [2], [-2], [4]])
     data = zigzag.sample(35, 1)
-    monkeypatch.setattr("jlm.search._fit.likeliest_order", lambda pilots: np.array([2]))
     fit = regression("auto", max_regimes=5).fit(data.X, data.Y)
     assert fit.n_regimes_ == 4

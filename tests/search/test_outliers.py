@@ -30,8 +30,9 @@ def test_a_bend_between_two_clusters_is_no_second_regime_among_gross_errors():
     y = np.r_[x[:120] + rng.normal(0, 0.03, 120), rng.uniform(-3, 3, 80)]
     est = Robust(input_model="per_regime", noise_ratio=0)
     found = jlm.select_n_regimes(est, x[:, None], y, [1, 2])
-    assert found.table["bic"][1] < found.table["bic"][0]
-    assert (found.n_regimes, found.table["note"][1]) == (1, "regimes differ only by place")
+    clusters = Robust(2, input_model="per_regime", noise_ratio=0, init=np.repeat([0, 1, -1], [60, 60, 80]))
+    assert clusters.fit(x[:, None], y).bic(x[:, None], y) < found.table["bic"][0]
+    assert found.n_regimes == 1
     y[:60] += 2 * (x[:60] + 1)
     assert est.set_params(n_regimes="auto", max_regimes=3).fit(x[:, None], y).n_regimes_ == 2
 

@@ -27,17 +27,16 @@ def test_clusters_are_clear_only_for_as_many_regimes_as_there_are():
 
 
 @pytest.mark.parametrize("shift", [0.0, 2.0])
-def test_regimes_get_weights_of_their_own_only_if_they_live_apart(shift):
+def test_regimes_that_the_chain_tells_apart_share_one_density(shift):
     system = random_system(4, 1, 3, 520, dwell=40, random_state=0)
     inputs = np.sign(system.inputs) + 0.1 * system.inputs + shift * (system.labels[:, None] % 2)
     data = jlm.Scenario(system.coef, inputs, system.labels).sample(25, 1)
-    est = jlm.JumpRegression(4, switching="markov", tol=1e-3).fit(data.X, data.Y)
-    assert est.model_.input_model.weights.ndim == (2 if shift else 1)
+    est = jlm.JumpRegression(4, switching="markov", input_model="mixture", tol=1e-3).fit(data.X, data.Y)
+    assert est.model_.input_model.weights.ndim == 1
     assert_allclose(est.coef_, system.coef[system.coef[:, 0, 0].argsort()], atol=0.05)
 
 
 def test_an_episode_and_a_mixture_of_inputs_can_meet():
-    """The mixture's rivals include hard labels, which cannot go on from an episode's optimum."""
     rng, rows = np.random.default_rng(0), np.arange(1_000)
     labels = np.where((rows > 500) & (rows < 530), 2, rows // 100 % 2)
     inputs = rng.choice([-1.0, 1.0], (1_000, 1)) + 0.1 * rng.standard_normal((1_000, 1))

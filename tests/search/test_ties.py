@@ -111,3 +111,10 @@ def test_a_few_repeated_values_do_not_displace_a_real_regime(whole_rows):
     est = Affine(noise="per_regime", noise_ratio=0).fit(X, Y)
     assert est.converged_
     assert est.model_.noise.output_var.min() > 1e-4
+
+
+@pytest.mark.parametrize("levels", [[40.0, 90.0], [10.0, 20.0, 30.0]])
+def test_levels_without_noise_that_last_are_no_rounding(levels):
+    est = jlm.JumpRegression("auto", max_regimes=4, switching="markov", random_state=0).fit(None, np.repeat(levels, 15))
+    assert_allclose(est.intercept_.ravel(), levels, atol=1e-6)
+    assert est.model_.noise.output_var < 1e-10

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
@@ -30,8 +31,11 @@ def test_the_table_holds_each_fitted_models_own_figures():
     found = select(TWO, criterion="aic")
     for column, method in (("log_likelihood", "log_likelihood"), ("bic", "bic"), ("aic", "aic")):
         assert_allclose(found.table[column], [getattr(est, method)(TWO.X, TWO.Y) for est in found.estimators.values()])
-    weights = np.exp((found.table["bic"].min() - found.table["bic"]) / 2)
-    assert_allclose(found.table["approx_posterior"], weights / weights.sum())
+    assert_allclose(found.table["score"], [est.search_["score"][0] for est in found.estimators.values()])
+    table = select(TWO, input_model="mixture").table
+    assert_allclose(table["approx_posterior"], softmax(table["score"]))
+    table = select(TWO, input_model="shared").table
+    assert_allclose(table["approx_posterior"], softmax(-table["bic"] / 2))
 
 
 @pytest.mark.parametrize(

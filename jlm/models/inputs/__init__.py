@@ -2,11 +2,21 @@
 
 from jlm.models.inputs._auto import AutoInputsPart
 from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
-from jlm.models.inputs._gaussian import GaussianInputs, PerRegimeInputsPart, SharedInputsPart
+from jlm.models.inputs._gaussian import GaussianInputs, GaussianLaw, PerRegimeInputsPart, SharedInputsPart
 from jlm.models.inputs._mixture import MixtureInputs, MixturePart
 
 INPUT_MODELS: dict[str, type[InputsPart]] = {
     part.name: part for part in (AutoInputsPart, MixturePart, SharedInputsPart, PerRegimeInputsPart)
 }
 
-__all__ = ["INPUT_MODELS", "GaussianInputs", "Inputs", "InputsPart", "MixtureInputs", "MixturePart", "covariance_root"]
+__all__ = [
+    "INPUT_MODELS",
+    "GaussianInputs",
+    "GaussianLaw",
+    "Inputs",
+    "InputsPart",
+    "MixtureInputs",
+    "MixturePart",
+    "SharedInputsPart",
+    "covariance_root",
+]

@@ -18,18 +18,18 @@ class AutoInputsPart(MixturePart):
     name = "auto"
 
     @property
-    def may_keep_pilot(self) -> bool:
+    def is_optional(self) -> bool:
         return self.components is None
 
     def refusals(self) -> Mapping[Trait, str]:
-        return {} if self.may_keep_pilot else super().refusals()
+        return {} if self.is_optional else super().refusals()
 
     def for_data(self, data: StandardizedData) -> Any:
         """Exact inputs are conditioned on, as in any mixture of regressions."""
         part, noisy = super().for_data(data), data.has_noisy_inputs
-        return part if noisy or not self.may_keep_pilot else part.pilot()
+        return part if noisy or not self.is_optional else part.stand_in()
 
     def matching(self, parameters: Parameters) -> Any:
         if isinstance(parameters.inputs, MixtureLaw):
             return super().matching(parameters)
-        return self.pilot() if parameters.inputs.mean.shape[1] == 1 else PerRegimeInputsPart(self.dims)
+        return self.stand_in() if parameters.inputs.mean.shape[1] == 1 else PerRegimeInputsPart(self.dims)

@@ -12,7 +12,7 @@ from torch import Tensor
 from jlm._checks import Floats, Ints
 from jlm.data import StandardizedData
 from jlm.models._laws import InputLaw
-from jlm.models._options import Dimensions, ModelOptions, Trait
+from jlm.models._options import Dimensions, Trait
 from jlm.models._part import Part, PublicPart
 from jlm.models._statistics import Statistics
 
@@ -32,15 +32,6 @@ def covariance_root(cov: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class InputsPart(Part):
-    @classmethod
-    def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
-        if options.n_input_components is not None:
-            raise ValueError(
-                f'n_input_components has no effect with input_model="{cls.name}". Use input_model="mixture", or '
-                'leave it at "auto".'
-            )
-        return cls(dims)
-
     @property
     def n_components(self) -> int:
         """G, the Gaussians in each regime."""
@@ -61,14 +52,14 @@ class InputsPart(Part):
         return False
 
     @property
+    def is_result(self) -> bool:
+        """The user has asked for it by name, and so cares how well it describes x."""
+        return self.depends_on_regime and not self.known
+
+    @property
     def finest_tol(self) -> float:
         """The change of the objective for each row below which EM stops, whatever tolerance was asked for."""
         return 0.0
-
-    @property
-    def may_keep_pilot(self) -> bool:
-        """The pilot's fit stands where the data need no more."""
-        return True
 
     def log_regime_shares(self, block: Tensor) -> Tensor:
         """(M, K) up to a constant, from that table."""
@@ -78,19 +69,7 @@ class InputsPart(Part):
         """This part without whatever sets its `finest_tol`: that is held where it is."""
         return self
 
-    def frozen(self) -> Self:
-        """This part, with an M-step that does nothing."""
-        return self.settled()
-
     def unsettled(self) -> Self:
-        return self
-
-    def pilot(self) -> "InputsPart":
-        """The inputs under which the search runs."""
-        return self
-
-    def scouting(self) -> Self:
-        """This part, with the pilot that best finds regimes among many gross errors."""
         return self
 
     @abstractmethod

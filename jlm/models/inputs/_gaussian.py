@@ -93,8 +93,8 @@ class _GaussianPart(InputsPart):
     def for_data(self, data: StandardizedData) -> Self:
         return replace(self, constant=data.constant_inputs)
 
-    def frozen(self) -> Self:
-        return replace(self, held=True)
+    def with_regimes(self, n_regimes: int) -> Self:
+        return replace(super().with_regimes(n_regimes), held=False)
 
     def free(self) -> np.ndarray:
         free = np.tril(super().free())
@@ -146,6 +146,9 @@ class PerRegimeInputsPart(_GaussianPart):
     def shape(self) -> tuple[int, ...]:
         return self.dims.n_regimes, self.dims.n_inputs, self.dims.n_inputs + 1
 
+    def first_labels(self, usual: list[str]) -> list[str]:
+        return ["neighbourhoods", "regions", *usual[:3], "neighbourhoods", "regions", *usual[3:]]
+
     @property
     def spare_rows(self) -> int:
         return int(self.dims.n_regimes > 1)
@@ -176,6 +179,9 @@ class SharedInputsPart(_GaussianPart):
     def ignores_shape(self) -> bool:
         return True
 
+    def by_regime(self) -> PerRegimeInputsPart:
+        return PerRegimeInputsPart(self.dims, self.constant)
+
     def interior(self, block: np.ndarray) -> np.ndarray:
         return self.free() & (not self.fixed)
 
@@ -196,11 +202,11 @@ class SharedInputsPart(_GaussianPart):
             (n_regimes - 1) * n_inputs * (n_inputs + 3) // 2, _DIFFERENCE_LEVEL
         ):
             return None
-        return PerRegimeInputsPart(self.dims, self.constant), block.expand(-1, n_regimes, -1, -1)
+        return self.by_regime(), block.expand(-1, n_regimes, -1, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class PilotInputsPart(SharedInputsPart):
+class StandInInputsPart(SharedInputsPart):
     """Shared inputs that a mixture replaces where they are not enough, so that they leave no bias to correct."""
 
     def relaxed(self, block: Tensor, e_step: Callable[[], Statistics]) -> None:

@@ -12,7 +12,20 @@ from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_count, check_labels, frozen
-from jlm._tensors import TINY, cholesky, diagonal, divide, eigh, eye, invert_lower, ridged, times, to_numpy, to_tensor
+from jlm._tensors import (
+    TINY,
+    cholesky,
+    diagonal,
+    divide,
+    eigh,
+    eye,
+    invert_lower,
+    one_hot,
+    ridged,
+    times,
+    to_numpy,
+    to_tensor,
+)
 from jlm.data import LEAST_WIDTH, StandardizedData
 from jlm.models._densities import Mixed
 from jlm.models._laws import Density, InputLaw
@@ -26,8 +39,8 @@ from jlm.models.inputs._gaussian import (
     GaussianInputs,
     GaussianLaw,
     PerRegimeInputsPart,
-    PilotInputsPart,
     SharedInputsPart,
+    StandInInputsPart,
 )
 from jlm.models.switching import draw, log_shares
 
@@ -199,6 +212,10 @@ class MixtureLaw(InputLaw):
     def n_components(self) -> int:
         return self.means.shape[1]
 
+    @property
+    def depends_on_regime(self) -> bool:
+        return self.logits.shape[1] > 1
+
     def public(self, member: int) -> MixtureInputs:
         table, roots = self.logits[member], to_numpy(self.roots[member])
         weights = to_numpy(table.flatten().softmax(0).view_as(table).squeeze(0))
@@ -252,11 +269,11 @@ class MixturePart(InputsPart):
     """
 
     name = "mixture"
+    proposals = ("finer inputs", "exclusive inputs", "other regimes")
     components: int | None = None  # None until the search has chosen
     by_regime: bool = True  # the weights depend on the regime
-    held: bool = False  # the Gaussians stay as they are, and only the weights are estimated
-    weights_held: bool = False  # and those stay too
-    first_guess: InputsPart | None = None  # the one Gaussian under which the search runs
+    held: bool = False  # the M-step leaves it as it is
+    gaussian: SharedInputsPart | None = None  # the stand-in, adapted to the data
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -266,30 +283,21 @@ class MixturePart(InputsPart):
         return {Trait.HARD_LABELS: needs_em("A mixture of inputs")}
 
     def for_data(self, data: StandardizedData) -> Self:
-        if not self.dims.n_inputs and not self.may_keep_pilot:
+        if not self.dims.n_inputs and not self.is_optional:
             raise ValueError('There are no inputs for a mixture to describe. Leave input_model at "auto".')
         if (self.components or 0) > (n_rows := data.samples.n_rows):
             raise ValueError(f"Too few rows: {n_rows} for n_input_components={self.components}. Use fewer components.")
-        return replace(self, first_guess=PilotInputsPart(self.dims).for_data(data))
+        return replace(self, gaussian=StandInInputsPart(self.dims).for_data(data))
 
     def settled(self) -> Self:
         return replace(self, held=True)
 
-    def frozen(self) -> Self:
-        return replace(self, held=True, weights_held=True)
-
     def unsettled(self) -> Self:
-        return replace(self, held=False, weights_held=False)
+        return replace(self, held=False)
 
-    def pilot(self) -> InputsPart:
-        assert self.first_guess is not None
-        return self.first_guess.with_regimes(self.dims.n_regimes)
-
-    def scouting(self) -> Self:
-        """Where a regime lives does much to tell its rows from gross errors, and one Gaussian for all cannot say."""
-        if self.dims.n_regimes == 1 or not isinstance(pilot := self.first_guess, SharedInputsPart) or pilot.fixed:
-            return self
-        return replace(self, first_guess=PerRegimeInputsPart(self.dims, pilot.constant))
+    def stand_in(self) -> InputsPart:
+        assert self.gaussian is not None
+        return self if self.known else self.gaussian.with_regimes(self.dims.n_regimes)
 
     def matching(self, parameters: Parameters) -> Any:
         logits = parameters.inputs.of_kind(MixtureLaw).logits
@@ -308,16 +316,21 @@ class MixturePart(InputsPart):
         return self._n_tables > 1
 
     @property
-    def may_keep_pilot(self) -> bool:
+    def is_optional(self) -> bool:
+        """One Gaussian may stay where the data need no more."""
         return False
 
     @property
     def is_learned(self) -> bool:
-        return True
+        return not self.known
+
+    @property
+    def is_result(self) -> bool:
+        return self.is_learned and not self.is_optional
 
     @property
     def finest_tol(self) -> float:
-        return 0.0 if self.held else _FINEST_TOL
+        return 0.0 if self.held or self.known else _FINEST_TOL
 
     @property
     def _n_tables(self) -> int:
@@ -374,15 +387,17 @@ class MixturePart(InputsPart):
         weights = (relative > LOG_NEVER) & (np.arange(len(block)) != logits.argmax(1)[:, None])
         return self._with_gaussians(weights, len(block) * math.comb(self.dims.n_inputs, 2) <= _MOST_CORRELATIONS)
 
-    def n_parameters(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        """The effective number. A component of n rows has n / (n + κ) of a covariance to itself.
+    def size_of_table(self, parameters: Parameters) -> Tensor:
+        """(M,) the weights that say which regimes a component holds. One held at zero counts half, for its place."""
+        excluded = (parameters.inputs.of_kind(MixtureLaw).logits < _EXCLUDED / 2).sum((1, 2)).double()
+        return (self._n_tables - 1) * self.n_components - excluded / 2
 
-        A weight that is held at zero counts half, for the choice of where the zeros are.
-        """
+    def n_parameters(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        """The effective number. A component of n rows has n / (n + κ) of a covariance to itself."""
         logits, n_inputs, size = parameters.inputs.of_kind(MixtureLaw).logits, self.dims.n_inputs, self.n_components
         rows = logits.logsumexp(1).softmax(1) * data.samples.total_weight[:, None]
         covariances = 1 + (size - 1) * (rows / (rows + self._prior_rows)).mean(1)
-        weights = self._n_tables * (size - 1) - (logits < _EXCLUDED / 2).sum((1, 2)).double() / 2
+        weights = self.size_of_table(parameters) + size - self._n_tables
         return size * n_inputs + covariances * n_inputs * (n_inputs + 1) / 2 + weights
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
@@ -397,6 +412,11 @@ class MixturePart(InputsPart):
         roots = cholesky(within + LEAST_WIDTH**2 * eye(self.dims.n_inputs, within))[:, None]
         table = counts.sum_to_size(len(counts), self._n_tables, self.n_components) + 1 / self._n_tables
         return self._pack(roots.expand(-1, self.n_components, -1, -1), means[..., None], _log_normalized(table))
+
+    def from_gaussians(self, block: Tensor, counts: Tensor) -> Tensor:
+        """From a block of one Gaussian for all regimes or for each, and the (M, K) rows in each regime."""
+        table = torch.diag_embed(counts) if self.by_regime else counts.sum(1)[:, None, None]
+        return self._pack(block[..., :-1], block[..., -1:], _log_normalized(table).clamp(min=_EXCLUDED))
 
     def made_exclusive(self, block: Tensor) -> Tensor:
         """Each component given wholly to the regime that holds most of it, and each regime left one at least."""
@@ -414,9 +434,9 @@ class MixturePart(InputsPart):
         roots, logits = cholesky(covs - step * step.mT), law.logits - math.log(2)
         return torch.cat([self._pack(roots, law.means + side, logits) for side in (step, -step)], 1)
 
-    def pooled_over_regimes(self, block: Tensor, n_tables: int) -> Tensor:
-        """A block with `n_tables` rows of weights, each that of all regimes together."""
-        logits = self._unpack(block)[1].logsumexp(1, keepdim=True).expand(-1, n_tables, -1)
+    def pooled_over_regimes(self, block: Tensor) -> Tensor:
+        """A block in which each regime has the weights of all regimes together."""
+        logits = self._unpack(block)[1].logsumexp(1, keepdim=True).expand(-1, self._n_tables, -1)
         return torch.cat([block[..., : -self._n_tables], logits.mT], 2)
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
@@ -442,15 +462,13 @@ class MixturePart(InputsPart):
         return _PRIOR_WEIGHT * evenness - self._prior_rows * self.n_components * spread
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        if self.weights_held:
+        if self.held:
             return block
         law, n_inputs = statistics.parameters.inputs.of_kind(MixtureLaw), self.dims.n_inputs
         moments = statistics.scores.input_moments.unflatten(1, (self.dims.n_regimes, -1))
         counts, moments = moments[..., -1, -1].sum_to_size(law.logits.shape), moments.sum(1)
         logits = _log_normalized(counts.clamp(min=0.0) + _PRIOR_WEIGHT)
         logits = logits.masked_fill(law.logits < _EXCLUDED / 2, _EXCLUDED)
-        if self.held:
-            return self._pack(law.roots, law.means, logits)
         rows, total = moments[..., -1:, -1:], moments[..., :-1, -1:]
         shift, common = total / rows.clamp(min=_EMPTY), divide(eye(n_inputs, total), self._mean_precision(law))
         scatter = moments[..., :-1, :-1] - shift * total.mT + self._prior_rows * common[:, None]
@@ -463,8 +481,11 @@ class MixturePart(InputsPart):
         if not self.by_regime:
             return block
         gaussians, logits = block.tensor_split([self.dims.n_inputs * (self.dims.n_inputs + 1)], 2)
-        logits = logits.gather(2, source[:, None].expand(-1, self.n_components, -1)) + log_shares(source)[:, None]
-        return torch.cat([gaussians, logits], 2)
+        kept = logits.gather(2, source[:, None].expand(-1, self.n_components, -1)) + log_shares(source)[:, None]
+        # The places of a regime that is left out are open to all the others.
+        is_dropped = one_hot(source, logits.shape[2]).sum(2)[:, None] == 0
+        freed = logits.masked_fill(~is_dropped, -torch.inf).logsumexp(2, keepdim=True) - math.log(source.shape[1])
+        return torch.cat([gaussians, torch.logaddexp(kept, freed)], 2)
 
 
 def _log_normalized(table: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class _FixedNoisePart(NoisePart):
 class KnownNoisePart(_FixedNoisePart):
     """The noise shape itself."""
 
-    known: Floats | None = None
+    variances: Floats | None = None
     correlation: Floats | None = None
 
     @classmethod
@@ -48,14 +48,14 @@ class KnownNoisePart(_FixedNoisePart):
             raise ValueError('A known Noise leaves noise_ratio="auto" nothing to estimate. Use noise="shared".')
         if known[dims.n_inputs :].min() == 0:
             raise ValueError("A known output_var must be positive, or the likelihood has no maximum.")
-        return cls(dims, tuple(known > 0), known=known, correlation=options.noise.output_corr)
+        return cls(dims, tuple(known > 0), variances=known, correlation=options.noise.output_corr)
 
     def refusals(self) -> Mapping[Trait, str]:
         return {} if self.correlation is None else {Trait.HARD_LABELS: needs_em("Correlated noise")}
 
     @property
     def known_variances(self) -> Floats | None:
-        return self.known
+        return self.variances
 
     def covariance(self, block: Tensor, data: StandardizedData) -> tuple[Tensor, Tensor | None]:
         variances = data.noise_shape.expand(len(block), -1)[:, None]

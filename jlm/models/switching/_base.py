@@ -29,7 +29,6 @@ def log_shares(source: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class SwitchingPart(Part):
-    favoured_start: ClassVar[str] = "subsets"  # the start that the search tries most often under this law
     sequential: ClassVar[bool] = False  # the rows' order matters, so they cannot be taken apart
     conditions_on_inputs: ClassVar[bool] = False  # the regime is drawn given x, and so cannot shape x
     weight_prior: float = 0.0
@@ -61,12 +60,8 @@ class SwitchingPart(Part):
         """How many tables of the emissions' size its inference holds."""
         return 1
 
-    def pilot(self) -> "SwitchingPart":
-        """The law under which the search runs. One that is not this law is replaced afterwards by `tuned`."""
-        return self
-
     def tuned(self, data: StandardizedData, log_emission: Callable[[StandardizedData], Tensor]) -> tuple[Self, Tensor]:
-        """The part and its first block for one data set, given the pilot's (1, K, n) emissions on any rows."""
+        """What replaces the `stand_in` on one data set, and its first block, given (1, K, n) emissions on any rows."""
         raise NotImplementedError
 
     def for_subsample(self) -> Self:
@@ -76,10 +71,6 @@ class SwitchingPart(Part):
     def frozen(self) -> Self:
         """This part, with an M-step that leaves alone whatever a `subsample` would distort."""
         return self
-
-    def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
-        """By name, further (B, 1, N) first labels made from some that took no account of this law."""
-        return {}
 
     def subsample(self, data: StandardizedData, size: int) -> Ints:
         """About `size` rows that can stand for all."""

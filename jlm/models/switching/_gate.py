@@ -11,7 +11,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from jlm._checks import Floats, Ints, as_columns, check_nonnegative, frozen
-from jlm._tensors import diagonal, divide, ridged, slices, times_rows, to_numpy, to_tensor
+from jlm._tensors import CPU, diagonal, divide, ridged, slices, times_rows, to_numpy, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw
 from jlm.models._options import Dimensions, ModelOptions, Trait
@@ -80,6 +80,9 @@ class InputSwitching(Switching):
     def _part(self, dims: Dimensions) -> "GatePart":
         return GatePart(dims)
 
+    def _holding(self, dims: Dimensions) -> "GatePart":
+        return GatePart(dims, chosen_basis=self._law(CPU).basis, known=self)
+
     def _fits(self, dims: Dimensions) -> bool:
         return super()._fits(dims) and len(self.center) == dims.n_inputs
 
@@ -121,11 +124,6 @@ class GateLaw(PointwiseLaw):
 
 
 @dataclass(frozen=True, eq=False)
-class _GatePilot(IndependentPart):
-    favoured_start = "neighbourhoods"
-
-
-@dataclass(frozen=True, eq=False)
 class GatePart(SwitchingPart):
     """The coefficients of a gate. Its features are chosen for each data set, after a fit with constant weights."""
 
@@ -138,7 +136,7 @@ class GatePart(SwitchingPart):
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
         if not dims.n_inputs:
             raise ValueError('A gate picks the regime from the inputs, and there are none. Use switching="markov".')
-        return cls(dims, options.weight_prior, linear=options.gate == "linear")
+        return cls(dims, linear=options.gate == "linear")
 
     def refusals(self) -> Mapping[Trait, str]:
         return {
@@ -146,14 +144,13 @@ class GatePart(SwitchingPart):
             'regime. With a gate, use input_model="shared" and the same input noise in every regime.',
             Trait.GROUPS: "A gate picks each row's regime from its own inputs, so groups cannot share one. Use "
             'switching="independent".',
-            Trait.WEIGHT_PRIOR: "A gate has no weights for weight_prior to act on. Leave it at 0.",
             **super().refusals(),
             Trait.MISSING_INPUTS: "A gate needs every input, and X contains NaN. Drop the rows with missing inputs, "
             "or use another switching law; missing outputs are fine.",
         }
 
-    def pilot(self) -> SwitchingPart:
-        return _GatePilot(self.dims)
+    def stand_in(self) -> SwitchingPart:
+        return self if self.known else IndependentPart(self.dims)
 
     def tuned(self, data: StandardizedData, log_emission: Callable[[StandardizedData], Tensor]) -> tuple[Self, Tensor]:
         if data.samples.n_rows > _TUNING_ROWS:
@@ -201,6 +198,8 @@ class GatePart(SwitchingPart):
         return features, times_rows(law.of_kind(GateLaw).coef, features).softmax(1)
 
     def accumulate(self, law: SwitchingLaw, posterior: Posterior, rows: Samples, n_rows: int) -> Tensor:
+        if self.known:
+            return posterior.log_evidence[:, :0]
         return derivatives(*self._evaluate(law, rows), posterior.resp, rows, _stride(n_rows))
 
     def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from jlm._checks import Floats, Generators, Ints, check_probabilities
 from jlm._tensors import CHUNK, TINY, eye, one_hot, slices, to_numpy, to_tensor
@@ -26,8 +26,8 @@ from jlm.models.switching._tree import Tree
 
 # A transition never falls below about 1e-10, so the chain keeps one stationary distribution.
 _MIN_LOG_TRANSITION = -23.0
+_LOG_ZERO = -1e30  # for a known chain's zeros, since a sum of -inf alone has no derivative
 _FIRST_PERSISTENCE = 0.5
-_VOTE_REACH = 7  # rows on each side that vote on a smoothed label
 _SUBSAMPLE_STRETCHES = 16
 # The tree makes fewer calls than the recursions. That decides where M K³ N is small, and for few regimes as long
 # as its M K² N table fits the cache.
@@ -133,8 +133,9 @@ class MarkovLaw(SwitchingLaw):
         n_regimes = log_emission.shape[1]
         table = n_regimes * log_emission.numel()
         is_small = table <= _TREE_TABLE if n_regimes <= _TREE_REGIMES else n_regimes * table <= _TREE_WORK
-        kind = Tree if is_small or any(part.requires_grad for part in chain) else Recursions
-        return kind(*chain, rows.first)
+        if any(part.requires_grad for part in chain):
+            return Tree(*(part.clamp(min=_LOG_ZERO) for part in chain[:2]), log_emission, rows.first)
+        return (Tree if is_small else Recursions)(*chain, rows.first)
 
     def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:
         return self._scan(log_emission, rows).log_evidence()
@@ -142,6 +143,10 @@ class MarkovLaw(SwitchingLaw):
     def filter(self, log_emission: Tensor, rows: Samples, previous: Tensor | None) -> Tensor:
         chain = self if previous is None else replace(self, log_initial=(previous @ self.probabilities()).log())
         return chain._scan(log_emission, rows).filter()
+
+    def log_predicted(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        following = (self.probabilities().mT @ self.filter(log_emission, rows, None)).roll(1, 2)
+        return torch.where(rows.first, self.log_initial[..., None], following.clamp_(min=TINY).log_())
 
     def infer(self, log_emission: Tensor, rows: Samples) -> Posterior:
         return self._scan(log_emission, rows).infer()
@@ -169,7 +174,7 @@ class MarkovPart(SwitchingPart):
     """Logits of the transitions. Below them are those of the first regime, unless the chain starts stationary."""
 
     name = "markov"
-    favoured_start = "windows"
+    proposals = ("clustered windows", "episodes")
     sequential = True
 
     estimates_start: bool = False
@@ -256,11 +261,8 @@ class MarkovPart(SwitchingPart):
     def frozen(self) -> Self:
         return replace(self, held=True)
 
-    def label_variants(self, labels: Tensor) -> dict[str, Tensor]:
-        """A majority vote over time, since EM from flickering labels can settle on a chain that flickers."""
-        members = one_hot(labels, self.dims.n_regimes).flatten(1, 2)
-        votes = avg_pool1d(members, 2 * _VOTE_REACH + 1, stride=1, padding=_VOTE_REACH)
-        return {"smoothed": votes.unflatten(1, (-1, self.dims.n_regimes)).max(2).indices}
+    def first_labels(self, usual: list[str]) -> list[str]:
+        return ["windows", *usual[:3], "windows", *usual[3:]]
 
     def subsample(self, data: StandardizedData, size: int) -> Ints:
         """Unbroken stretches."""

@@ -1,0 +1,101 @@
+"""The one score by which fits are compared. "The score" in docs/search.md gives the reasons."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jlm._checks import Floats, Ints
+from jlm._tensors import CHUNK, TINY, cholesky, diagonal, divide, ridged, slices, to_numpy, to_tensor
+from jlm.data import StandardizedData
+from jlm.models import Conditional, MixturePart, ModelFamily, Parameters, are_smooth, given_inputs
+
+_DENSITY_AS_RESULT = 0.1  # the weight of log p(x), where the user asks for a density or for clusters
+
+
+def regime_penalty(family: ModelFamily, data: StandardizedData) -> Floats:
+    """(B,) BIC's charge for the parameters that say how y follows from x, but for those of a gate."""
+    parts = (part for part in family.parts if part is not family.inputs and not part.known)
+    size = sum(part.free().sum() for part in parts if not getattr(part, "conditions_on_inputs", False))
+    if family.inputs.depends_on_regime and not family.inputs.known:
+        # Where a regime lives counts as a plane between it and the rest.
+        size += (family.n_regimes - 1) * data.n_inputs
+    return size * to_numpy(data.samples.total_weight.log()).clip(min=0.0) / 2
+
+
+def _input_noise(parameters: Parameters, data: StandardizedData) -> Tensor:
+    """(M, Nd) variances."""
+    errors = 0.0 if data.typical_errors is None else data.typical_errors
+    return (parameters.noise_var.mean(1) + errors)[:, : data.n_inputs]
+
+
+def _nuisance_penalty(family: ModelFamily, parameters: Parameters, data: StandardizedData, sums: Conditional) -> Tensor:
+    """(M,) what densities and gates gain by chance: as in AIC, 1 for each parameter that y determines.
+
+    y determines a mixture's table of regimes. Its Gaussians rest on x, except as far as y reveals the labels, as x is
+    noise, or as they have too few rows.
+    """
+    n_rows, penalty, inputs = data.samples.total_weight, torch.zeros_like(sums.of_outputs), family.inputs
+    if not inputs.known and (inputs.is_learned or inputs.depends_on_regime):
+        of_one_gaussian = data.n_inputs * (data.n_inputs + 3) / 2
+        size = (penalty + inputs.n_parameters(parameters, data) - of_one_gaussian).clamp(min=0.0)
+        table = inputs.size_of_table(parameters) if isinstance(inputs, MixturePart) else 0.0
+        noise = _input_noise(parameters, data).sum(1) / max(data.n_inputs, 1)  # In standard units it is x's share.
+        share = (size.maximum(sums.from_outputs) / n_rows).maximum(noise).clamp(max=1.0)
+        penalty += table + (size - table).clamp(min=0.0) * share
+    if family.switching.conditions_on_inputs and not family.switching.known:
+        penalty += family.switching.n_parameters(parameters, data)
+    if not family.outliers.known:  # The bins of a histogram, in the outputs' columns.
+        penalty += (~family.outliers.free()).sum() * data.n_outputs / data.samples.n_columns
+    return penalty
+
+
+def _attenuation(parameters: Parameters, data: StandardizedData, scatter: Tensor) -> Tensor:
+    """(M,) about half the squared bias of Θ, in standard errors, from one density for regimes whose inputs differ.
+
+    That is the divergence of each regime's x from that of all rows, times the share of its variance that is noise.
+    """
+    noise = _input_noise(parameters, data)
+    noisy = (noise > 0).any(0).nonzero()[:, 0].tolist()
+    if not noisy:
+        return noise.new_zeros(len(noise))
+    noise, terms = torch.diag_embed(noise[:, None, noisy]), [*noisy, -1]
+    scatter = torch.cat([scatter, scatter.sum(1, keepdim=True)], 1)[:, :, terms][..., terms]
+    rows = scatter[..., -1, -1].clamp(min=TINY)
+    mean = scatter[..., :-1, -1:] / rows[..., None, None]
+    # With the noise added once more, so that a regime of few rows or of one value has a width.
+    cov = ridged(scatter[..., :-1, :-1] / rows[..., None, None] - mean * mean.mT + noise)
+    gap, log_width = mean - mean[:, -1:], diagonal(cholesky(cov)).log().sum(2)
+    spread = diagonal(divide(cov + gap * gap.mT, cov[:, -1:])).sum(2) - len(noisy)
+    divergence = rows * (spread / 2 - log_width + log_width[:, -1:])
+    return (divergence * diagonal(divide(noise, cov)).mean(2))[:, :-1].sum(1)
+
+
+def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor, is_smooth: bool) -> Floats:
+    parameters, inputs = family.parameters(vector, data), family.inputs
+    by_regime = inputs.depends_on_regime and family.n_regimes > 1 and not family.switching.conditions_on_inputs
+    sums = given_inputs(parameters, data.samples, by_regime, is_smooth)
+    value = sums.of_outputs - _nuisance_penalty(family, parameters, data, sums)
+    wanted = target.inputs
+    if wanted.is_learned and family.n_regimes > 1 and not by_regime and not target.switching.known:
+        value -= _attenuation(parameters, data, sums.scatter)
+    if wanted.is_result:
+        value += _DENSITY_AS_RESULT * (sums.of_inputs - inputs.n_parameters(parameters, data))
+    return to_numpy(value) - regime_penalty(family, data) - data.log_jacobian(slice(data.n_inputs, None))
+
+
+def score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor, set_index: Ints) -> Floats:
+    """(M,) for models of `family` on the data sets `set_index`, in a search for the `target`. -inf where they fail."""
+    if family.is_two_stage:  # The gate then only describes the mixture's regions again.
+        family, vector = family.under_stand_in_law(vector)
+    owners = to_tensor(set_index, vector.device)
+    values, smooth = np.empty(len(vector)), np.zeros(len(vector), dtype=bool)
+    # A fit could gain on the smooth inputs' score by moving noise from y to x, where it is free to.
+    if family.switching.sequential and not family.noise.trades_sides:
+        any_model = family.parameters(vector[:1], data.sets(owners[:1]))
+        smooth = to_numpy(are_smooth(any_model, data.samples))[set_index]
+    for is_smooth in set(smooth.tolist()):
+        runs = np.flatnonzero(smooth == is_smooth)
+        for group in slices(len(runs), data.samples.n_rows * family.row_cost(data), 2 * CHUNK):
+            some = group if len(runs) == len(vector) else to_tensor(runs[group], vector.device)
+            values[runs[group]] = _score(target, family, data.sets(owners[some]), vector[some], is_smooth)
+    return np.where(np.isfinite(values), values, -np.inf)
