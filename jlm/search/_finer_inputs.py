@@ -17,9 +17,9 @@ from jlm.search._first_starts import random_starts, together
 from jlm.search._input_screen import screened
 from jlm.search._loop import Search
 from jlm.search._pool import CLOSE, Candidates, Line, Starts
+from jlm.search._score import FIRST_COMPONENTS
 from jlm.search._subsample import MOST_DENSITY_ROWS, has_many_rows, promoted, smaller_search
 
-_FIRST = 4  # components, for each regime if they depend on it: fewer can do worse than one, and stop the search
 _ROWS_PER_COMPONENT = 20
 _MOST_COMPONENTS = 128
 _MOST_WORK = 2**21  # rows × Gaussians: a finer density than that is learned on a subsample, or not at all
@@ -75,7 +75,7 @@ def _next_size(search: Search, family: ModelFamily, by_regime: bool) -> int | No
     most = min(most, max(_MANY * places, _MOST_ON_ALL_ROWS / (search.all_rows or data.samples.n_rows)))
     if family.inputs.is_learned:
         return size if (size := 2 * family.inputs.n_components) <= most else None
-    return next((size for size in (_FIRST * places, 2 * places) if size <= most), None)
+    return next((size for size in (FIRST_COMPONENTS * places, 2 * places) if size <= most), None)
 
 
 def _finer(search: Search, runs: Candidates, by_regime: bool) -> Iterator[Starts]:

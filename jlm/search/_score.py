@@ -9,6 +9,7 @@ from jlm._tensors import CHUNK, TINY, cholesky, diagonal, divide, ridged, slices
 from jlm.data import StandardizedData
 from jlm.models import Conditional, MixturePart, ModelFamily, Parameters, are_smooth, given_inputs
 
+FIRST_COMPONENTS = 4  # for each regime if they depend on it: fewer can do worse than one, and stop the search
 _DENSITY_AS_RESULT = 0.1  # the weight of log p(x), where the user asks for a density or for clusters
 
 
@@ -32,7 +33,8 @@ def _nuisance_penalty(family: ModelFamily, parameters: Parameters, data: Standar
     """(M,) what densities and gates gain by chance: as in AIC, 1 for each parameter that y determines.
 
     y determines a mixture's table of regimes. Its Gaussians rest on x, except as far as y reveals the labels, as x is
-    noise, or as they have too few rows.
+    noise, or as they have too few rows. Finer borders lower a bias of Θ that y given x hardly shows, so components
+    beyond the first ones pay only the 1/2 that they gain by chance.
     """
     n_rows, penalty, inputs = data.samples.total_weight, torch.zeros_like(sums.of_outputs), family.inputs
     if not inputs.known and (inputs.is_learned or inputs.depends_on_regime):
@@ -41,12 +43,24 @@ def _nuisance_penalty(family: ModelFamily, parameters: Parameters, data: Standar
         table = inputs.size_of_table(parameters) if isinstance(inputs, MixturePart) else 0.0
         noise = _input_noise(parameters, data).sum(1) / max(data.n_inputs, 1)  # In standard units it is x's share.
         share = (size.maximum(sums.from_outputs) / n_rows).maximum(noise).clamp(max=1.0)
-        penalty += table + (size - table).clamp(min=0.0) * share
+        first = min(1.0, FIRST_COMPONENTS * family.n_regimes / inputs.n_components) if inputs.locates_regimes else 1.0
+        penalty += (table + (size - table).clamp(min=0.0) * share) * (1 + first) / 2
     if family.switching.conditions_on_inputs and not family.switching.known:
         penalty += family.switching.n_parameters(parameters, data)
     if not family.outliers.known:  # The bins of a histogram, in the outputs' columns.
         penalty += (~family.outliers.free()).sum() * data.n_outputs / data.samples.n_columns
     return penalty
+
+
+def charge_for_held(family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
+    """What the score of one fit charges for its inputs, and for the regimes' shares if the inputs depend on those."""
+    inputs, by_regime = family.inputs, family.inputs.depends_on_regime and family.n_regimes > 1
+    if inputs.known or not (inputs.is_learned or by_regime):
+        return 0.0
+    parameters = family.parameters(vector, data)
+    nuisance = _nuisance_penalty(family, parameters, data, given_inputs(parameters, data.samples, by_regime, False))
+    size = by_regime * ((family.n_regimes - 1) * data.n_inputs + family.switching.free().sum())
+    return float(nuisance + size * data.samples.total_weight.log().clamp(min=0.0) / 2)
 
 
 def _attenuation(parameters: Parameters, data: StandardizedData, scatter: Tensor) -> Tensor:
