@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jlm.estimators import (
         SCS,
         Algebraic,
+        BayesianJumpRegression,
         Clairvoyant,
         Intervals,
         JumpEstimator,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
         StudentTails,
         toeplitz_pattern,
     )
+    from jlm.posterior import Prior
     from jlm.refinement import JointFit, joint_ml
     from jlm.selection import RegimeSelector, Selection, log_likelihood_scorer, select_n_regimes
 
@@ -50,20 +52,22 @@ _HOMES = {
     "_text": "Table",
     "_warnings": "FitWarning",
     "comparison": "Comparison compare",
-    "estimators": "SCS Algebraic Clairvoyant Intervals JumpEstimator JumpRegression LocalKMeans StandardErrors",
+    "estimators": "SCS Algebraic BayesianJumpRegression Clairvoyant Intervals JumpEstimator JumpRegression "
+    "LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
     "MixtureInputs Outliers Scenario StudentTails toeplitz_pattern",
+    "posterior": "Prior",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection log_likelihood_scorer select_n_regimes",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SCS", "Algebraic", "Clairvoyant", "Comparison", "Data", "FitWarning", "Forecast", "GaussianInputs",
-    "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator",
-    "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs", "Noise",
-    "Outliers", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",
+    "SCS", "Algebraic", "BayesianJumpRegression", "Clairvoyant", "Comparison", "Data", "FitWarning", "Forecast",
+    "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit",
+    "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs",
+    "Noise", "Outliers", "Prior", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",
     "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "log_likelihood_scorer",
     "plot", "save", "select_n_regimes", "toeplitz_pattern",
 ]  # fmt: skip

@@ -10,6 +10,8 @@ MAX_FORECAST_STEPS = 1_000
 MAX_STARTS = 10_000
 MAX_DENSE_ROWS = 20_000  # the paper's N x N affinity takes 3.2 GB here
 MAX_INFORMATION_PARAMETERS = 3_000  # a Hessian costs one pass over the data for each parameter
+MAX_SAMPLED_PARAMETERS = 300  # the posterior's first guess costs a pass over the data for each pair
+MAX_DRAWS = 100_000
 MAX_MODEL_BYTES = 2 * 10**9
 
 

@@ -15,16 +15,19 @@ from jlm import estimators, models
 from jlm._compat import ADDED_PARAMETERS
 from jlm._limits import MAX_MODEL_BYTES, check_limit
 from jlm._text import PathLike, Table, replacing
+from jlm.posterior import Prior
 from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 
-_FORMAT, _VERSION = "jlm-model", 3
+_FORMAT, _VERSION = "jlm-model", 4
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
         *(estimators.JumpRegression, estimators.SCS, estimators.Algebraic, estimators.LocalKMeans),
         *(
             estimators.Clairvoyant,
+            estimators.BayesianJumpRegression,
+            Prior,
             RegimeSelector,
             Selection,
             JointFit,

@@ -47,6 +47,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("accuracy", ["markov"], "mislabelled"),
         ("drawn", ["steps_and_tents"], "wrong and silent"),
         ("inputs", ["shapes", "generated"], "the worst is"),
+        ("posterior", ["level", "calibration"], "ranks by fifths"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),
         ("trust", ["silence", "small_samples"], "6 rows"),

@@ -70,7 +70,14 @@ VERSION_3 = {
     "error_bars": lambda: jlm.JumpRegression(random_state=0).fit(X, Y, error_cov=BARS).model_,
     "no_inputs": lambda: jlm.JumpRegression(random_state=0).fit(None, Y, groups=GROUPS).model_,
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3
+VERSION_4 = {
+    "posterior": lambda: jlm.BayesianJumpRegression(
+        "auto", max_regimes=2, prior=jlm.Prior(gap_scale=3), n_draws=100, input_model="shared", random_state=0
+    ).fit(X, Y),
+    "known_chain": regression(switching=jlm.MarkovSwitching([[0.6, 0.4], [0.4, 0.6]]), init=DATA.model),
+}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4
+LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4}
 
 
 def assert_identical(first, second):
@@ -94,7 +101,7 @@ def test_every_kind_comes_back_identical(kind, tmp_path):
     assert_identical(original, loaded)
     if isinstance(original, jlm.JumpEstimator):
         assert_array_equal(loaded.predict(X), original.predict(X))
-    if isinstance(original, jlm.JumpRegression):
+    if isinstance(original, jlm.JumpRegression | jlm.BayesianJumpRegression):
         assert loaded.summary(X, Y) == original.summary(X, Y)
 
 
@@ -120,7 +127,7 @@ def test_version_1_files_still_open_and_give_what_they_gave(kind):
         assert_allclose(model.log_likelihood(rows[:, :2], rows[:, 2 : 2 + model.n_outputs]), expected[kind], rtol=1e-10)
 
 
-@pytest.mark.parametrize(("folder", "kind"), [*(("v2", k) for k in MIXTURES), *(("v3", k) for k in VERSION_3)])
+@pytest.mark.parametrize(("folder", "kind"), [(folder, kind) for folder, kinds in LATER.items() for kind in kinds])
 def test_later_files_still_open_and_give_what_they_gave(folder, kind):
     """Never write these again either."""
     expected = json.loads((FIXTURES / folder / "expected.json").read_text())
@@ -141,7 +148,7 @@ def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_o
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

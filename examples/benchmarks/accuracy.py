@@ -15,7 +15,7 @@ LINES, BOARD = siso_jump(random_state=0), chessboard(random_state=0)
 
 
 def refinement():
-    """MSE of Θ over the clairvoyant bound, 1,000 trials of Example 1 and 500 of Example 2"""
+    """MSE of Θ over the clairvoyant bound, 1,000 trials of Example 1 and 100 of Example 2"""
     cases = [("Example 1", LINES, snr) for snr in (20, 25, 30, 35, 50)]
     cases += [("Example 1, N=2000, 90/10", siso_jump(2000, weights=[0.9, 0.1], random_state=0), 30)]
     cases += [("Example 2", BOARD, snr) for snr in (10, 15, 20, 30, 40)]
@@ -27,7 +27,7 @@ def refinement():
     }
     for name, scenario, snr_db in some(cases):
         own = {name: each for name, each in estimators.items() if name != "prior" or scenario is not BOARD}
-        found = study(own, scenario, snr_db, 500 if scenario is BOARD else 1000)
+        found = study(own, scenario, snr_db, 100 if scenario is BOARD else 1000)
         ratios = zip(own, found["mse_over_crb"], found["mse_se"] / found["crb"], strict=True)
         blind = (
             jlm.crb.label_blind(scenario.model(snr_db, input_model="mixture"), scenario.n_samples).coef_var.mean()
@@ -84,24 +84,24 @@ def breakdown():
 
 
 def order():
-    """The share of 200 trials in which n_regimes="auto" is right; 25 of Example 2"""
+    """The share of 200 trials in which n_regimes="auto" is right; 10 of Example 2"""
     cases = [("Example 1", LINES, [20, 25, 30, 50]), ("Example 2", BOARD, [10, 20])]
     cases += [("one regime, SISO", siso_jump(slopes=[0.7], random_state=0), [10, 30])]
     cases += [("one regime, 2 x 2", random_system(1, 2, 2, 400, random_state=0), [20])]
     for name, scenario, snr_db in some(cases):
-        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 25 if scenario is BOARD else 200)
+        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 10 if scenario is BOARD else 200)
         yield f"{name}: " + ", ".join(
             f"{r:.1%} at {s:g} dB" for s, r in zip(found["snr_db"], found["right_n_regimes"], strict=True)
         )
 
 
 def random_order():
-    """The same on random systems at 25 dB, regimes at least 1 apart, 100 rows each: 10 systems, 10 trials each"""
+    """The same on random systems at 25 dB, regimes at least 1 apart, 100 rows each: 10 systems, 4 trials each"""
     for k in some(range(1, 6)):
         shapes = {"A4 holds": (1, 5), "two inputs, one output": (2, 1)}
         for name, shape in shapes.items():
             systems = {i: random_system(k, *shape, 100 * k, separation=1, random_state=i) for i in some(range(10))}
-            found = study({"auto": jlm.JumpRegression("auto")}, systems, 25, 10)
+            found = study({"auto": jlm.JumpRegression("auto")}, systems, 25, 4)
             yield f"K={k}, {name}: {found['right_n_regimes'].mean():.1%}"
 
 
@@ -113,7 +113,7 @@ def level():
 
 
 def coverage():
-    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 200 of Example 2"""
+    """How often 95% intervals cover an entry of Θ, 1,000 trials of Example 1 and 100 of Example 2"""
     for name, scenario, snr_db in some([("Example 1", LINES, 30), ("Example 2", BOARD, 20)]):
 
         def covered(seed, scenario=scenario, snr_db=snr_db):
@@ -123,7 +123,7 @@ def coverage():
             return [((end[..., 0] < scenario.coef) & (scenario.coef < end[..., 1])).ravel() for end in ends]
 
         for method, shares in zip(
-            ("observed", "sandwich"), each_seed(covered, 200 if scenario is BOARD else 1000).mean(0), strict=True
+            ("observed", "sandwich"), each_seed(covered, 100 if scenario is BOARD else 1000).mean(0), strict=True
         ):
             yield f"{name}, {snr_db} dB, {method}: {shares.mean():.1%} (entries {shares.min():.1%}-{shares.max():.1%})"
 

@@ -71,11 +71,12 @@ def as_text(found):
 
 
 def shapes():
-    """MSE of Θ over the clairvoyant bound, 500 trials"""
+    """MSE of Θ over the clairvoyant bound: 500 trials, or 150 with two inputs"""
     for name, (scenario, snr_db) in some(designs().items()):
         blind = jlm.crb.label_blind(scenario.model(snr_db, input_model="mixture"), scenario.n_samples).coef_var
         known = jlm.crb.clairvoyant(scenario.model(snr_db), scenario.inputs, scenario.labels).coef_var
-        yield f"{name}: {as_text(ratios(scenario, snr_db, 500))}, blind {blind.sum() / known.sum():.2f}"
+        found = ratios(scenario, snr_db, 500 if scenario.n_samples == 400 else 150)
+        yield f"{name}: {as_text(found)}, blind {blind.sum() / known.sum():.2f}"
 
 
 def large():
@@ -118,10 +119,10 @@ def generate(seed):
 
 
 def generated():
-    """The default's MSE over the best of SCS, hard labels and input_model="shared": 30 designs, 50 trials each"""
+    """The default's MSE over the best of SCS, hard labels and input_model="shared": 30 designs, 20 trials each"""
     excess = []
     for name, scenario, snr_db in map(generate, some(range(30))):
-        found = ratios(scenario, snr_db, 50)
+        found = ratios(scenario, snr_db, 20)
         excess.append(found["default"][0] / min(ratio for rival, (ratio, _) in found.items() if rival != "default"))
         yield f"{excess[-1]:.2f}  {name}: {as_text(found)}"
     yield f"within 1.2 on {np.sum(np.less_equal(excess, 1.2))} of {len(excess)}; the worst is {max(excess):.2f}"
@@ -134,7 +135,7 @@ def piecewise_cases():
 
 
 def coverage():
-    """Coverage of 95% intervals by entry of Θ: 400 trials, or 160 with two inputs; a quarter with a gate or chain"""
+    """Coverage of 95% intervals by entry of Θ: 200 trials, or 64 with two inputs; a quarter with a gate or chain"""
     for name, scenario, snr_db, law in piecewise_cases():
 
         def covered(seed, scenario=scenario, snr_db=snr_db, law=law):
@@ -145,16 +146,16 @@ def coverage():
             return ((ends[..., 0] < scenario.coef) & (scenario.coef < ends[..., 1])).ravel()
 
         shares = each_seed(
-            covered, (400 if scenario.inputs.shape[1] == 1 else 160) // (1 if law == "independent" else 4)
+            covered, (200 if scenario.inputs.shape[1] == 1 else 64) // (1 if law == "independent" else 4)
         ).mean(0)
         yield f"{name}: {shares.mean():.1%} (entries {shares.min():.1%} to {shares.max():.1%})"
 
 
 def order():
-    """How often n_regimes="auto" is right: 40 trials, or 12 under a gate or chain; half with two inputs"""
+    """How often n_regimes="auto" is right: 24 trials, or 8 under a gate or chain; half with two inputs"""
     for name, scenario, snr_db, law in piecewise_cases():
         estimators = {"auto": regression(scenario, "auto", switching=law)}
-        found = study(estimators, scenario, snr_db, (40 if law == "independent" else 12) // scenario.inputs.shape[1])
+        found = study(estimators, scenario, snr_db, (24 if law == "independent" else 8) // scenario.inputs.shape[1])
         yield f"{name}: {found['right_n_regimes'][0]:.1%}"
 
 

@@ -49,10 +49,10 @@ def sound_designs():
     yield "Example 1, 25 dB", *of_new_designs(first, 25), 300
     yield "Example 1, 25 dB, K chosen", *of_new_designs(first, 25, n_regimes="auto"), 100
     yield "Example 1, 30 dB, one design", *of_scenario(first(random_state=0), 30), 300
-    yield "Example 2, 20 dB", *of_new_designs(second, 20), 100
-    yield "Example 2, 10 dB", *of_new_designs(second, 10), 50
+    yield "Example 2, 20 dB", *of_new_designs(second, 20), 25
+    yield "Example 2, 10 dB", *of_new_designs(second, 10), 25
     for name, (scenario, snr_db) in designs().items():
-        yield name, *of_scenario(scenario, snr_db), 50 if scenario.n_samples > 1000 else 100
+        yield name, *of_scenario(scenario, snr_db), 25 if scenario.n_samples > 1000 else 100
     line = jlm.JumpLinearModel([[[2.0]]], jlm.Noise(0.05, 0.05), intercept=[[1.0]])
     model = jlm.JumpLinearModel([[[1.0], [0.5]], [[-0.5], [1.5]]], jlm.Noise(0.05, 0.05))
     chain = jlm.MarkovSwitching([[0.95, 0.05], [0.1, 0.9]])
@@ -132,20 +132,5 @@ def small_samples():
             yield f"{n_rows} rows, noise ratio {ratio}: {slope:.1%} and {intercept:.1%}"
 
 
-def detection():
-    """Example 1, one regime or two: each criterion's false alarms, its power, and the bound at that rate"""
-    estimator, n_trials = jlm.JumpRegression(input_model="shared"), trials(400)
-    criteria = some(["bic", "aic", "icl", "cv", "bootstrap", "subspace", "eigengap"])
-    selectors = {name: jlm.RegimeSelector(estimator, [1, 2], name, n_bootstrap=19) for name in criteria}
-    scenarios = {k: jlm.datasets.siso_jump(slopes=s, random_state=0) for k, s in ((1, [0.75]), (2, [0.7, 0.8]))}
-    for snr_db in some([17.5, 20, 22.5]):
-        rows = jlm.compare(selectors, scenarios, snr_db, n_trials, random_state=0, verbose=False).rows
-        alarms, power = (rows["n_regimes"][rows["scenario"] == k].reshape(len(criteria), -1) == 2 for k in "12")
-        # A rate of zero is known only to be small, so it counts as half an alarm.
-        bounds = jlm.crb.detection(scenarios[2], snr_db, alarms.sum(1).clip(0.5, n_trials - 0.5) / n_trials)
-        figures = zip(criteria, alarms.mean(1), power.mean(1), bounds, strict=True)
-        yield f"{snr_db} dB: " + "; ".join("{} {:.1%}, {:.1%}, {:.1%}".format(*row) for row in figures)
-
-
 if __name__ == "__main__":
-    main(__doc__, [silence, cost, small_samples, detection])
+    main(__doc__, [silence, cost, small_samples])

@@ -152,6 +152,10 @@ def parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="the change in log-likelihood, for each row, at which to stop")
     add("--device", help="where PyTorch computes")
     add("--seed", dest="random_state", type=int, default=0, metavar="S", help="seeds the starts (default: 0)")
+    add = fit.add_argument_group("the posterior").add_argument
+    add("--posterior", action="store_true", help="report the posterior of the coefficients, and of K if that is 'auto'")
+    add("--gap-scale", type=float, metavar="S", help="the prior's distance between regimes, in deviations (default: 2)")
+    add("--n-draws", type=int, metavar="N", help="for each K (default: 1000)")
 
     apply = commands.add_parser("apply", help="label the rows of a table with a saved model")
     apply.add_argument("model", metavar="MODEL", help="written by 'jlm fit --save' or jlm.save")

@@ -15,10 +15,11 @@ import numpy as np
 from jlm._storage import load, save
 from jlm._text import align, write_csv
 from jlm.cli._data import Data, read_data
-from jlm.estimators import JumpEstimator, JumpRegression, column_names
-from jlm.models import MarkovSwitching
+from jlm.cli._records import of_fit, of_model
+from jlm.estimators import BayesianJumpRegression, JumpEstimator, JumpRegression, column_names
+from jlm.posterior import Prior
 
-_PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern"
+_PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern|n_draws"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
     r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
@@ -26,6 +27,7 @@ _FLAGS = {
     r'standard errors by method="sandwich"': "the library's sandwich standard errors",
     r"\bas labels\b": "as --labels",
     r"\bor groups for\b": "or --groups for",
+    "BayesianJumpRegression": "--posterior",
     "pass X=None": "leave out --inputs",
     r"\berror_cov\b": "--errors",
     r"^lengths\b": "--sequence",
@@ -68,7 +70,8 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
     model, where, (inputs, outputs) = est.model_, data.where, column_names(est)
     if arguments.rows:
         resp = model.responsibilities(data.X, data.Y, **where)
-        true = np.hstack(model.denoise(data.X, data.Y, return_outputs=True, **where))
+        reader = est if isinstance(est, BayesianJumpRegression) else model  # That one averages over its draws.
+        true = np.column_stack(reader.denoise(data.X, data.Y, return_outputs=True, **where))
         columns = {"row": data.rows, "regime": labels} | {f"probability_{k}": p for k, p in enumerate(resp.T)}
         write_csv(
             arguments.rows,
@@ -86,6 +89,8 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
             panels.append(lambda ax: plot.regions(est, data.X, data.Y, error_cov=where["error_cov"], ax=ax))
         elif model._family.switching.sequential or not panels:
             panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, **where, ax=ax))
+        if len(getattr(est, "draws_", ())) > 1:
+            panels.append(lambda ax: plot.posterior(est, ax=ax))
         figure = Figure((6 * len(panels), 4.5), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(ax)
@@ -100,43 +105,6 @@ def _draw_diagnosis(path: str, est: JumpRegression, data: Data, given: dict[str,
     figure = Figure((9, 7), layout="constrained")
     plot.diagnosis(est, data.X, data.Y, **given, ax=figure.subplots(2, 2))
     figure.savefig(path, dpi=130)
-
-
-def _diagnosis(est: JumpRegression, data: Data, given: dict[str, Any]) -> list[dict[str, Any]]:
-    """The figures of an untested check are null."""
-    table = est.diagnose(data.X, data.Y, **given)
-    rows = zip(*(column.tolist() for column in table.values()), strict=True)
-    return [{name: cell if cell == cell else None for name, cell in zip(table, row, strict=True)} for row in rows]
-
-
-def _record(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
-    model, (inputs, outputs) = est.model_, column_names(est)
-    record = {
-        "n_regimes": est.n_regimes_,
-        "n_samples": len(labels),
-        "inputs": inputs,
-        "outputs": outputs,
-        "coef": est.coef_.tolist(),
-        "intercept": est.intercept_.tolist(),
-        "input_var": np.asarray(model.noise.input_var).tolist(),
-        "output_var": np.asarray(model.noise.output_var).tolist(),
-        "regime_sizes": np.bincount(labels[labels >= 0], minlength=est.n_regimes_).tolist(),
-        "n_outliers": int(np.sum(labels < 0)),
-    }
-    if isinstance(model.switching, MarkovSwitching):
-        record["transition_matrix"] = model.switching.transition.tolist()
-        record["initial"] = model.switching._start().tolist()
-    if model.noise.output_corr is not None:
-        record["output_corr"] = model.noise.output_corr.tolist()
-    if model.tails is not None:
-        record["dof"] = model.tails.dof
-    if data.regime_names:
-        record["regime_names"] = data.regime_names
-    if data.Y is not None:
-        given = data.where | {"sample_weight": data.sample_weight}
-        record["log_likelihood"] = model.log_likelihood(data.X, data.Y, **given)
-        record["conditional_log_likelihood"] = model.log_likelihood(data.X, data.Y, conditional=True, **given)
-    return record
 
 
 def _name_columns(message: str, data: Data) -> str:
@@ -162,14 +130,25 @@ def _positions(shared: list[str], asked: list[str], found: list[str]) -> list[in
     return [places.get(name, name) for name in shared]
 
 
-def fit(arguments: Namespace) -> str:
-    _check_destinations(arguments)
+def _estimator(arguments: Namespace) -> Any:
+    """With the flags of the model as its parameters."""
     if hasattr(arguments, "gate") and getattr(arguments, "switching", None) != "input":
         raise ValueError("--gate has no effect without --switching input. Add that, or drop it.")
-    est = JumpRegression(verbose="auto" if sys.stderr.isatty() else False)
-    est.set_params(
-        **{name: value for name, value in vars(arguments).items() if name in est.get_params() and value is not None}
-    )
+    flags = {name: value for name, value in vars(arguments).items() if value is not None}
+    if "gap_scale" in flags:
+        flags["prior"] = Prior(gap_scale=flags["gap_scale"])
+    est = BayesianJumpRegression() if arguments.posterior else JumpRegression()
+    of_others = {"diagnosis", *JumpRegression().get_params()} if arguments.posterior else {"gap_scale", "n_draws"}
+    for name in sorted(of_others.difference(est.get_params()).intersection(flags)):
+        flag, relation = name.replace("_", "-"), "with" if arguments.posterior else "without"
+        raise ValueError(f"--{flag} has no effect {relation} --posterior. Drop it.")
+    options = {name: value for name, value in flags.items() if name in est.get_params()}
+    return est.set_params(**options, verbose="auto" if sys.stderr.isatty() else False)
+
+
+def fit(arguments: Namespace) -> str:
+    _check_destinations(arguments)
+    est = _estimator(arguments)
     data = read_data(arguments, arguments.inputs or [], arguments.outputs, est.missing == "marginalize")
     given: dict[str, Any] = data.where | {"labels": data.labels, "sample_weight": data.sample_weight}
     if est.shared_coef is not None:
@@ -190,12 +169,10 @@ def fit(arguments: Namespace) -> str:
     if arguments.diagnosis:
         _draw_diagnosis(arguments.diagnosis, est, data, given)
     if arguments.json:
-        ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
-        return json.dumps(
-            _record(est, data, est.labels_) | ending | {"diagnosis": _diagnosis(est, data, given)}, allow_nan=False
-        )
+        return json.dumps(of_model(est, data, est.labels_) | of_fit(est, data, given), allow_nan=False)
     names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
-    summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), est.summary(data.X, data.Y, **given))
+    summary = est.summary() if arguments.posterior else est.summary(data.X, data.Y, **given)
+    summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), summary)
     return summary + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 
 
@@ -219,7 +196,7 @@ def apply(arguments: Namespace) -> str:
     est._checked(data.X, data.Y, **data.where)  # It asks for the error bars and groups that the fit had.
     labels = est.model_.predict_regimes(data.X, data.Y, **data.where)
     _write_results(arguments, est, data, labels)
-    record = _record(est, data, labels)
+    record = of_model(est, data, labels)
     if arguments.json:
         return json.dumps(record | {"labels": labels.tolist()}, allow_nan=False)
     counts = [["regime", "rows"], *zip(*np.unique(labels, return_counts=True), strict=True)]

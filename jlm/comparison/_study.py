@@ -1,7 +1,7 @@
 """Laying out a study, and running it."""
 
 from collections.abc import Iterator, Mapping
-from itertools import product
+from itertools import chain, product
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from jlm._warnings import warn
 from jlm.comparison._checkpoint import Checkpoint
 from jlm.comparison._results import Comparison
 from jlm.comparison._scoring import Row
-from jlm.comparison._trials import Block, run_block
+from jlm.comparison._trials import Block, run_blocks, shared_work
 from jlm.models import Scenario
 
 _BLOCK_CELLS = 2**19  # numbers in a block's data
@@ -46,6 +46,14 @@ def _blocks(
         waiting = [trial for trial, row in enumerate(rows) if row is None]
         for start in range(0, len(waiting), size):
             yield Block(*cell, tuple(waiting[start : start + size]))
+
+
+def _jobs(blocks: list[Block], estimators: dict[str, Any]) -> list[list[Block]]:
+    """The blocks that run together."""
+    work, jobs = {name: shared_work(own) or (name,) for name, own in estimators.items()}, dict[Any, list[Block]]()
+    for block in blocks:
+        jobs.setdefault((work[block.estimator], block.scenario, block.snr_db, block.trials), []).append(block)
+    return list(jobs.values())
 
 
 def compare(
@@ -112,10 +120,11 @@ def compare(
     blocks = list(_blocks(results, scenarios, size))
     old = log is not None and log.from_first_release
     jobs = (
-        delayed(run_block)(block, estimators[block.estimator], scenarios[block.scenario], seed, old) for block in blocks
+        delayed(run_blocks)(own, [estimators[block.estimator] for block in own], scenarios[own[0].scenario], seed, old)
+        for own in _jobs(blocks, estimators)
     )
     with progress_bar(verbose, "trials", sum(len(block.trials) for block in blocks), "fit") as bar:
-        for block, rows in Parallel(n_jobs, return_as="generator_unordered")(jobs):
+        for block, rows in chain.from_iterable(Parallel(n_jobs, return_as="generator_unordered")(jobs)):
             if log is not None:
                 log.add(block, rows)
             record(block, rows)

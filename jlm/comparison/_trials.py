@@ -12,9 +12,11 @@ import torch
 from jlm._checks import Floats, LazyGenerators, as_generator
 from jlm._compat import first_defaults
 from jlm._silence import ignoring
+from jlm.comparison._fingerprint import fingerprint
 from jlm.comparison._scoring import Row, failure, scores
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.models import Scenario
+from jlm.selection import RegimeSelector
 
 _OPTIONAL = ("intercept_", "inputs_", "converged_")
 
@@ -34,7 +36,14 @@ def _batched(estimator: Any) -> bool:
     return isinstance(estimator, JumpEstimator) and type(estimator).fit.__module__.startswith("jlm.")
 
 
-def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int]) -> list[dict[str, Any]]:
+def shared_work(estimator: Any) -> str | None:
+    """The same for estimators that begin with the same fits, as criteria for K do."""
+    return fingerprint(estimator._search_settings) if type(estimator) is RegimeSelector else None
+
+
+def _fit(
+    estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int], shared: Any
+) -> list[dict[str, Any]]:
     given = {"labels": scenario.labels} if getattr(estimator, "needs_labels", False) else {}
     if not _batched(estimator):
         copy = seeded_copy(estimator, seeds[0])
@@ -46,17 +55,17 @@ def _fit(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[i
     own = getattr(estimator, "random_state", None)
     rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if own is None else deepcopy(own)))
     with torch.inference_mode():
-        fits = quiet._solve(X, Y, rngs, **given)
+        fits = quiet._solve(X, Y, rngs, **given, **({} if shared is None else {"shared": shared}))
         names = ("coef_", "labels_", *_OPTIONAL)
         return [{name: found[name] for name in names if name in found} for found in (fit.estimates() for fit in fits)]
 
 
-def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int]) -> list[Row]:
+def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int], shared: Any = None) -> list[Row]:
     """Halve the block until each failure stands alone, so that it costs no other trial its result."""
     if len(seeds) == 1 or _batched(estimator):
-        began = time.perf_counter()
+        began = time.perf_counter() - (shared or {}).get("seconds", 0.0)  # Each is timed as if it ran alone.
         try:
-            fits = _fit(estimator, scenario, X, Y, seeds)
+            fits = _fit(estimator, scenario, X, Y, seeds, shared)
             each = (time.perf_counter() - began) / len(seeds)
             return [row | {"time": each} for row in scores(fits, scenario)]
         except Exception as error:  # Whatever an estimator raises is that trial's result.
@@ -75,12 +84,16 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, dtype=np.uint8)
 
 
-def run_block(
-    block: Block, estimator: Any, scenario: Scenario, seed: int, as_first_release: bool
-) -> tuple[Block, list[Row]]:
-    """Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker."""
+def run_blocks(
+    blocks: list[Block], estimators: list[Any], scenario: Scenario, seed: int, as_first_release: bool
+) -> list[tuple[Block, list[Row]]]:
+    """One block, or the same trials for estimators that have `shared_work`.
+
+    Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker.
+    """
     _keep_freed_memory()
-    rngs = [np.random.default_rng([seed, trial]) for trial in block.trials]
-    X, Y = scenario._draw(scenario.noise(block.snr_db), rngs)
+    rngs = [np.random.default_rng([seed, trial]) for trial in blocks[0].trials]
+    X, Y = scenario._draw(scenario.noise(blocks[0].snr_db), rngs)
+    seeds, shared = [int(rng.integers(2**31)) for rng in rngs], dict[str, Any]() if len(blocks) > 1 else None
     with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
-        return block, _rows(estimator, scenario, X, Y, [int(rng.integers(2**31)) for rng in rngs])
+        return [(b, _rows(own, scenario, X, Y, seeds, shared)) for b, own in zip(blocks, estimators, strict=True)]

@@ -217,4 +217,5 @@ class Samples:
         """‖T z‖² for (M, K, r, P + 1) maps T, as (M, K, n)."""
         flat = maps.flatten(1, 2)
         images = (times_rows(flat, self.z[..., run]) for run in slices(self.n_rows, flat[..., 0].numel()))
-        return join([image.square_().unflatten(1, maps.shape[1:3]).sum(2) for image in images], 2)
+        squares = (image.square_().unflatten(1, maps.shape[1:3]) for image in images)
+        return join([each[:, :, 0] if maps.shape[2] == 1 else each.sum(2) for each in squares], 2)

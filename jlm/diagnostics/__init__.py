@@ -10,6 +10,7 @@ from jlm.diagnostics._diagnosis import diagnosis, drawn_residuals
 from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._review import review, thin_regimes
 from jlm.diagnostics._rivals import collapsed_but_better, optima_table, other_optimum, overruled
+from jlm.diagnostics._score_test import score_test
 from jlm.diagnostics._screening import Screening
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "other_optimum",
     "overruled",
     "review",
+    "score_test",
     "switches_from_smooth_inputs",
     "thin_regimes",
 ]

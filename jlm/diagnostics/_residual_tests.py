@@ -23,9 +23,9 @@ class Finding(NamedTuple):
     p_value: Callable[[], float]  # a function, since a fit asks for it only when the size is large
 
 
-def _any_of(p_values: Floats) -> float:
-    """Šidák's p-value for the smallest of several."""
-    return float(-np.expm1(p_values.size * np.log1p(-min(p_values.min(), 1 - 1e-16))))
+def any_of(p_values: Floats, share: float = 1.0) -> float:
+    """Šidák's p-value for the smallest of several, which together may use that `share` of a test's level."""
+    return float(-np.expm1(p_values.size / share * np.log1p(-min(p_values.min(), 1 - 1e-16))))
 
 
 def _added_terms(regimes: list[RegimeResiduals], terms: slice) -> Finding | None:
@@ -42,7 +42,7 @@ def _added_terms(regimes: list[RegimeResiduals], terms: slice) -> Finding | None
     p_values = fdtrc(n_terms, dof, explained / n_terms / (left / dof))
     # The size is that of the most significant, since a regime of few rows is always explained well.
     where = np.lexsort((-(explained / left).ravel(), p_values.ravel()))[0]
-    return Finding(max(0.0, (excess / (explained + left)).flat[where]), lambda: _any_of(p_values))
+    return Finding(max(0.0, (excess / (explained + left)).flat[where]), lambda: any_of(p_values))
 
 
 def offsets(residuals: Residuals) -> Finding | None:
@@ -65,7 +65,7 @@ def correlation(residuals: Residuals) -> Finding | None:
     squares = np.square(found).clip(max=1 - 1e-12)
     p_values = fdtrc(1, dof, dof * squares / (1 - squares))
     where = np.lexsort((-squares.ravel(), p_values.ravel()))[0]
-    return Finding(squares.flat[where] ** 0.5, lambda: _any_of(p_values))
+    return Finding(squares.flat[where] ** 0.5, lambda: any_of(p_values))
 
 
 def _unequal(groups: list[Floats], regimes: list[RegimeResiduals]) -> Finding | None:
@@ -118,7 +118,7 @@ def autocorrelation(residuals: Residuals) -> Finding | None:
         bases = (own.regression.basis for own in regimes)
         basis = residuals.in_order([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in bases])
         bias = [[(p & (labels[j:] == labels[:-j])) @ (basis[j:] * basis[:-j]).sum(1)] for j, p in lags.items()]
-        return _any_of(chdtrc(len(lags), (np.square(sums + bias) / counts).sum(0)))
+        return any_of(chdtrc(len(lags), (np.square(sums + bias) / counts).sum(0)))
 
     return Finding(min(1.0, np.abs(sums / counts).max()), p_value)
 
@@ -145,7 +145,7 @@ def placed_regimes(residuals: Residuals) -> Finding | None:
     total, within = np.concatenate(groups).var(0) * (dof + len(groups)), sum(own.var(0) * len(own) for own in groups)
     share = (1 - (within + _CONSTANT) / (total + _CONSTANT)).clip(0.0, 1 - 1e-12)
     return Finding(
-        share.max(), lambda: _any_of(fdtrc(len(groups) - 1, dof, share / (1 - share) * dof / (len(groups) - 1)))
+        share.max(), lambda: any_of(fdtrc(len(groups) - 1, dof, share / (1 - share) * dof / (len(groups) - 1)))
     )
 
 

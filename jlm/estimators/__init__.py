@@ -1,9 +1,11 @@
 """scikit-learn estimators. They validate, delegate and store."""
 
 from jlm.estimators._base import JumpEstimator
+from jlm.estimators._bayesian import BayesianJumpRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
+from jlm.estimators._posteriors import posteriors
 from jlm.estimators._regression import JumpRegression
 from jlm.estimators._results import SingleFit
 from jlm.estimators._summary import column_names
@@ -12,6 +14,7 @@ from jlm.uncertainty import Intervals, StandardErrors
 __all__ = [
     "SCS",
     "Algebraic",
+    "BayesianJumpRegression",
     "Clairvoyant",
     "Intervals",
     "JumpEstimator",
@@ -22,6 +25,7 @@ __all__ = [
     "column_names",
     "evidence_table",
     "model_vector",
+    "posteriors",
     "seeded_copy",
     "stopping_rule",
 ]

@@ -1,6 +1,7 @@
 """What every estimator shares: its fitted attributes, and the methods that delegate to its model."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from jlm._checks import (
 )
 from jlm._tensors import usable_device
 from jlm._warnings import warn
-from jlm.estimators._results import FitResult, SingleFit
+from jlm.estimators._results import Fit
 from jlm.models import JumpLinearModel
 
 
@@ -59,11 +60,11 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     fitted_with_: list[str]
     _vector_output: bool
 
-    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> Sequence[Fit]:
         """Fit each of the data sets X (B, N, Nd), Y (B, N, Ny), leaving this estimator as it is."""
         raise NotImplementedError
 
-    def _review(self, result: FitResult) -> None:
+    def _review(self, result: Any) -> None:
         """Warn of whatever makes a single fit doubtful."""
         raise NotImplementedError
 

@@ -228,17 +228,26 @@ class JumpRegression(UncertainEstimator):
     def _takes_no_inputs(self, X: Any) -> bool:
         return X is None or self.fit_intercept is True
 
+    @property
+    def _chooses_order(self) -> bool:
+        return isinstance(self.n_regimes, str) and self.n_regimes == "auto"
+
+    def _orders(self, X: Floats, given: dict[str, Any]) -> range:
+        """The K to fit to data sets like X (B, N, Nd)."""
+        if not self._chooses_order:
+            return range(n_regimes := check_n_regimes(self.n_regimes), n_regimes + 1)
+        if given.get("labels") is not None:
+            raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
+        weight = given.get("sample_weight")
+        n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
+        feasible = (n_rows - 1) // (X.shape[2] + (bool(self.fit_intercept) or not X.shape[2]) + 1)
+        return range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
+
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
-            if given.get("labels") is not None:
-                raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
-            weight = given.get("sample_weight")
-            n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
-            feasible = (n_rows - 1) // (X.shape[2] + (bool(self.fit_intercept) or not X.shape[2]) + 1)
-            orders = range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
+        orders = self._orders(X, given)
+        if self._chooses_order:
             return best_order(self._solve_orders(X, Y, orders, rngs, only_best=True, **given))
-        n_regimes = check_n_regimes(self.n_regimes)
-        return self._search(X, Y, range(n_regimes, n_regimes + 1), rngs, given, any_order=False)[n_regimes]
+        return self._search(X, Y, orders, rngs, given, any_order=False)[orders[0]]
 
     def _solve_orders(
         self, X: Floats, Y: Floats, orders: range, rngs: Generators, only_best: bool = False, **given: Any
@@ -269,7 +278,7 @@ class JumpRegression(UncertainEstimator):
             found = fit_orders(family, data, orders, replace(options, only_best_order=only_best), rngs)
         # Only the fit of a single data set is reviewed, and needs a record.
         record = SearchRecord((X[0], Y[0], given), found.finished, found.others, []) if len(X) == 1 else None
-        fits = {k: single_fits(own, record) for k, own in found.fits.items()}
+        fits = {k: single_fits(own, record, found.others) for k, own in found.fits.items()}
         if record is not None and any_order:  # Without their own record, which would tie the results into a cycle.
             record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())
         return fits

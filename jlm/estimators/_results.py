@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -41,6 +41,7 @@ class FitResult:
     optima: Optima | None = None  # of an iterative fit
     record: SearchRecord | None = None
     decoded_with: Parameters | None = None  # those of `vector`, whose whitening is then at hand
+    searched: Any = None  # every run of the search, and the (B,) numbers that these data sets have there
 
     @cached_property
     def standard_parameters(self) -> Parameters:
@@ -83,6 +84,20 @@ class FitResult:
         }
 
 
+class Fit(Protocol):
+    """What an estimator finds on one data set."""
+
+    @property
+    def result(self) -> Any:
+        """What its review reads."""
+
+    def estimates(self) -> dict[str, Any]:
+        """The attributes that a study scores."""
+
+    def attributes(self) -> dict[str, Any]:
+        """All of them."""
+
+
 class SingleFit(NamedTuple):
     """One data set's place in a result."""
 
@@ -120,14 +135,14 @@ class SingleFit(NamedTuple):
         if self.result.record is not None:
             found["search_"] = self.result.search_table
         return found | {
-            "switch_times_": _switches_within(found["labels_"], self.result.data.samples),
+            "switch_times_": switches_within(found["labels_"], self.result.data.samples),
             "model_": self.model(),
             "n_regimes_": self.result.family.n_regimes,
             "n_parameters_": self.n_parameters(),
         }
 
 
-def _switches_within(labels: Ints, samples: Samples) -> Ints:
+def switches_within(labels: Ints, samples: Samples) -> Ints:
     """A new sequence or group may well begin in another regime, and that is no switch."""
     times = np.flatnonzero(labels[1:] != labels[:-1]) + 1
     times = times[~to_numpy(samples.first)[times]]
@@ -142,8 +157,8 @@ def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
     return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
 
 
-def _result(fit: FamilyFit, record: SearchRecord | None) -> FitResult:
-    family, _, data, optima = fit
+def _result(fit: FamilyFit, record: SearchRecord | None, runs: list[Candidates]) -> FitResult:
+    family, sets, data, optima = fit
     regimes = family.regimes.enforced(family.block(optima.vector, "regimes"), data)
     optima = replace(optima, vector=family.with_blocks(optima.vector, regimes=regimes))
     if data.samples.labels is None and family.regimes.are_exchangeable:
@@ -167,14 +182,23 @@ def _result(fit: FamilyFit, record: SearchRecord | None) -> FitResult:
         "history_": [history - shift for history, shift in zip(optima.history, offset, strict=True)],
     }
     return FitResult(
-        family, data, optima.vector, labels, data.restore_inputs(inputs), details, optima, record, parameters
+        family,
+        data,
+        optima.vector,
+        labels,
+        data.restore_inputs(inputs),
+        details,
+        optima,
+        record,
+        parameters,
+        (runs, sets),
     )
 
 
-def single_fits(fits: list[FamilyFit], record: SearchRecord | None = None) -> list[SingleFit]:
+def single_fits(fits: list[FamilyFit], record: SearchRecord | None, runs: list[Candidates]) -> list[SingleFit]:
     """One for each data set, in order."""
     found: dict[int, SingleFit] = {}
     for fit in fits:
-        result = _result(fit, record)
+        result = _result(fit, record, runs)
         found.update((place, SingleFit(result, member)) for member, place in enumerate(fit.sets.tolist()))
     return [found[place] for place in range(len(found))]

@@ -28,7 +28,6 @@ from jlm.search import Candidates
 from jlm.uncertainty import blurred_borders, undetermined_slopes
 
 _BETTER = 1.0  # in the score
-_GROSS_BIAS = 10.0  # standard errors; `standard_errors` warns of less
 _REFIT_PASSES = 40  # a remedy that is clearly better shows it early
 # By check: a cause that regimes can hide from the residuals, and the options that model it.
 _HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
@@ -45,23 +44,32 @@ _IMITATED = {
 
 
 def warn_of_doubts(est: Any, result: FitResult) -> None:
+    optimum = result.optima
+    assert optimum is not None
     warn(_unfinished(est, result), ConvergenceWarning)
-    warn(idle_options(est, result))
     warn(_too_few_orders(result))
+    if optimum.sound[0]:
+        warn(thin_regimes(result.data, optimum.counts[0]))
+    is_clear = warn_of_model(est, result, redundancy=True)
+    if optimum.sound[0]:
+        warn(_rivals(result, is_clear))
+
+
+def warn_of_model(est: Any, result: FitResult, redundancy: bool = False) -> bool:
+    """Of the options and the model, which a posterior shares. Returns whether the fit is a maximum without a flaw."""
+    warn(idle_options(est, result))
     optimum, data = result.optima, result.data
     assert optimum is not None
-    if optimum.sound[0]:
-        warn(thin_regimes(data, optimum.counts[0]))
     at_maximum = optimum.moments is not None and result.details["converged_"][0]
     found = review(result.family, data, result.standard_parameters, result.vector, optimum if at_maximum else None)
-    warn(found.values())
+    warn(message for topic, message in found.items() if redundancy or topic != "redundancy")
     if optimum.sound[0]:
         members = one_hot(result.labels[0], result.family.n_regimes)
         warn(undetermined_slopes(result.family, data, result.standard_parameters, members))
-        warn(blurred_borders(result.family, data, result.vector, _GROSS_BIAS) if at_maximum else ())
+        warn(blurred_borders(result.family, data, result.vector, for_intervals=False) if at_maximum else ())
         warn(_assumptions(est, result))
         warn(_misfit(est, result, set(found)))
-        warn(_rivals(result, at_maximum and not found))
+    return at_maximum and not found
 
 
 def _unfinished(est: Any, result: FitResult) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
-from jlm.models._conditional import Conditional, given_inputs
+from jlm.models._conditional import Conditional, given_inputs, log_conditional
 from jlm.models._constraints import Constraints, toeplitz_pattern
 from jlm.models._decoding import decode
 from jlm.models._densities import component_log_densities
@@ -22,7 +22,7 @@ from jlm.models._model import Data, JumpLinearModel, check_model
 from jlm.models._options import Dimensions, ModelOptions, Trait, check_combination, needs_em
 from jlm.models._outliers import Outliers
 from jlm.models._parameters import Parameters
-from jlm.models._part import NOISE_FLOOR
+from jlm.models._part import NOISE_FLOOR, Immutable
 from jlm.models._sampling import regime_rule
 from jlm.models._scenario import Scenario
 from jlm.models._scores import Tally
@@ -40,6 +40,7 @@ __all__ = [
     "Data",
     "Dimensions",
     "GaussianInputs",
+    "Immutable",
     "IndependentSwitching",
     "InputSwitching",
     "InputsPart",
@@ -73,6 +74,7 @@ __all__ = [
     "draw",
     "far_rows",
     "given_inputs",
+    "log_conditional",
     "log_densities",
     "log_emissions",
     "log_evidence",

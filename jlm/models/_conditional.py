@@ -1,12 +1,13 @@
 """How well a batch of models explains y given x. "The score" in docs/search.md gives the reasons."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
 
 from jlm._tensors import CHUNK, slices
 from jlm.data import Samples
-from jlm.models._inference import split_densities, within_labels
+from jlm.models._inference import output_densities, split_densities, within_labels
 from jlm.models._parameters import Parameters
 from jlm.models._smooth_inputs import profiled
 
@@ -18,6 +19,12 @@ class Conditional(NamedTuple):
     of_inputs: Tensor  # (M,) log p(x), of each row alone
     from_outputs: Tensor  # (M,) how many rows' labels y reveals, beyond what x does
     scatter: Tensor  # (M, K, Nd + 1, Nd + 1) of [x; 1], over each regime's rows that have all their inputs
+
+
+def _runs(parameters: Parameters, samples: Samples) -> Iterator[Samples]:
+    whole = parameters.switching.sequential or samples.groups is not None
+    runs = [slice(0, samples.n_rows)] if whole else slices(samples.n_rows, parameters.coef.shape[:2].numel(), CHUNK)
+    return map(samples.rows, runs)
 
 
 def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth: bool) -> Conditional:
@@ -48,7 +55,18 @@ def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth
 
 def given_inputs(parameters: Parameters, samples: Samples, x_tells_regime: bool, is_smooth: bool) -> Conditional:
     """For rows in standard units. If the inputs are smooth in time, no density of theirs is assumed."""
-    whole = parameters.switching.sequential or samples.groups is not None
-    runs = [slice(0, samples.n_rows)] if whole else slices(samples.n_rows, parameters.coef.shape[:2].numel(), CHUNK)
-    sums = [_sums(parameters, samples.rows(run), x_tells_regime, is_smooth) for run in runs]
+    sums = [_sums(parameters, rows, x_tells_regime, is_smooth) for rows in _runs(parameters, samples)]
     return Conditional(*(sum(field[1:], field[0]) for field in zip(*sums, strict=True)))
+
+
+def log_conditional(parameters: Parameters, samples: Samples, x_tells_regime: bool, is_smooth: bool) -> Tensor:
+    """(M,) the `of_outputs` of that alone, for models without outliers and rows without labels."""
+    law, total = parameters.switching, 0 * parameters.noise_var[:, 0, 0]
+    for rows in _runs(parameters, samples):
+        if is_smooth or not x_tells_regime:
+            of_y = profiled(parameters, rows)[0] if is_smooth else output_densities(parameters, rows)
+            total += rows.total(law.log_evidence(of_y, rows))
+        else:
+            of_y, of_x = split_densities(parameters, rows)
+            total += rows.total(law.log_evidence(of_y.add_(of_x), rows) - law.log_evidence(of_x, rows))
+    return total

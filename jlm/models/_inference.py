@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from jlm._tensors import CHUNK, join, one_hot, slices
+from jlm._tensors import CHUNK, diagonal, join, one_hot, slices
 from jlm.data import Samples
+from jlm.models._components import HALF_LOG_2PI
 from jlm.models._densities import Among, Piecewise, Products, Residuals, gaussians_for
 from jlm.models._imputed import Imputed
 from jlm.models._laws import Density
@@ -93,6 +94,16 @@ def split_densities(parameters: Parameters, rows: Samples, standardized: bool = 
         return joint, torch.zeros_like(joint)
     of_x = log_densities(parameters.of_inputs(), rows.of_inputs(), standardized)
     return joint.sub_(of_x), of_x
+
+
+def output_densities(parameters: Parameters, rows: Samples) -> Tensor:
+    """The first of those alone, for rows in standard units."""
+    is_plain = parameters.inputs.n_components == 1 and parameters.tails.is_gaussian
+    if not is_plain or rows.missing is not None or rows.errors is not None:
+        return split_densities(parameters, rows)[0]
+    whitening, outputs = parameters.whitening, slice(rows.n_inputs, -1)
+    peak = -(diagonal(whitening.output_root).log() + HALF_LOG_2PI).sum(2, keepdim=True)
+    return torch.add(peak, rows.squared_norms(whitening.transform[:, :, outputs]), alpha=-0.5)
 
 
 def _span(parameters: Parameters, rows: Samples, density: Density | Piecewise) -> Span:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import torch
@@ -61,8 +61,8 @@ class Law(ABC):
 
     def repeated(self, n_members: int) -> Self:
         """The law of one model as that of so many."""
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         law: Any = self
+        tensors = {own.name: value for own in fields(law) if isinstance(value := getattr(law, own.name), Tensor)}
         return replace(law, **{name: value.expand(n_members, *value.shape[1:]) for name, value in tensors.items()})
 
     def of_kind(self, kind: type[_Kind]) -> _Kind:
@@ -109,6 +109,10 @@ class SwitchingLaw(Law):
     def probabilities(self) -> Tensor | None:
         """The (M, ...) probabilities that get a standard error, if the law has any."""
         return None
+
+    def with_probabilities(self, probabilities: Any) -> Self:
+        """The inverse of that."""
+        raise NotImplementedError
 
 
 class PointwiseLaw(SwitchingLaw):

@@ -7,6 +7,7 @@ except ImportError as error:
 
 from jlm.plot._diagnosis import diagnosis
 from jlm.plot._fits import affinity, convergence, probabilities, regimes, regions
+from jlm.plot._posterior import draws, posterior
 from jlm.plot._studies import bias, chosen_n_regimes, detection, misclassification, mse
 
 __all__ = [
@@ -16,8 +17,10 @@ __all__ = [
     "convergence",
     "detection",
     "diagnosis",
+    "draws",
     "misclassification",
     "mse",
+    "posterior",
     "probabilities",
     "regimes",
     "regions",

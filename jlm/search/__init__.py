@@ -5,6 +5,7 @@ from jlm.search._fit import FamilyFit, Found, fit_orders
 from jlm.search._moves import merges, splits
 from jlm.search._options import SearchOptions
 from jlm.search._pool import CLOSE, Candidates, differ
+from jlm.search._score import charge_for_held
 from jlm.search._subsample import subsample
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "FamilyFit",
     "Found",
     "SearchOptions",
+    "charge_for_held",
     "differ",
     "fit_orders",
     "merges",

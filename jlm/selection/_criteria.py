@@ -11,15 +11,20 @@ from scipy.special import chdtri
 from jlm._checks import Floats, Generators
 from jlm._tensors import to_numpy
 from jlm._text import Table
-from jlm.estimators import JumpRegression, model_vector, stopping_rule
+from jlm.diagnostics import score_test
+from jlm.estimators import JumpRegression, SingleFit, model_vector, posteriors, stopping_rule
 from jlm.initializers import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
 from jlm.models import NOISE_FLOOR
+from jlm.posterior import Prior
 from jlm.selection._folds import held_out_likelihoods
 from jlm.uncertainty import likelihood_ratios, replicate, simulator
 
 _TEST_TOL = 1e-6  # per row: a likelihood ratio needs far fewer digits than an estimate
+_BEYOND_CHANCE = 1e-6  # under a χ² of twice the parameters: no replicate would reach such a likelihood ratio
+_OVERLOOKED = 0.01  # the level at which the score test doubts BIC
 _RANK_MARGIN = 3.0  # standard errors of a noise eigenvalue
 _CLEAR_GAP = 0.5
+_DRAWS = 500  # of the posterior, where only its evidence is wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +35,19 @@ class Case:
     Y: Floats
     given: dict[str, Any]  # sample_weight, lengths, error_cov and groups
     fitted: dict[int, JumpRegression]
+    fits: dict[int, SingleFit]  # the same, as the engine sees them
     table: Table
-    density_sizes: Floats  # the parameters that each candidate has in a learned density of x
     rng: np.random.Generator
-    n_bootstrap: int
-    level: float
-    n_folds: int
     as_passed: tuple[Any, Any]  # X and Y as the user gave them
     only_choice: bool  # nobody reads the table, so a criterion may stop once its choice is certain
+    n_bootstrap: int = 0
+    level: float = 0.0
+    n_folds: int = 0
+
+    @property
+    def density_sizes(self) -> Floats:
+        """The parameters that each candidate has in a learned density of x."""
+        return np.array([fit.density_size() for fit in self.fits.values()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +69,25 @@ def _like_with_like(case: Case, name: str, values: Any, density_cost: float) -> 
     `density_cost` is what the criterion charges for each parameter of that density, beyond what BIC does.
     """
     table, values = case.table, np.asarray(values, dtype=float)
-    shift = -2 * table["score"] - table["bic"] - density_cost * case.density_sizes if case.density_sizes.any() else 0.0
+    shift = -2 * table["score"] - table["bic"] - density_cost * sizes if (sizes := case.density_sizes).any() else 0.0
     return replace(_lowest(case, name, values + shift), columns={name: values})
 
 
+def _score_test(case: Case, choice: int) -> float:
+    result, member = list(case.fits.values())[choice]
+    data = result.data.sets(one := slice(member, member + 1))
+    return score_test(result.family.parameters(result.vector[one], data), data)
+
+
 def bic(case: Case) -> Verdict:
-    return _like_with_like(case, "bic", case.table["bic"], 0.0)
+    verdict = _like_with_like(case, "bic", case.table["bic"], 0.0)
+    if case.only_choice or verdict.choice + 1 == len(case.fits) or not _score_test(case, verdict.choice) < _OVERLOOKED:
+        return verdict
+    caveat = (
+        f"The residuals of K={list(case.fits)[verdict.choice]} show signs of a further, close regime. BIC overlooks "
+        'those, so its approx_posterior is too sure. Use BayesianJumpRegression, or criterion="evidence".'
+    )
+    return replace(verdict, caveat=caveat)
 
 
 def aic(case: Case) -> Verdict:
@@ -111,6 +134,9 @@ def _within_one_error(case: Case, scores: Floats) -> Verdict:
 def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, float]:
     """The statistic and its p-value. `gain` is that of the next candidate's log-likelihood."""
     family, data, vector = model_vector(null, case.X, case.Y, **case.given)
+    extra = family.with_regimes(family.n_regimes + 1).free().sum() - family.free().sum()
+    if case.only_choice and not family.inputs.is_learned and 2 * gain > chdtri(2 * extra, _BEYOND_CHANCE):
+        return 2 * gain, 1 / (1 + case.n_bootstrap)
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
     family, vector = family.under_stand_in_law(vector)
@@ -128,7 +154,6 @@ def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, floa
         return (1 + np.sum(ratios + _TEST_TOL >= observed)) / (1 + case.n_bootstrap)
 
     # Small batches are slower, and pay only if K is likely to stand.
-    extra = family.with_regimes(family.n_regimes + 1).free().sum() - family.free().sum()
     stop_early = case.only_choice and 2 * gain < chdtri(extra, case.level)
     ratios = replicate(
         data,
@@ -161,6 +186,32 @@ def bootstrap(case: Case) -> Verdict:
         choice += 1
     notes = dict.fromkeys(np.flatnonzero(np.isnan(p_value)).tolist(), "not tested")
     return Verdict(choice, {"lr_statistic": statistic, "p_value": p_value}, notes)
+
+
+def score(case: Case) -> Verdict:
+    """Test each K against K + 1 from its own residuals, and stop at the first K that stands."""
+    p_value, candidates = np.full(len(case.fits), np.nan), np.flatnonzero(case.table["eligible"]).tolist()
+    for choice in candidates:
+        p_value[choice] = _score_test(case, choice)
+        if not p_value[choice] <= case.level:
+            break
+    caveat = (
+        f"The score test could not test K={list(case.fits)[choice]}, since no regime has 20 rows with noise. Use "
+        'criterion="bic" or "evidence".'
+    )
+    notes = dict.fromkeys(np.flatnonzero(np.isnan(p_value)).tolist(), "not tested")
+    return Verdict(choice, {"p_value": p_value}, notes, caveat if choice in notes else "")
+
+
+def evidence(cases: list[Case]) -> list[Verdict]:
+    """The likeliest K under the posterior. For all data sets at once, so that their starts are one batch."""
+    orders = {k: [case.fits[k] for case in cases] for k in cases[0].fits}
+    verdicts = []
+    for case, found in zip(cases, posteriors(orders, Prior(), _DRAWS, [case.rng for case in cases]), strict=True):
+        columns = {name: found.table[name] for name in ("log_evidence", "log_evidence_se", "posterior")}
+        choice = _lowest(case, "", -found.table["log_evidence"] - np.log(found.table["prior"])).choice
+        verdicts.append(Verdict(choice, columns, caveat=" ".join(found.failures())))
+    return verdicts
 
 
 def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
@@ -235,6 +286,8 @@ CRITERIA: dict[str, Callable[[list[Case]], list[Verdict]]] = {
     "icl": each(icl),
     "cv": cross_validation,
     "bootstrap": each(bootstrap),
+    "score": each(score),
+    "evidence": evidence,
     "subspace": each(subspace),
     "eigengap": each(eigengap),
 }

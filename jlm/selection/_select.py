@@ -1,7 +1,9 @@
 """Fit every candidate K in one joint search, and choose among them."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -33,7 +35,8 @@ class Selection:
     """The chosen K, and the evidence for every candidate.
 
     `table` has one row for each candidate. Its `approx_posterior` is exp(-BIC / 2), normalised, or exp(score)
-    where a candidate has a mixture of inputs: an approximation, and a rough one.
+    where a candidate has a mixture of inputs: a rough approximation, which is far too sure of few regimes where they
+    are close. The criterion "evidence" gives the `posterior` itself.
     A NaN in it is always explained in the column `note`.
     """
 
@@ -120,12 +123,32 @@ class RegimeSelector(JumpEstimator):
             return selection, fit.attributes() | {"selection_": selection.table}
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        return [
-            fit
-            for _, fit, _ in self._selections(
-                X, Y, rngs, dict.fromkeys(("sample_weight", "lengths", "error_cov", "groups"))
-            )
-        ]
+        """`shared` may be given: a dict, through which selectors of one `_search_settings` fit the candidates once."""
+        nothing = dict.fromkeys(("sample_weight", "lengths", "error_cov", "groups"))
+        return [fit for _, fit, _ in self._selections(X, Y, rngs, nothing, shared=given.get("shared"))]
+
+    @property
+    def _search_settings(self) -> list[Any]:
+        """All that the candidates' fits depend on, besides the data."""
+        return [self.estimator, self.candidates, self.random_state]
+
+    def _cases(
+        self, X: Floats, Y: Floats, rngs: Generators, given: dict[str, Any], as_passed: tuple[Any, Any] | None
+    ) -> list[Case]:
+        orders = sorted({check_n_regimes(k) for k in self.candidates}) if isinstance(self.candidates, Iterable) else []
+        if not orders:
+            raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
+        names = getattr(as_passed and as_passed[0], "columns", None)
+        fits = self._template._solve_orders(X, Y, range(orders[0], orders[-1] + 1), rngs, **given, names=names)
+        blanks = {
+            k: clone(self._template).set_params(n_regimes=k, max_regimes=JumpRegression().max_regimes) for k in orders
+        }
+        found = []
+        for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
+            own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
+            fitted = {k: copy(blanks[k])._adopt(fit.attributes(), *passed, given) for k, fit in own.items()}
+            found.append(Case(x, y, given, fitted, own, evidence_table(own), rng, passed, as_passed is None))
+        return found
 
     def _selections(
         self,
@@ -134,6 +157,7 @@ class RegimeSelector(JumpEstimator):
         rngs: Generators,
         given: dict[str, Any],
         as_passed: tuple[Any, Any] | None = None,
+        shared: dict[str, Any] | None = None,
     ) -> Iterator[tuple[Selection, SingleFit, str]]:
         """For each data set: its selection, the chosen fit, and what its user should be warned of."""
         if callable(self.criterion):
@@ -141,41 +165,27 @@ class RegimeSelector(JumpEstimator):
         else:
             name = check_option("criterion", self.criterion, CRITERIA, "a function of (estimator, X, Y)")
             judge = CRITERIA[name]
-        settings = (
-            check_count("n_bootstrap", self.n_bootstrap),
-            check_fraction("level", self.level),
-            check_count("n_folds", self.n_folds, 2),
-        )
-        orders = sorted({check_n_regimes(k) for k in self.candidates}) if isinstance(self.candidates, Iterable) else []
-        if not orders:
-            raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
-        fits = self._template._solve_orders(
-            X,
-            Y,
-            range(orders[0], orders[-1] + 1),
-            rngs,
-            **given,
-            names=getattr(as_passed and as_passed[0], "columns", None),
-        )
-        cases = []
-        for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
-            own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
-            fitted = {
-                k: clone(self._template)
-                .set_params(n_regimes=k, max_regimes=JumpRegression().max_regimes)
-                ._adopt(fit.attributes(), *passed, given)
-                for k, fit in own.items()
-            }
-            sizes = np.array([fit.density_size() for fit in own.values()])
-            cases.append(
-                Case(x, y, given, fitted, evidence_table(own), sizes, rng, *settings, passed, as_passed is None)
-            )
-        for index, (case, verdict) in enumerate(zip(cases, judge(cases), strict=True)):
-            table, chosen = case.table, orders[verdict.choice]
+        settings: dict[str, Any] = {
+            "n_bootstrap": check_count("n_bootstrap", self.n_bootstrap),
+            "level": check_fraction("level", self.level),
+            "n_folds": check_count("n_folds", self.n_folds, 2),
+        }
+        shared = {} if shared is None else shared
+        if "cases" not in shared:
+            began = time.perf_counter()
+            shared.update(cases=self._cases(X, Y, rngs, given, as_passed), seconds=time.perf_counter() - began)
+        # In a study each criterion goes on from its own copy of the generator, as it would alone.
+        cases = [
+            replace(case, table=Table(case.table), rng=case.rng if as_passed else deepcopy(case.rng), **settings)
+            for case in shared["cases"]
+        ]
+        for case, verdict in zip(cases, judge(cases), strict=True):
+            table, orders = case.table, list(case.fits)
             flaws = np.where(table.get("distinct", True), "a regime collapsed", "regimes differ only by place")
             notes = [verdict.notes.get(i, flaw) for i, flaw in enumerate(np.where(table["eligible"], "", flaws))]
             table.update(verdict.columns, selected=np.arange(len(orders)) == verdict.choice, note=np.array(notes))
-            yield Selection(chosen, table, case.fitted, name), fits[chosen][index], verdict.caveat
+            chosen = orders[verdict.choice]
+            yield Selection(chosen, table, case.fitted, name), case.fits[chosen], verdict.caveat
 
 
 def select_n_regimes(
@@ -202,9 +212,10 @@ def select_n_regimes(
     Parameters
     ----------
     estimator : gives the model's options. It is not changed, and its `n_regimes` is ignored.
-    criterion : "bic", "aic", "icl", "cv", "bootstrap", "subspace", "eigengap", or a function of
-        (fitted estimator, X, Y) for which lower is better.
-    n_bootstrap, level : replicates and significance level of each bootstrap test.
+    criterion : "bic", "aic", "icl", "cv", "evidence" (the likeliest K under the default `Prior`), "score",
+        "bootstrap", "subspace", "eigengap", or a function of (fitted estimator, X, Y) for which lower is better.
+    n_bootstrap : replicates of each bootstrap test.
+    level : the significance level of each score or bootstrap test.
     n_folds : for cross-validation.
     random_state : None takes the estimator's.
     """

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from jlm._tensors import TINY, cholesky, diagonal, divide, eye, invert_lower, ridged, to_tensor
-from jlm.data import StandardizedData
+from jlm.data import Samples, StandardizedData
 from jlm.models import ModelFamily, Parameters, Statistics, spans, split_densities, within_labels
 
 _ROWS = 8_192
 _POWERS = (1.0, 1.5, 2.0, 3.0, 5.0, 8.0)  # of p(k | x), which sharpen its borders
-_STEPS = 6
+_STEPS = 8
+_RIDGE = 1e-3  # on the planes, in standard units: labels that they separate fully would send them to infinity
+_HARMFUL, _GROSS = 2.0, 10.0  # in standard errors for known labels, which are smaller than those reported
 _CHANCE = 3.0  # nats, beyond one for each parameter: a sharper p(k | x) that gains less is no finding
 
 
@@ -25,6 +27,16 @@ def _regions(data: StandardizedData, resp: Tensor) -> Tensor:
     # A row of all regimes together gives each a width.
     white = invert_lower(cholesky(ridged((scatter + scatter.sum(1, True) / counts.sum(1, True)) / counts)))
     return (diagonal(white).log().sum(2, True) + counts[..., 0].log()) - rows.squared_norms(white) / 2
+
+
+def _towards_planes(planes: Tensor, rows: Samples, resp: Tensor) -> Tensor:
+    """A Newton step of the logistic regression of (1, K, n) labels on [x; 1], from its (K, Nd + 1) coefficients."""
+    terms, weight = rows.z[0], rows.weighted(resp.sum(1, keepdim=True))[0]
+    shares = (planes @ terms).softmax(0)
+    gradient = (rows.weighted(resp)[0] - weight * shares) @ terms.T - _RIDGE * planes
+    each = (shares[:, None] * terms).flatten(0, 1)
+    curvature = torch.block_diag(*(each * weight).unflatten(0, planes.shape) @ terms.T) - (each * weight) @ each.T
+    return planes + divide(gradient.view(1, -1), curvature + _RIDGE * eye(len(each), each)).view_as(planes)
 
 
 def _statistics(parameters: Parameters, data: StandardizedData, resp: Tensor) -> Statistics:
@@ -52,44 +64,81 @@ def _deviations(statistics: Statistics) -> Tensor:
     return (parameters.whitening.output_root.square().sum(3, keepdim=True) * inverse).sqrt()
 
 
-def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
-    """How far Θ moves under the sharpest p(k | x) that y supports, in standard errors for known labels."""
+class _Gated:
+    """A fit on some of its rows, with its p(k | x) open to change. A gate is a (1, K, n) table of log p(k | x)."""
+
+    def __init__(self, family: ModelFamily, data: StandardizedData, vector: Tensor) -> None:
+        self.family, self.data, self.vector, self.rows = family, data, vector, data.samples
+        self.parameters = family.parameters(vector, data)
+        of_y, self.of_x = split_densities(self.parameters, self.rows)
+        of_y, self._inlier = self.parameters.outliers.contaminate(of_y, self.rows.without(slice(data.n_inputs)))
+        self.of_y = within_labels(of_y, self.rows)
+
+    def likelihood(self, gate: Tensor) -> float:
+        return float(self.rows.total((gate + self.of_y).logsumexp(1)).nan_to_num(-torch.inf))
+
+    def resp(self, gate: Tensor) -> Tensor:
+        return (gate + self.of_y).softmax(1) * (1.0 if self._inlier is None else self._inlier)
+
+    def best_power(self, logits: Tensor) -> float:
+        return max(_POWERS, key=lambda power: self.likelihood((power * logits).log_softmax(1)))
+
+    def stepped(self, gate: Tensor) -> "_Gated":
+        """After a step of Θ."""
+        block, statistics = (
+            self.family.block(self.vector, "regimes"),
+            _statistics(self.parameters, self.data, self.resp(gate)),
+        )
+        vector = self.family.with_blocks(self.vector, regimes=self.family.regimes.m_step(block, statistics))
+        return _Gated(self.family, self.data, vector)
+
+    def under(self, gate: Tensor) -> "_Gated":
+        return reduce(_Gated.stepped, [gate] * _STEPS, self)
+
+    def under_planes(self, gate: Tensor) -> tuple["_Gated", Tensor]:
+        """With plane borders fitted along with Θ, from the labels that `gate` gives. And the gate of those planes."""
+        fit, inputs, resp = self, self.rows.of_inputs(), self.resp(gate)
+        planes = resp.new_zeros(resp.shape[1], inputs.n_inputs + 1)
+        for _ in range(3):
+            planes = _towards_planes(planes, inputs, resp)
+        for _ in range(2 * _STEPS):
+            planes = planes * fit.best_power(planes @ inputs.z)
+            fit = fit.stepped(gate := (planes @ inputs.z).log_softmax(1))
+            offer = _towards_planes(planes, inputs, fit.resp(gate))
+            planes = offer if fit.likelihood((offer @ inputs.z).log_softmax(1)) > fit.likelihood(gate) else planes
+        return fit, (planes @ inputs.z).log_softmax(1)
+
+
+def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, with_planes: bool) -> float:
+    """How far Θ moves under other borders that y supports, in standard errors for known labels.
+
+    They are the fit's own borders made sharper, and planes, which Gaussians draw badly among many inputs.
+    """
     some = data.rows(to_tensor(data.spread_rows(_ROWS), vector.device))
     family, vector = family.under_stand_in_law(vector)
-    family, rows = family.with_parts(tails=family.tails.stand_in()), some.samples
-    outputs = rows.without(slice(rows.n_inputs))
-
-    def tables(vector: Tensor) -> tuple[Parameters, Tensor, Tensor, Tensor | float]:
-        of_y, of_x = split_densities(parameters := family.parameters(vector, some), rows)
-        of_y, inlier = parameters.outliers.contaminate(of_y, outputs)
-        return parameters, within_labels(of_y, rows), of_x, 1.0 if inlier is None else inlier
-
-    def moved(gate: Tensor) -> tuple[Tensor, Statistics]:
-        point = vector
-        for _ in range(_STEPS):
-            parameters, of_y, _, inlier = tables(point)
-            statistics = _statistics(parameters, some, (gate + of_y).softmax(1) * inlier)
-            point = family.with_blocks(point, regimes=family.regimes.m_step(family.block(point, "regimes"), statistics))
-        return family.block(point, "regimes")[..., : data.n_inputs], statistics
-
-    parameters, of_y, of_x, _ = tables(vector)
-    own = parameters.switching.infer(of_x, rows).resp.clamp(min=TINY).log()
-    base = own if family.inputs.depends_on_regime else _regions(some, (own + of_y).softmax(1))
-
-    def likelihood(gate: Tensor) -> float:
-        return float(rows.total((gate + of_y).logsumexp(1)).nan_to_num(-torch.inf))
-
-    best = max(((power * base).log_softmax(1) for power in _POWERS), key=likelihood)
+    fit = _Gated(family.with_parts(tails=family.tails.stand_in()), some, vector)
+    own = fit.parameters.switching.infer(fit.of_x, fit.rows).resp.clamp(min=TINY).log()
+    base = own if family.inputs.depends_on_regime else _regions(some, fit.resp(own))
     size = 1 if base is own else (family.n_regimes - 1) * data.n_inputs * (data.n_inputs + 3) / 2
-    if likelihood(best) < likelihood(own) + size + _CHANCE:
+    sharper = (fit.best_power(base) * base).log_softmax(1)
+    is_sharper = fit.likelihood(sharper) > fit.likelihood(own) + size + _CHANCE
+    others = [fit.under(sharper)] if is_sharper else []
+    if with_planes:
+        planar, gate = fit.under_planes(sharper)
+        # A mixture gains about half a nat by chance for each of its parameters. Without one, the planes must pay.
+        to_gain = -float(family.inputs.n_parameters(fit.parameters, data)) / 2
+        to_gain = to_gain if base is own else (family.n_regimes - 1) * data.n_inputs + _CHANCE
+        others += [planar] * (planar.likelihood(gate) > fit.likelihood(own) + to_gain)
+    if not others:
         return 0.0
-    (before, statistics), (after, _) = moved(own), moved(best)
-    shift = ((after - before) / _deviations(statistics)).abs().nan_to_num().max()
-    return float(shift * (data.samples.total_weight / rows.total_weight).sqrt())
+    before = fit.under(own)
+    unit = _deviations(_statistics(before.parameters, some, before.resp(own)))
+    shift = max(((other.parameters.coef - before.parameters.coef) / unit).abs().nan_to_num().max() for other in others)
+    return float(shift * (data.samples.total_weight / fit.rows.total_weight).sqrt())
 
 
-def blurred_borders(family: ModelFamily, data: StandardizedData, vector: Tensor, least: float) -> Iterator[str]:
-    """A warning if that bias is over `least` standard errors.
+def blurred_borders(family: ModelFamily, data: StandardizedData, vector: Tensor, for_intervals: bool) -> Iterator[str]:
+    """A warning if that bias would spoil intervals, or after a quicker look, if it spoils the fit itself.
 
     It concerns a learned mixture, whose Gaussians blur a border, and exact inputs, which say nothing of the regime.
     """
@@ -100,7 +149,7 @@ def blurred_borders(family: ModelFamily, data: StandardizedData, vector: Tensor,
     ignores_places = data.n_inputs > 0 and not (data.has_noisy_inputs or family.inputs.depends_on_regime)
     if family.n_regimes == 1 or is_linked or not (has_places or ignores_places):
         return
-    if (bias := _border_bias(family, data, vector)) > least:
+    if (bias := _border_bias(family, data, vector, for_intervals)) > (_HARMFUL if for_intervals else _GROSS):
         how = "more sharply than the mixture of inputs can say" if has_places else "here, which the model ignores"
         remedy = "Pass labels for the rows near the borders" if has_places else 'Use switching="input"'
         yield (

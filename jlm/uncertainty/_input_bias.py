@@ -17,7 +17,7 @@ from jlm.uncertainty._information import reported
 
 _FEW_ROWS = 8_192  # up to here the search itself has tried finer components on all rows
 _ROWS, _PASSES = 2**14, 25  # of the trial with finer components
-HARMFUL_BIAS = 1.5  # standard errors: a bias of this size takes a 95% interval down to 68%
+_HARMFUL_BIAS = 1.5  # standard errors: a bias of this size takes a 95% interval down to 68%
 
 
 def without_input_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, stopping: StoppingRule) -> Tensor:
@@ -64,7 +64,7 @@ def coarse_density(
     after = climbed(fine, coarse.with_blocks(before, inputs=mixture.halved(coarse.block(before, "inputs"), some)))
     moved = to_numpy(reported(fine, data, after)["coef"] - reported(coarse, data, before)["coef"])[0]
     shift = np.abs(moved[coef_errors > TINY] / coef_errors[coef_errors > TINY]).max(initial=0.0)
-    if shift > HARMFUL_BIAS:
+    if shift > _HARMFUL_BIAS:
         remedy = f'input_model="mixture", n_input_components={size}' if size <= MAX_INPUT_COMPONENTS else "known labels"
         yield (
             f"The mixture of inputs is too coarse for so many rows: twice its components move Θ by {shift:.1f} "

@@ -18,7 +18,7 @@ from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._borders import blurred_borders
 from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
-from jlm.uncertainty._input_bias import HARMFUL_BIAS, coarse_density, without_input_bias
+from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
@@ -72,7 +72,7 @@ def standard_errors(
     """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
     has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
     with torch.no_grad():
-        blurred = list(blurred_borders(family, data, vector, HARMFUL_BIAS))
+        blurred = list(blurred_borders(family, data, vector, for_intervals=True))
     if family.is_two_stage:
         family, vector = family.under_stand_in_law(vector)
     fitted, matrices = (family, data, vector), information_with_density if family.inputs.is_learned else information

@@ -166,3 +166,29 @@ def test_help_loads_nothing_heavy():
     )
     assert "--noise-ratio" in done.stdout
     assert not {"torch", "numpy", "matplotlib"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_the_posterior(run):
+    flags = ["--posterior", "--regimes", "auto", "--max-regimes", "2", "--gap-scale", "3", "--n-draws", "100"]
+    status, out, _ = run(*FIT, *flags, "--json", "--save", "m.json", "--plot", "p.png", "--rows", "r.csv")
+    est = jlm.BayesianJumpRegression(
+        "auto", max_regimes=2, fit_intercept=True, prior=jlm.Prior(gap_scale=3), n_draws=100, random_state=0
+    )
+    with pytest.warns(jlm.FitWarning, match="largest tried"):
+        est.fit(DATA.X, DATA.Y)
+    record = json.loads(out)
+    assert (status, record["plausible_n_regimes"]) == (0, [2])
+    assert_allclose([row["log_evidence"] for row in record["selection"]], est.selection_["log_evidence"], atol=0.2)
+    assert_allclose(record["coef_intervals"], est.confidence_intervals().coef, atol=0.01)
+    assert_allclose(pd.read_csv("r.csv")[["a_denoised", "b_denoised"]], est.inputs_, atol=0.01)
+    assert "95% credible" in run(*FIT, "--posterior", "--n-draws", "100")[1]
+    assert run("apply", "m.json", "data.csv")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "flags", [["--gap-scale", "3"], ["--posterior", "--method", "hard"], ["--posterior", "--diagnosis", "d.png"]]
+)
+def test_a_flag_of_another_estimator_is_refused(run, flags):
+    status, _, error = run(*FIT, *flags)
+    assert status == 1
+    assert f"{flags[-2]} has no effect" in error

@@ -30,6 +30,7 @@ def inapplicable(estimator):
     [
         jlm.JumpRegression(n_init=2, max_iter=30, random_state=0),  # Outputs that are pure noise have no optimum.
         jlm.JumpRegression(1, max_iter=30),
+        jlm.BayesianJumpRegression(1, input_model="shared", noise_ratio=0, n_draws=100, random_state=0),
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),

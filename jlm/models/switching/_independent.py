@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -86,6 +87,9 @@ class IndependentLaw(PointwiseLaw):
 
     def probabilities(self) -> Tensor:
         return self.log_shares.exp()
+
+    def with_probabilities(self, probabilities: Tensor) -> Self:
+        return type(self)(probabilities.log())
 
 
 @dataclass(frozen=True, eq=False)

@@ -128,13 +128,17 @@ class MarkovLaw(SwitchingLaw):
     def probabilities(self) -> Tensor:
         return self.log_transition.exp()
 
+    def with_probabilities(self, probabilities: Tensor) -> Self:
+        start = stationary(probabilities).clamp(min=TINY).log() if self.starts_stationary else self.log_initial
+        return replace(self, log_transition=probabilities.log(), log_initial=start)
+
     def _scan(self, log_emission: Tensor, rows: Samples) -> Tree | Recursions:
         chain = self.log_transition, self.log_initial, log_emission
         n_regimes = log_emission.shape[1]
         table = n_regimes * log_emission.numel()
         is_small = table <= _TREE_TABLE if n_regimes <= _TREE_REGIMES else n_regimes * table <= _TREE_WORK
         if any(part.requires_grad for part in chain):
-            return Tree(*(part.clamp(min=_LOG_ZERO) for part in chain[:2]), log_emission, rows.first)
+            return Tree(chain[0].clamp(min=_LOG_ZERO), chain[1].clamp(min=_LOG_ZERO), log_emission, rows.first)
         return (Tree if is_small else Recursions)(*chain, rows.first)
 
     def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:

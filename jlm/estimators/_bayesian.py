@@ -1,0 +1,233 @@
+"""BayesianJumpRegression: the posterior of Θ and of K together."""
+
+from copy import deepcopy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from jlm._checks import Floats, Generators, Seed, check_count, check_fraction
+from jlm._limits import MAX_DRAWS, check_limit
+from jlm._progress import progress_bar
+from jlm._tensors import to_numpy
+from jlm._text import Report, Table
+from jlm._warnings import warn
+from jlm.estimators._base import JumpEstimator
+from jlm.estimators._options import resolve
+from jlm.estimators._posterior_summary import format_posterior
+from jlm.estimators._posteriors import PosteriorFit, posteriors
+from jlm.estimators._regression import JumpRegression
+from jlm.estimators._review import warn_of_model
+from jlm.models import JumpLinearModel, Noise
+from jlm.posterior import Prior, check_covered, mean_over_draws, with_draws
+from jlm.uncertainty import Intervals
+
+_FEWEST_DRAWS = 100
+_NEGLIGIBLE = 1e-6  # a posterior probability of K that predictions leave out
+
+
+class BayesianJumpRegression(JumpEstimator):
+    """The posterior of a jump linear model with errors in variables, and of its number of regimes.
+
+    Where the regimes are close, its mean has a far smaller error than maximum likelihood, and it finds them sooner
+    than BIC. The options that are not listed here are those of `JumpRegression`, whose search gives the starts.
+    The posterior does not cover `tails`, `outliers`, `shared_coef`, `coef_pattern` or a gate, and `fit` says so.
+
+    Parameters
+    ----------
+    n_regimes : K, or "auto" for the posterior of K from 1 to `max_regimes`.
+    prior : a `Prior`, or None for the default.
+    noise : "shared", "per_regime", or a known `Noise`.
+    switching : "independent" or "markov".
+    n_draws : for each K. The Monte Carlo error falls with its square root.
+    random_state : seeds the search and the sampler.
+
+    Attributes
+    ----------
+    Those of every estimator (see `JumpEstimator`), at the likeliest K. `coef_`, `intercept_` and `inputs_` are
+    posterior means, and `model_` and `labels_` are those of the mean. Besides:
+    selection_ : a table of each K's log-evidence log p(Y | X, K), its Monte Carlo error, and the posterior of K.
+    models_, draws_ : the mean model and the `draws` of each K.
+    prior_ : the `Prior` that was used.
+    converged_ : the sampler's error is small for every K that may matter.
+    """
+
+    selection_: Table
+    models_: dict[int, JumpLinearModel]
+    draws_: dict[int, dict[str, Floats]]
+    prior_: Prior
+    converged_: bool
+
+    def __init__(
+        self,
+        n_regimes: int | str = 2,
+        *,
+        prior: Prior | None = None,
+        fit_intercept: bool = False,
+        noise_ratio: Any = 1.0,
+        noise: str | Noise = "shared",
+        tails: Any = "gaussian",
+        input_model: Any = "auto",
+        n_input_components: int | str = "auto",
+        switching: Any = "independent",
+        initial: str = "auto",
+        shared_coef: Any = None,
+        coef_pattern: Any = None,
+        init: Any = "auto",
+        outliers: Any = False,
+        missing: str = "raise",
+        n_init: int | str = "auto",
+        max_regimes: int = 6,
+        n_draws: int = 1000,
+        device: Any = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.prior = prior
+        self.fit_intercept = fit_intercept
+        self.noise_ratio = noise_ratio
+        self.noise = noise
+        self.tails = tails
+        self.input_model = input_model
+        self.n_input_components = n_input_components
+        self.switching = switching
+        self.initial = initial
+        self.shared_coef = shared_coef
+        self.coef_pattern = coef_pattern
+        self.init = init
+        self.outliers = outliers
+        self.missing = missing
+        self.n_init = n_init
+        self.max_regimes = max_regimes
+        self.n_draws = n_draws
+        self.device = device
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Any,
+        Y: Any,
+        labels: Any = None,
+        sample_weight: Any = None,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """The arguments are those of `JumpRegression.fit`, but `labels` and `error_cov` are refused."""
+        given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
+        return self._fit(X, Y, labels=labels, **given)
+
+    def draws(self, n_regimes: int | None = None) -> dict[str, Floats]:
+        """Draws given K, by default the likeliest, with the regimes of each matched to those of their mean.
+
+        "coef" is (n_draws, K, Ny, Nd). The others are "intercept" if there is one, "input_var", "output_var", and
+        "weights" or a chain's "transition".
+        """
+        check_is_fitted(self)
+        n_regimes = self.n_regimes_ if n_regimes is None else check_count("n_regimes", n_regimes)
+        if n_regimes not in self.draws_:
+            raise ValueError(f"There are draws for K in {list(self.draws_)}, and not for {n_regimes}. Fit that K too.")
+        return deepcopy(self.draws_[n_regimes])
+
+    def plausible_n_regimes(self, level: float = 0.95) -> list[int]:
+        """The fewest values of K that hold `level` of the posterior, in ascending order."""
+        check_is_fitted(self)
+        order = np.argsort(-self.selection_["posterior"], kind="stable")
+        size = 1 + np.cumsum(self.selection_["posterior"][order]).searchsorted(check_fraction("level", level))
+        return sorted(self.selection_["n_regimes"][order[:size]].tolist())
+
+    def confidence_intervals(self, X: Any = None, Y: Any = None, level: float = 0.95) -> Intervals:
+        """Central credible intervals for Θ and the intercepts, given the likeliest K.
+
+        They are those of the data that were fitted, so X and Y may be left out.
+        """
+        level, draws = check_fraction("level", level), self.draws()
+        if X is not None:
+            self._checked(X, None, None)
+        both = draws["coef"], draws.get("intercept", np.zeros((1, *self.intercept_.shape)))
+        coef, intercept = (np.moveaxis(np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 0), 0, -1) for own in both)
+        return Intervals(coef, intercept, level)
+
+    def summary(self, X: Any = None, Y: Any = None, level: float = 0.95) -> str:
+        """The posterior as readable text, with how far that of K rests on the prior. X and Y may be left out."""
+        return Report(format_posterior(self, self.confidence_intervals(X, Y, level)))
+
+    def predict(self, X: Any, *, lengths: Any = None, error_cov: Any = None, groups: Any = None) -> Floats:
+        """E[y | x], averaged over the regimes, the draws and K; a vector if Y was one."""
+        x, _, where = self._checked(X, None, lengths, error_cov, groups)
+        orders, shares = self.selection_["n_regimes"].tolist(), self.selection_["posterior"]
+        likely = {k: share for k, share in zip(orders, shares, strict=True) if share > _NEGLIGIBLE}
+        values = np.average([self._true_values(k, x, None, where) for k in likely], 0, list(likely.values()))
+        return self._like_targets(values[:, self.n_features_in_ :])
+
+    def denoise(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        return_outputs: bool = False,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+    ) -> Any:
+        """The posterior mean of the true inputs (N, Nd) given the likeliest K, or that and the noise-free outputs."""
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
+        inputs, outputs = np.hsplit(self._true_values(self.n_regimes_, x, y, where), [self.n_features_in_])
+        return (inputs, self._like_targets(outputs)) if return_outputs else inputs
+
+    def _true_values(self, k: int, X: Floats, Y: Floats | None, where: dict[str, Any]) -> Floats:
+        if where["error_cov"] is not None:
+            raise ValueError("The posterior does not cover error_cov. Use the methods of its model_ for such rows.")
+        (mean, samples), draws = self.models_[k]._reader(Y)._bind(X, Y, **where), self.draws_[k]
+        with torch.inference_mode():
+            values = mean_over_draws(lambda some: with_draws(mean, draws, some), len(draws["coef"]), samples, True)
+        if not values.isfinite().all():
+            raise ValueError("The data lie too far from this model for float64. Check their units against the model's.")
+        return to_numpy(values)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self._allows_nan
+        return tags
+
+    @property
+    def _searcher(self) -> JumpRegression:
+        own = ("prior", "n_draws")
+        return JumpRegression(**{name: value for name, value in self.get_params(deep=False).items() if name not in own})
+
+    @property
+    def _allows_nan(self) -> bool:
+        return self.missing != "raise"
+
+    def _keep_options(self) -> None:
+        self._fitted_options = {"missing": self.missing}
+
+    def _takes_no_inputs(self, X: Any) -> bool:
+        return self._searcher._takes_no_inputs(X)
+
+    def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[PosteriorFit]:
+        if not isinstance(self.prior, Prior | None):
+            raise TypeError(f"prior must be a jlm.Prior, or None for the default, got {type(self.prior).__name__}.")
+        prior, searcher = self.prior or Prior(), self._searcher
+        n_draws, orders = check_count("n_draws", self.n_draws, _FEWEST_DRAWS), searcher._orders(X, given)
+        check_limit("n_draws", n_draws, MAX_DRAWS, "Use fewer.")
+        # Before the search, which may take long.
+        prior._log_odds(np.array(orders))
+        check_covered(*resolve(searcher, orders[-1], X[:1], Y[:1], **given, any_order=searcher._chooses_order))
+        fits = searcher._search(X, Y, orders, rngs, given, searcher._chooses_order, only_best=searcher._chooses_order)
+        with progress_bar(self.verbose, "sampling", len(orders), "K") as bar:
+            return posteriors(fits, prior, n_draws, rngs, bar)
+
+    def _review(self, result: PosteriorFit) -> None:
+        warn(result.failures(), ConvergenceWarning)
+        warn(result.doubts())
+        if self._searcher._chooses_order and result.n_regimes == max(result.sampled):
+            warn(
+                [f"The likeliest K is the largest tried, {result.n_regimes}, so there may be more. Raise max_regimes."]
+            )
+        warn_of_model(self._searcher, result.likeliest_fit)
