@@ -24,7 +24,7 @@ def study(name, scenario, local_size, snr_db, n_trials):
     }
     run = {"n_trials": n_trials, "n_jobs": -1, "checkpoint": output / f"{name}.checkpoint"}
     if quick:
-        snr_db, run = snr_db[3::4], {"n_trials": 2}
+        snr_db, run = snr_db[-1:], {"n_trials": 2}
     result = jlm.compare(estimators, scenario, snr_db, random_state=0, **run)
     summary = result.summary()
     summary.to_csv(output / f"{name}.csv")

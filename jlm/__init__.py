@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         SCS,
         Algebraic,
         BayesianJumpRegression,
+        ChangePointRegression,
         Clairvoyant,
         Intervals,
         JumpEstimator,
@@ -52,8 +53,8 @@ _HOMES = {
     "_text": "Table",
     "_warnings": "FitWarning",
     "comparison": "Comparison compare",
-    "estimators": "SCS Algebraic BayesianJumpRegression Clairvoyant Intervals JumpEstimator JumpRegression "
-    "LocalKMeans StandardErrors",
+    "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant Intervals "
+    "JumpEstimator JumpRegression LocalKMeans StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
     "MixtureInputs Outliers Scenario StudentTails toeplitz_pattern",
@@ -64,7 +65,8 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SCS", "Algebraic", "BayesianJumpRegression", "Clairvoyant", "Comparison", "Data", "FitWarning", "Forecast",
+    "SCS", "Algebraic", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison", "Data",
+    "FitWarning", "Forecast",
     "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit",
     "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs",
     "Noise", "Outliers", "Prior", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",

@@ -16,6 +16,7 @@ _MOVED = {
 }
 # JumpRegression's parameters that what earlier releases stored lacks, with the values that change nothing.
 ADDED_PARAMETERS = {
+    "transition_pattern": None,
     "n_input_components": "auto",
     "tails": "gaussian",
     "initial": "stationary",

@@ -1,6 +1,8 @@
 """The stated limits on problem size, checked before anything is allocated."""
 
 MAX_REGIMES = 64
+MAX_SEGMENTS = 2_000  # of a record, and so the regimes of a model that is not fitted by EM
+MAX_RUNNING_SUMS = 2**27  # of a record's products: 2 GB
 MAX_WEIGHT = 1e280  # and its inverse, for the largest sample_weight
 MAX_COLUMNS = 1_000  # inputs plus outputs
 MAX_ERROR_COLUMNS = 50  # with error bars, where every row has a covariance to factorise

@@ -27,6 +27,7 @@ _CLASSES: dict[str, Any] = {
         *(
             estimators.Clairvoyant,
             estimators.BayesianJumpRegression,
+            estimators.ChangePointRegression,
             Prior,
             RegimeSelector,
             Selection,
@@ -67,6 +68,10 @@ def _encode(value: Any) -> Any:
         params = {key: _encode(item) for key, item in value.get_params(deep=False).items()}
         fitted = {key.lstrip("_"): _encode(item) for key, item in vars(value).items() if _is_fitted(key)}
         return {"type": name, "params": params, "fitted": fitted}
+    if hasattr(value, "strftime") and not hasattr(value, "__array__"):
+        return str(value)  # pandas' periods and times with a zone
+    if hasattr(value, "__array__") and (dates := np.asarray(value)).dtype.kind in "mM":
+        return {"type": "times", "dtype": dates.dtype.name, "data": dates.astype(np.int64).tolist()}
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in _DTYPES:
         data, plain = (
             array.ravel().tolist(),
@@ -101,6 +106,8 @@ def _decode(node: dict[str, Any]) -> Any:
             return tuple(node["items"])
         case "dict" | "table" as kind:
             return (Table if kind == "table" else dict)(node["items"])
+        case "times" if np.dtype(node["dtype"]).kind in "mM":
+            return np.array(node["data"], dtype=np.int64).astype(node["dtype"])
         case "array" if node["dtype"] in _DTYPES.values():
             return np.array(node["data"], dtype=node["dtype"]).reshape(node["shape"])
     added = ADDED_PARAMETERS if node["type"] == "JumpRegression" else {}

@@ -46,6 +46,7 @@ def test_examples(script, monkeypatch, tmp_path):
     [
         ("accuracy", ["markov"], "mislabelled"),
         ("drawn", ["steps_and_tents"], "wrong and silent"),
+        ("epochs", ["number"], "five slopes"),
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("posterior", ["level", "calibration"], "ranks by fifths"),
         ("structure", ["episodes"], "20,000 rows"),
@@ -74,11 +75,18 @@ def refine_says(scs, em, data, study, **_):
     assert max(by_em[3], by_scs[3]) < 1.5
 
 
-def detect_says(est, found, study, **_):
-    assert est.n_regimes_ == found.n_regimes == 3
-    assert found.table["p_value"][0] == pytest.approx(1 / 40)
-    chosen = study.rows["n_regimes"].reshape(3, -1)
-    assert (np.median(chosen[0]), np.median(chosen[2]), chosen.max()) == (2, 3, 3)
+def detect_says(est, by_bic, posterior, found, **_):
+    assert (est.n_regimes_, by_bic.n_regimes_, posterior.n_regimes_, found.n_regimes) == (3, 2, 3, 3)
+    assert (posterior.selection_["posterior"][1:] > 0.02).all()
+    assert "stays the same" in posterior.summary()
+    lower, upper = posterior.confidence_intervals().coef.reshape(3, 2).T
+    assert ((lower < [0.4, 0.7, 0.8]) & (upper > [0.4, 0.7, 0.8])).all()
+
+
+def changes_says(swings, relation, **_):
+    assert swings.switch_index_.year.tolist() == [1998, 2003, 2007, 2011, 2018]
+    assert swings.model_.noise.output_var.ravel() ** 0.5 == pytest.approx([3.4, 5.6, 2.1, 6, 2.7, 5.4], abs=0.1)
+    assert relation.coef_.ravel() == pytest.approx([1, 2.4, 1, 1], abs=0.3)
 
 
 def compare_says(summary, gain, **_):
@@ -102,7 +110,13 @@ def diagnose_says(birds, X, Y, first, second, third, **_):
 
 
 # What a tutorial's text says of its results, checked on the variables that its code leaves.
-CLAIMS = {"refine": refine_says, "detect": detect_says, "compare": compare_says, "diagnose": diagnose_says}
+CLAIMS = {
+    "refine": refine_says,
+    "detect": detect_says,
+    "compare": compare_says,
+    "diagnose": diagnose_says,
+    "changes": changes_says,
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)

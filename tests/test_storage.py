@@ -23,7 +23,7 @@ X, Y = pd.DataFrame(DATA.X, columns=["type", "größe"]), pd.DataFrame(DATA.Y, c
 
 
 def regression(n_regimes=2, **options):
-    return lambda: jlm.JumpRegression(n_regimes, random_state=0, **options).fit(X, Y)
+    return lambda: jlm.JumpRegression(n_regimes, **{"random_state": 0, "max_iter": 20} | options).fit(X, Y)
 
 
 KINDS = {
@@ -74,6 +74,8 @@ VERSION_4 = {
     "posterior": lambda: jlm.BayesianJumpRegression(
         "auto", max_regimes=2, prior=jlm.Prior(gap_scale=3), n_draws=100, input_model="shared", random_state=0
     ).fit(X, Y),
+    "segments": lambda: jlm.ChangePointRegression(1).fit(X, Y, np.datetime64("2020-01-01") + np.arange(48)),
+    "pattern": regression(switching="markov", transition_pattern=[[0, 1], [1, 1]], input_model="shared"),
     "known_chain": regression(switching=jlm.MarkovSwitching([[0.6, 0.4], [0.4, 0.6]]), init=DATA.model),
 }
 KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4
@@ -101,7 +103,7 @@ def test_every_kind_comes_back_identical(kind, tmp_path):
     assert_identical(original, loaded)
     if isinstance(original, jlm.JumpEstimator):
         assert_array_equal(loaded.predict(X), original.predict(X))
-    if isinstance(original, jlm.JumpRegression | jlm.BayesianJumpRegression):
+    if isinstance(original, jlm.JumpRegression | jlm.BayesianJumpRegression | jlm.ChangePointRegression):
         assert loaded.summary(X, Y) == original.summary(X, Y)
 
 

@@ -33,12 +33,14 @@ def refinement():
 
 
 def gaps():
-    """The same for other gaps between the slopes, with one Gaussian for the inputs, and for unequal shares"""
+    """The same for other gaps between the slopes and for unequal shares, with one Gaussian for the inputs"""
     for snr_db in some([20, 30]):
-        for gap in some([0.03, 0.06, 0.2, 0.4, 1]):
+        for gap in some([0.03, 0.3, 1]):
             scenario = jlm.datasets.siso_jump(slopes=[0.7, 0.7 + gap], random_state=0)
             yield beside_ml(f"gap {gap}", scenario, snr_db, 400, input_model="shared")
-    yield beside_ml("split 90/10", jlm.datasets.siso_jump(2000, weights=[0.9, 0.1], random_state=0), 30, 400)
+    yield beside_ml(
+        "split 90/10", jlm.datasets.siso_jump(2000, weights=[0.9, 0.1], random_state=0), 30, 400, input_model="shared"
+    )
 
 
 def systems():
@@ -86,7 +88,7 @@ def level():
             data = scenario.sample(snr_db, seed)
             return jlm.select_n_regimes(estimator, data.X, data.Y, [k], "score", random_state=0).table["p_value"][0]
 
-        yield f"{name}: {np.mean(each_seed(p_value, 600) <= 0.05):.1%}"
+        yield f"{name}: {np.mean(each_seed(p_value, 500) <= 0.05):.1%}"
 
 
 def quadrature():
@@ -141,14 +143,14 @@ def from_prior(seed):
     slopes = np.cumsum([0, *rng.standard_cauchy(k - 1)]) * 2 * deviation / np.sqrt(np.mean(d**2))
     slopes += slope - slopes.mean()
     y = slopes[rng.choice(k, n_rows, p=rng.dirichlet([4] * k))] * d + rng.normal(0, deviation, n_rows)
-    est = bayes("auto", max_regimes=3, noise_ratio=0, n_draws=500, random_state=0).fit(d[:, None], y)
+    est = bayes("auto", max_regimes=3, noise_ratio=0, n_draws=500, random_state=seed).fit(d[:, None], y)
     ranks = np.mean(np.sort(est.draws(k)["coef"][..., 0, 0]) < np.sort(slopes), 0)
     return k, rng.choice(ranks), *est.selection_["posterior"]
 
 
 def calibration():
     """On 100 rows drawn from the prior: how often the posterior of K is right, and the ranks of the true slopes"""
-    found = each_seed(from_prior, 400)
+    found = each_seed(from_prior, 800)
     stated, is_true = found[:, 2:].ravel(), (found[:, :1] == [1, 2, 3]).ravel()
     for low, high in ((0, 0.1), (0.1, 0.3), (0.3, 0.5), (0.5, 0.7), (0.7, 1)):
         if (own := (low <= stated) & (stated <= high)).any():

@@ -1,12 +1,15 @@
-"""Public benchmarks of motion segmentation and system identification. The data are not part of jlm.
+"""Public benchmarks of motion segmentation, system identification and change points. The data are not part of jlm.
 
 python examples/benchmarks/real_data.py FOLDER [CASE ...]
 
 hopkins.csv         sequence, motion, and z0, z1, ...: the 4K leading principal components of each trajectory
 adelaide.csv        pair, motion (-1 for a false match), and a match's coordinates x1, y1, x2, y2
 pick_and_place.csv  u, y
+tcpd.csv            series, t, y; and tcpd_labels.json, with each annotator's epochs by series
 """
 
+import json
+import warnings
 from functools import partial
 from itertools import product
 
@@ -99,5 +102,23 @@ def pick_and_place(folder):
         yield "{}: K = {}, shared_coef = {}: training {:.1f}, test {:.1f}".format(name, *settings[place], *found[place])
 
 
+def covering(truth, found, n_rows):
+    """Of one person's segments by those that were found (Van den Burg and Williams 2020)."""
+    (a, b), (c, d) = ((edges[:-1], edges[1:]) for edges in (np.unique([0, *own, n_rows]) for own in (truth, found)))
+    overlap = (np.minimum(b[:, None], d) - np.maximum(a[:, None], c)).clip(min=0)
+    return (b - a) @ (overlap / ((b - a)[:, None] + (d - c) - overlap)).max(1) / n_rows
+
+
+def tcpd(folder):
+    """The Turing change point benchmark: the covering of its annotators' segments, with exact time as the input"""
+    labels, scores = json.loads((folder / "tcpd_labels.json").read_text()), []
+    for name, series in some(pd.read_csv(folder / "tcpd.csv").groupby("series")):
+        with warnings.catch_warnings(action="ignore"):
+            found = jlm.ChangePointRegression(noise_ratio=0).fit(series[["t"]], series.y).switch_times_
+        scores.append(np.mean([covering(truth, found, len(series)) for truth in labels[name]]))
+        yield f"{name}: {scores[-1]:.3f} with {len(found)} changes"
+    yield f"mean {np.mean(scores):.3f}"
+
+
 if __name__ == "__main__":
-    main(__doc__, [hopkins, adelaide, pick_and_place], needs_folder=True)
+    main(__doc__, [hopkins, adelaide, pick_and_place, tcpd], needs_folder=True)

@@ -59,6 +59,7 @@ def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None
     )
     data.add_argument("--outputs", type=_names, required=fitting, metavar="C,D", help=f"output columns{default}")
     data.add_argument("--sequence", metavar="COLUMN", help="a number or name that changes where a new sequence begins")
+    data.add_argument("--time", metavar="COLUMN", help="for change points: numbers, or dates such as 2024-01-31")
     data.add_argument("--groups", metavar="COLUMN", help="a number or name that rows with one regime share")
     data.add_argument(
         "--errors",
@@ -138,6 +139,12 @@ def parser() -> argparse.ArgumentParser:
     add("--n-input-components", type=_count_or_auto, metavar="N|auto", help="the Gaussians in a mixture of inputs")
     add("--switching", choices=["independent", "markov", "input"])
     add("--initial", choices=["auto", "stationary", "estimate"], help="the first regime under --switching markov")
+    add(
+        "--transition-pattern",
+        type=_pattern,
+        metavar="JSON",
+        help="nested lists of 0 and 1: the moves that a chain may make",
+    )
     add("--gate", choices=["kernel", "linear"], help="the form of the regions under --switching input")
     add("--outliers", action="store_true", help="send gross errors to a background, with regime -1")
     add("--weight-prior", type=float, metavar="ROWS", help="rows added to each regime's weight")
@@ -156,6 +163,10 @@ def parser() -> argparse.ArgumentParser:
     add("--posterior", action="store_true", help="report the posterior of the coefficients, and of K if that is 'auto'")
     add("--gap-scale", type=float, metavar="S", help="the prior's distance between regimes, in deviations (default: 2)")
     add("--n-draws", type=int, metavar="N", help="for each K (default: 1000)")
+    add = fit.add_argument_group("change points, which have intercepts by default").add_argument
+    add("--changes", dest="n_changes", type=_count_or_auto, metavar="N|auto", help="fit contiguous segments instead")
+    add("--min-length", type=_count_or_auto, metavar="N|auto", help="the fewest rows in a segment")
+    add("--no-intercept", action="store_const", const=True, help="fit lines through the origin")
 
     apply = commands.add_parser("apply", help="label the rows of a table with a saved model")
     apply.add_argument("model", metavar="MODEL", help="written by 'jlm fit --save' or jlm.save")

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -15,11 +14,12 @@ import numpy as np
 from jlm._storage import load, save
 from jlm._text import align, write_csv
 from jlm.cli._data import Data, read_data
-from jlm.cli._records import of_fit, of_model
-from jlm.estimators import BayesianJumpRegression, JumpEstimator, JumpRegression, column_names
-from jlm.posterior import Prior
+from jlm.cli._estimators import check_data_flags, estimator
+from jlm.cli._records import of_fit, of_model, reader
+from jlm.estimators import ChangePointRegression, JumpEstimator, JumpRegression, column_names
 
 _PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern|n_draws"
+_PARAMETERS += "|min_length|transition_pattern"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
     r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
@@ -28,6 +28,8 @@ _FLAGS = {
     r"\bas labels\b": "as --labels",
     r"\bor groups for\b": "or --groups for",
     "BayesianJumpRegression": "--posterior",
+    "ChangePointRegression": "--changes auto",
+    r"\bn_changes\b": "--changes",
     "pass X=None": "leave out --inputs",
     r"\berror_cov\b": "--errors",
     r"^lengths\b": "--sequence",
@@ -69,9 +71,9 @@ def _check_destinations(arguments: Namespace) -> None:
 def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarray) -> None:
     model, where, (inputs, outputs) = est.model_, data.where, column_names(est)
     if arguments.rows:
-        resp = model.responsibilities(data.X, data.Y, **where)
-        reader = est if isinstance(est, BayesianJumpRegression) else model  # That one averages over its draws.
-        true = np.column_stack(reader.denoise(data.X, data.Y, return_outputs=True, **where))
+        own, given = reader(est, data)
+        resp = own.responsibilities(data.X, data.Y, **given)
+        true = np.column_stack(own.denoise(data.X, data.Y, return_outputs=True, **given))
         columns = {"row": data.rows, "regime": labels} | {f"probability_{k}": p for k, p in enumerate(resp.T)}
         write_csv(
             arguments.rows,
@@ -83,11 +85,14 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
         from jlm import plot
 
         panels: list[Callable[..., Any]] = []
-        if data.Y is not None and inputs:
+        has_segments = isinstance(est, ChangePointRegression)
+        if has_segments:
+            panels.append(lambda ax: plot.segments(est, data.X, data.Y, ax=ax))
+        elif data.Y is not None and inputs:
             panels.append(lambda ax: plot.regimes(est, data.X, data.Y, **where, ax=ax))
         if model._family.switching.conditions_on_inputs:
             panels.append(lambda ax: plot.regions(est, data.X, data.Y, error_cov=where["error_cov"], ax=ax))
-        elif model._family.switching.sequential or not panels:
+        elif (model._family.switching.sequential and not has_segments) or not panels:
             panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, **where, ax=ax))
         if len(getattr(est, "draws_", ())) > 1:
             panels.append(lambda ax: plot.posterior(est, ax=ax))
@@ -119,6 +124,10 @@ def _name_columns(message: str, data: Data) -> str:
         lambda m: f"Columns {[data.inputs[int(j)] for j in m[1].split(',')]}",
         message,
     )
+    message = re.sub(r"^times (.*) at row (\d+)", lambda m: f"--time {m[1]} at row {data.rows[int(m[2])]}", message)
+    message = re.sub(
+        r"rows (\d+) to (\d+)", lambda m: f"rows {data.rows[int(m[1])]} to {data.rows[int(m[2])]}", message
+    )
     return re.sub(r"(?<=the first is row )\d+", lambda m: str(data.rows[int(m[0])]), message)
 
 
@@ -130,27 +139,12 @@ def _positions(shared: list[str], asked: list[str], found: list[str]) -> list[in
     return [places.get(name, name) for name in shared]
 
 
-def _estimator(arguments: Namespace) -> Any:
-    """With the flags of the model as its parameters."""
-    if hasattr(arguments, "gate") and getattr(arguments, "switching", None) != "input":
-        raise ValueError("--gate has no effect without --switching input. Add that, or drop it.")
-    flags = {name: value for name, value in vars(arguments).items() if value is not None}
-    if "gap_scale" in flags:
-        flags["prior"] = Prior(gap_scale=flags["gap_scale"])
-    est = BayesianJumpRegression() if arguments.posterior else JumpRegression()
-    of_others = {"diagnosis", *JumpRegression().get_params()} if arguments.posterior else {"gap_scale", "n_draws"}
-    for name in sorted(of_others.difference(est.get_params()).intersection(flags)):
-        flag, relation = name.replace("_", "-"), "with" if arguments.posterior else "without"
-        raise ValueError(f"--{flag} has no effect {relation} --posterior. Drop it.")
-    options = {name: value for name, value in flags.items() if name in est.get_params()}
-    return est.set_params(**options, verbose="auto" if sys.stderr.isatty() else False)
-
-
 def fit(arguments: Namespace) -> str:
     _check_destinations(arguments)
-    est = _estimator(arguments)
-    data = read_data(arguments, arguments.inputs or [], arguments.outputs, est.missing == "marginalize")
+    est = estimator(arguments)
+    data = read_data(arguments, arguments.inputs or [], arguments.outputs, est._allows_nan)
     given: dict[str, Any] = data.where | {"labels": data.labels, "sample_weight": data.sample_weight}
+    given = {"times": data.times} if isinstance(est, ChangePointRegression) else given
     if est.shared_coef is not None:
         est.set_params(shared_coef=_positions(est.shared_coef, arguments.inputs or [], data.inputs))
     try:
@@ -171,7 +165,7 @@ def fit(arguments: Namespace) -> str:
     if arguments.json:
         return json.dumps(of_model(est, data, est.labels_) | of_fit(est, data, given), allow_nan=False)
     names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
-    summary = est.summary() if arguments.posterior else est.summary(data.X, data.Y, **given)
+    summary = est.summary(data.X, data.Y, **given if isinstance(est, JumpRegression) else {})
     summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), summary)
     return summary + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 
@@ -187,6 +181,7 @@ def apply(arguments: Namespace) -> str:
     est = load(arguments.model)
     if not isinstance(est, JumpEstimator):
         raise ValueError(f"{arguments.model} holds a {type(est).__name__}. Save a fitted estimator to apply.")
+    check_data_flags(est, arguments)
     inputs, outputs = column_names(est)
     wanted = [] if arguments.no_outputs else arguments.outputs or _as_requested(outputs)
     gaps = est._allows_nan if arguments.missing is None else arguments.missing == "marginalize"
@@ -194,7 +189,8 @@ def apply(arguments: Namespace) -> str:
     warnings.filterwarnings("ignore", "X does not have valid feature names")
     est.model_._check_width("X", data.X, len(inputs))
     est._checked(data.X, data.Y, **data.where)  # It asks for the error bars and groups that the fit had.
-    labels = est.model_.predict_regimes(data.X, data.Y, **data.where)
+    own, given = reader(est, data)
+    labels = own.predict_regimes(data.X, data.Y, **given)
     _write_results(arguments, est, data, labels)
     record = of_model(est, data, labels)
     if arguments.json:

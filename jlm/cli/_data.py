@@ -23,6 +23,7 @@ class Data:
     sample_weight: Floats | None
     labels: Floats | None
     regime_names: list[str]  # in the order of the regimes, if the labels were text
+    times: np.ndarray | None
 
 
 def _error_cov(arguments: Namespace, columns: dict[str, Floats], z: Floats, n_columns: int, rows: np.ndarray) -> Floats:
@@ -60,6 +61,21 @@ def _labels(key: np.ndarray) -> tuple[Floats, list[str]]:
     return np.array([numbers.get(cell, cell) for cell in key], dtype=float), names
 
 
+def _times(key: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:
+    """Only ISO dates are read, since the order of day and month is open in the others."""
+    if not isinstance(key[0], str):
+        return key.astype(float)
+    times = []
+    for cell, row in zip(key, rows, strict=True):
+        try:
+            times.append(np.datetime64(cell))
+        except ValueError:
+            raise ValueError(
+                f"Row {row}, column {name!r} is no date. Write numbers, or dates such as 2024-01-31."
+            ) from None
+    return np.array(times)
+
+
 def read_data(
     arguments: Namespace, inputs: list[str], outputs: list[str], allow_missing: bool, n_unread: int = 0
 ) -> Data:
@@ -71,7 +87,9 @@ def read_data(
         [*(arguments.errors or []), *(arguments.error_correlations or [])],
     )
     numeric = list(dict.fromkeys([name for name in bars if name != _ABSENT] + [weights] * bool(weights)))
-    keyed = {flag: name for flag in ("labels", "sequence", "groups") if (name := getattr(arguments, flag, None))}
+    keyed = {
+        flag: name for flag in ("labels", "sequence", "groups", "time") if (name := getattr(arguments, flag, None))
+    }
     if not inputs + outputs:
         raise ValueError("This model has no inputs, so --no-outputs leaves nothing to read. Drop it.")
     reading = {name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
@@ -96,5 +114,6 @@ def read_data(
         where["error_cov"] = _error_cov(arguments, columns, table.values[:, :n_xy], n_xy + n_unread, table.rows)
     labels, regime_names = _labels(keys["labels"]) if "labels" in keys else (None, [])
     X, Y = table.values[:, :n_x], table.values[:, n_x:n_xy] if outputs else None
+    times = _times(keys["time"], keyed["time"], table.rows) if "time" in keys else None
     names = list(table.names[:n_x]), list(table.names[n_x:n_xy])
-    return Data(X, Y, *names, table.rows, where, columns[weights] if weights else None, labels, regime_names)
+    return Data(X, Y, *names, table.rows, where, columns[weights] if weights else None, labels, regime_names, times)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jlm._text import Table
 from jlm.cli._data import Data
-from jlm.estimators import BayesianJumpRegression, column_names
+from jlm.estimators import BayesianJumpRegression, ChangePointRegression, column_names, time_of
 from jlm.models import MarkovSwitching
 
 
@@ -23,8 +23,28 @@ def of_fit(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
         ends = {"coef_intervals": intervals.coef.tolist(), "intercept_intervals": intervals.intercept.tolist()}
         orders = {"selection": _rows(est.selection_), "plausible_n_regimes": est.plausible_n_regimes()}
         return {"converged": est.converged_} | ends | orders
+    if isinstance(est, ChangePointRegression):
+        rows = est.switch_intervals(data.X, data.Y)
+        epochs = [
+            {
+                "position": epoch,
+                "interval": own,
+                "time": time_of(est, epoch),
+                "time_interval": [time_of(est, n) for n in own],
+            }
+            for epoch, own in zip(est.switch_times_.tolist(), rows.tolist(), strict=True)
+        ]
+        tests = {"no_change_p_value": est.no_change_p_value_, "autocorrelation": est.autocorrelation_}
+        return {"converged": est.converged_, "epochs": epochs} | tests
     ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
     return ending | {"diagnosis": _rows(est.diagnose(data.X, data.Y, **given))}
+
+
+def reader(est: Any, data: Data) -> tuple[Any, dict[str, Any]]:
+    """What evaluates rows, and the keywords that it takes."""
+    if isinstance(est, ChangePointRegression):
+        return est, {"times": data.times}
+    return est if isinstance(est, BayesianJumpRegression) else est.model_, data.where
 
 
 def of_model(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
@@ -41,7 +61,7 @@ def of_model(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
         "regime_sizes": np.bincount(labels[labels >= 0], minlength=est.n_regimes_).tolist(),
         "n_outliers": int(np.sum(labels < 0)),
     }
-    if isinstance(model.switching, MarkovSwitching):
+    if isinstance(model.switching, MarkovSwitching) and not isinstance(est, ChangePointRegression):
         record["transition_matrix"] = model.switching.transition.tolist()
         record["initial"] = model.switching._start().tolist()
     if model.noise.output_corr is not None:
@@ -51,7 +71,8 @@ def of_model(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
     if data.regime_names:
         record["regime_names"] = data.regime_names
     if data.Y is not None:
-        given = data.where | {"sample_weight": data.sample_weight}
-        record["log_likelihood"] = model.log_likelihood(data.X, data.Y, **given)
-        record["conditional_log_likelihood"] = model.log_likelihood(data.X, data.Y, conditional=True, **given)
+        own, given = reader(est, data)
+        given = given | ({} if data.sample_weight is None else {"sample_weight": data.sample_weight})
+        record["log_likelihood"] = own.log_likelihood(data.X, data.Y, **given)
+        record["conditional_log_likelihood"] = own.log_likelihood(data.X, data.Y, conditional=True, **given)
     return record

@@ -4,5 +4,15 @@ from jlm.crb._blind import label_blind, misclassification
 from jlm.crb._breakdown import breakdown_snr
 from jlm.crb._clairvoyant import Bound, ClairvoyantBound, clairvoyant
 from jlm.crb._detection import detection
+from jlm.crb._epochs import switch_times
 
-__all__ = ["Bound", "ClairvoyantBound", "breakdown_snr", "clairvoyant", "detection", "label_blind", "misclassification"]
+__all__ = [
+    "Bound",
+    "ClairvoyantBound",
+    "breakdown_snr",
+    "clairvoyant",
+    "detection",
+    "label_blind",
+    "misclassification",
+    "switch_times",
+]

@@ -113,7 +113,7 @@ def collapsed_but_better(winner: Candidates, data: StandardizedData, runs: list[
 
 
 def overruled(winner: Candidates, finished: list[Candidates]) -> Iterator[str]:
-    """Only SCS's graph makes the search pass over a sound fit of as many regimes."""
+    """Without a transition_pattern, only SCS's graph makes the search pass over a sound fit of as many regimes."""
     scores = [own.score[own.optima.sound] for own in finished if own.family.n_regimes == winner.family.n_regimes]
     if (gain := np.concatenate(scores).max(initial=-np.inf) - winner.score[0]) > CLOSE:
         yield (

@@ -2,12 +2,14 @@
 
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._bayesian import BayesianJumpRegression
+from jlm.estimators._change_points import ChangePointRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
 from jlm.estimators._posteriors import posteriors
 from jlm.estimators._regression import JumpRegression
 from jlm.estimators._results import SingleFit
+from jlm.estimators._segment_summary import time_of
 from jlm.estimators._summary import column_names
 from jlm.uncertainty import Intervals, StandardErrors
 
@@ -15,6 +17,7 @@ __all__ = [
     "SCS",
     "Algebraic",
     "BayesianJumpRegression",
+    "ChangePointRegression",
     "Clairvoyant",
     "Intervals",
     "JumpEstimator",
@@ -28,4 +31,5 @@ __all__ = [
     "posteriors",
     "seeded_copy",
     "stopping_rule",
+    "time_of",
 ]

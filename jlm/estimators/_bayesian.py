@@ -20,7 +20,7 @@ from jlm.estimators._options import resolve
 from jlm.estimators._posterior_summary import format_posterior
 from jlm.estimators._posteriors import PosteriorFit, posteriors
 from jlm.estimators._regression import JumpRegression
-from jlm.estimators._review import warn_of_model
+from jlm.estimators._review import warn_of_doubts, warn_of_model
 from jlm.models import JumpLinearModel, Noise
 from jlm.posterior import Prior, check_covered, mean_over_draws, with_draws
 from jlm.uncertainty import Intervals
@@ -230,4 +230,6 @@ class BayesianJumpRegression(JumpEstimator):
             warn(
                 [f"The likeliest K is the largest tried, {result.n_regimes}, so there may be more. Raise max_regimes."]
             )
-        warn_of_model(self._searcher, result.likeliest_fit)
+        # Regimes that hold their own inputs stay at the search's optimum, so its doubts are theirs.
+        review = warn_of_model if result.sampled[result.n_regimes].target.is_symmetric else warn_of_doubts
+        review(self._searcher, result.likeliest_fit)

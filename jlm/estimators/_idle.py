@@ -27,6 +27,9 @@ def idle_options(est: Any, result: FitResult) -> Iterator[str]:
     reasons = {
         "gate": est.gate != "kernel" and not _is(est.switching, "input") and 'unless switching="input"',
         "initial": est.initial == "estimate" and not _is(est.switching, "markov") and 'unless switching="markov"',
+        "transition_pattern": est.transition_pattern is not None
+        and not _is(est.switching, "markov")
+        and 'unless switching="markov"',
         "weight_prior": est.weight_prior != 0
         and (not isinstance(est.switching, str) or est.switching == "input")
         and "on a gate or a known switching law, which has no weights to estimate",

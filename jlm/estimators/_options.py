@@ -33,6 +33,7 @@ from jlm.models import (
     ModelOptions,
     Outliers,
     Trait,
+    TransitionPattern,
     check_combination,
 )
 from jlm.refinement import EM, HardLabels, Optimizer, StoppingRule
@@ -69,10 +70,16 @@ def _noise_ratio(est: Any, dims: Dimensions, error_bars: bool, names: Any) -> No
     return NoiseRatio(0.0) if error_bars else ratio
 
 
-def _initial(est: Any, first: np.ndarray) -> str:
-    if check_option("initial", est.initial, ("auto", "stationary", "estimate")) != "auto":
-        return est.initial
-    return "estimate" if first.sum() > 1 else "stationary"
+def _initial(est: Any, first: np.ndarray, pattern: TransitionPattern | None) -> str:
+    returns = pattern is None or pattern.lets_regimes_return
+    if check_option("initial", est.initial, ("auto", "stationary", "estimate")) == "auto":
+        return "estimate" if first.sum() > 1 or not returns else "stationary"
+    if est.initial == "stationary" and not returns:
+        raise ValueError(
+            "Under this transition_pattern some regimes never return, so the chain has no stationary start. Use "
+            'initial="auto".'
+        )
+    return est.initial
 
 
 def _model_options(
@@ -80,10 +87,13 @@ def _model_options(
 ) -> ModelOptions:
     intercept = check_flag("fit_intercept", est.fit_intercept) or not dims.n_inputs
     shape = (dims.n_regimes, dims.n_outputs, dims.n_inputs + intercept)
+    is_chain = isinstance(est.switching, str) and est.switching == "markov"
+    pattern = TransitionPattern.from_option(est.transition_pattern, dims.n_regimes, naming[1]) if is_chain else None
     return ModelOptions(
         fit_intercept=intercept,
         constraints=Constraints.from_options(shape, intercept, est.shared_coef, est.coef_pattern, *naming),
-        initial=_initial(est, first),
+        initial=_initial(est, first, pattern),
+        transition_pattern=pattern,
         noise_ratio=_noise_ratio(est, dims, error_bars, naming[0]).for_inputs(X),
         noise=est.noise,
         tails=est.tails,

@@ -18,7 +18,7 @@ from jlm.models import JumpLinearModel, Parameters, decode
 from jlm.posterior import Prior, Sampled, Target, check_covered, mean_over_draws, sample, starts
 
 _MOST_OTHERS, _OTHERS_REACH = 8, 20.0  # of the search's other optima, and how far they may trail in the score
-_LARGE_ERROR = 0.3  # of a log-evidence: odds are then uncertain by a factor of two
+_LARGE_ERROR = 0.15  # of a log-evidence. No good reference was found then, and the true error may be twice it.
 _PLAUSIBLE = 0.01
 _TOO_NOISY = 0.2  # of an input's variance: beyond this a held density narrows Θ by a tenth and more
 

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._compat import ADDED_PARAMETERS
 from jlm._progress import progress_bar
+from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.dynamics import Forecast, forecast
 from jlm.estimators._evidence import best_order
@@ -18,14 +19,14 @@ from jlm.estimators._options import resolve, search_options
 from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
 from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._uncertainty import UncertainEstimator
-from jlm.models import InputSwitching, Noise, Outliers, StudentTails
+from jlm.models import InputSwitching, Noise, Outliers, StudentTails, switch_probabilities
 from jlm.search import fit_orders
 
 # A fitted estimator keeps these as they were. The others only say how to compute, and it follows changes to them.
 _OF_THE_MODEL = (
     *("n_regimes", "max_regimes", "fit_intercept", "shared_coef", "coef_pattern", "noise", "noise_ratio", "tails"),
     *("input_model", "n_input_components", "switching", "gate", "initial", "weight_prior", "outliers", "missing"),
-    "method",
+    *("method", "transition_pattern"),
 )
 
 
@@ -52,6 +53,7 @@ class JumpRegression(UncertainEstimator):
     switching : "independent", "markov", or "input" for a gate on x.
     gate : the gate's form: "kernel" for regions of any shape, "linear" for polyhedra.
     initial : a chain's first regime: "stationary", "estimate", or "auto" to estimate it from several sequences.
+    transition_pattern : (K, K) booleans: whether a chain may move from regime i to regime j. It numbers the regimes.
     shared_coef : inputs, by name or position, or "intercept", whose coefficients all regimes share.
     coef_pattern : integers that broadcast to (K, Ny, Nd + intercept): -1 is free, 0 is zero, and equal positive
         ones are tied.
@@ -101,6 +103,7 @@ class JumpRegression(UncertainEstimator):
         switching: Any = "independent",
         gate: str = "kernel",
         initial: str = "auto",
+        transition_pattern: Any = None,
         shared_coef: Any = None,
         coef_pattern: Any = None,
         method: str = "em",
@@ -126,6 +129,7 @@ class JumpRegression(UncertainEstimator):
         self.switching = switching
         self.gate = gate
         self.initial = initial
+        self.transition_pattern = transition_pattern
         self.shared_coef = shared_coef
         self.coef_pattern = coef_pattern
         self.method = method
@@ -183,6 +187,13 @@ class JumpRegression(UncertainEstimator):
         """
         x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.filter(x, y, previous=previous, **where)
+
+    def switch_probabilities(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Floats:
+        """(N,) that a row is in another regime than the one before, given all rows. It is 0 where a sequence opens."""
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
+        return to_numpy(switch_probabilities(*self.model_._reader(y)._bind(x, y, **where))[0])
 
     def forecast(
         self,

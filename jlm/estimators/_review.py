@@ -24,7 +24,7 @@ from jlm.diagnostics import (
 from jlm.estimators._idle import idle_options
 from jlm.estimators._refits import Refitter
 from jlm.estimators._results import FitResult, SingleFit
-from jlm.search import Candidates
+from jlm.search import Candidates, has_twins, may_have_twins
 from jlm.uncertainty import blurred_borders, undetermined_slopes
 
 _BETTER = 1.0  # in the score
@@ -50,6 +50,7 @@ def warn_of_doubts(est: Any, result: FitResult) -> None:
     warn(_too_few_orders(result))
     if optimum.sound[0]:
         warn(thin_regimes(result.data, optimum.counts[0]))
+        warn(_never_return(result))
     is_clear = warn_of_model(est, result, redundancy=True)
     if optimum.sound[0]:
         warn(_rivals(result, is_clear))
@@ -92,6 +93,19 @@ def _too_few_orders(result: FitResult) -> Iterator[str]:
         tried = result.details["selection_"][0]["n_regimes"]
         if result.family.n_regimes == tried[-1]:
             yield f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
+
+
+def _never_return(result: FitResult) -> Iterator[str]:
+    """A choice of K pays for every move of a chain, so it merges segments that differ, and they then seem to return."""
+    family, samples, labels = result.family, result.data.samples, to_numpy(result.labels[0])
+    if not family.switching.sequential or not family.switching.is_exchangeable or samples.first.sum() > 1:
+        return
+    n_runs, n_regimes = 1 + np.count_nonzero(np.diff(labels[labels >= 0])), family.n_regimes
+    if 1 < n_runs < (2 * n_regimes if "selection_" in result.details else n_regimes + 1):
+        yield (
+            f"The regimes {'hardly' if n_runs > n_regimes else 'never'} return in this record's {n_runs} segments, "
+            "which suits a chain poorly. ChangePointRegression finds such epochs exactly, with intervals."
+        )
 
 
 def _with_fewer_regimes(result: FitResult) -> list[FitResult]:
@@ -171,7 +185,13 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     if result.record is None or result.optima is None or result.optima.labels is not None:
         return
     winner = Candidates(result.family, result.optima)
-    yield from overruled(winner, result.record.finished)
+    if not may_have_twins(result.family):
+        yield from overruled(winner, result.record.finished)
+    elif has_twins(result.data, winner):
+        yield (
+            "Two regimes have nearly the same coefficients, and only describe how long that one regime lasts. No fit "
+            "with distinct ones was found: use a transition_pattern of fewer regimes."
+        )
     yield from collapsed_but_better(winner, result.data, result.record.others)
     if is_clear:
         yield from other_optimum(result.search_table, result.family.inputs.is_learned)

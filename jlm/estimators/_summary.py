@@ -19,7 +19,7 @@ def column_names(est: Any) -> tuple[list[str], list[str]]:
     return inputs, est.output_names_ or [f"y{i}" for i in range(n_outputs)]
 
 
-def _coefficient_rows(est: Any, k: int, errors: StandardErrors | None, level: float) -> Iterator[list[Any]]:
+def coefficient_rows(est: Any, k: int, errors: StandardErrors | None, level: float) -> Iterator[list[Any]]:
     (inputs, outputs), intervals = column_names(est), errors and errors._intervals(est.coef_, est.intercept_, level)
     yield ["output", "term", "estimate"] + (["std. error", f"{100 * level:g}% interval"] if errors else [])
     for i, output in enumerate(outputs):
@@ -98,10 +98,14 @@ def format_summary(
         dof = np.inf if errors is None or errors.residual_dof is None else errors.residual_dof[k]
         small = f"; intervals by Student's t with {dof:.3g} degrees of freedom" * bool(dof < _MANY_ROWS)
         lines += ["", f"Regime {k}: {np.sum(labels == k)} rows{weight}{small}"]
-        lines.append(align(list(_coefficient_rows(est, k, errors, level)), "  "))
+        lines.append(align(list(coefficient_rows(est, k, errors, level)), "  "))
     for part in model._parts.values():
         if paragraph := part._summary(model._dims, inputs + outputs, labels):
             lines += ["", *paragraph]
+    if errors and errors.switching is not None and errors.switching.ndim == 2 and isinstance(est.switching, str):
+        rows = [[f"from {i}", *(f"{error:.4f}" for error in row)] for i, row in enumerate(errors.switching)]
+        header = ["", *(f"to {j}" for j in range(est.n_regimes_))]
+        lines += ["", "Standard errors of the transitions", align([header, *rows], "  ")]
     if given["error_cov"] is not None:
         lines += ["", "The rows have error bars, and the noise above is the intrinsic scatter beyond them."]
     if errors and errors.coef_bias.any():

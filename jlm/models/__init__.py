@@ -1,8 +1,8 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
 from jlm.models._conditional import Conditional, given_inputs, log_conditional
-from jlm.models._constraints import Constraints, toeplitz_pattern
-from jlm.models._decoding import decode
+from jlm.models._constraints import Constraints, shared_terms, toeplitz_pattern
+from jlm.models._decoding import decode, switch_probabilities
 from jlm.models._densities import component_log_densities
 from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
@@ -31,7 +31,14 @@ from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models._tails import StudentTails
 from jlm.models.inputs import GaussianInputs, InputsPart, MixtureInputs, MixturePart, SharedInputsPart, covariance_root
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, InputSwitching, MarkovSwitching, draw
+from jlm.models.switching import (
+    IndependentSwitching,
+    InputSwitching,
+    MarkovPart,
+    MarkovSwitching,
+    TransitionPattern,
+    draw,
+)
 
 __all__ = [
     "NOISE_FLOOR",
@@ -46,6 +53,7 @@ __all__ = [
     "InputsPart",
     "JumpLinearModel",
     "LabelStatistics",
+    "MarkovPart",
     "MarkovSwitching",
     "MixtureInputs",
     "MixturePart",
@@ -64,6 +72,7 @@ __all__ = [
     "TailLaw",
     "Tally",
     "Trait",
+    "TransitionPattern",
     "are_smooth",
     "check_combination",
     "check_model",
@@ -83,8 +92,10 @@ __all__ = [
     "profiled",
     "regime_rule",
     "responsibilities",
+    "shared_terms",
     "spans",
     "split_densities",
+    "switch_probabilities",
     "toeplitz_pattern",
     "within_labels",
 ]

@@ -44,7 +44,7 @@ def _checked_pattern(coef_pattern: Any, shape: tuple[int, int, int], any_order: 
         ) from None
 
 
-def _shared_terms(shared_coef: Any, n_inputs: int, intercept: bool, names: Sequence[Any] | None) -> list[int]:
+def shared_terms(shared_coef: Any, n_inputs: int, intercept: bool, names: Sequence[Any] | None) -> list[int]:
     terms, names = [], [] if names is None else list(names)
     for entry in [] if shared_coef is None else np.ravel(np.asarray(shared_coef, dtype=object)):
         if isinstance(entry, str) and entry in names:
@@ -88,7 +88,7 @@ class Constraints:
         wide = any_order or (shape[0] == 1 and (np.ndim(coef_pattern) < 3 or len(coef_pattern) == 1))
         owner = _numbered(_checked_pattern(coef_pattern, shape, wide))
         # Entries that a regime shares are linked to the first regime's. Node 0 stands for zero.
-        shared = owner[..., _shared_terms(shared_coef, shape[2] - intercept, intercept, names)] + 1
+        shared = owner[..., shared_terms(shared_coef, shape[2] - intercept, intercept, names)] + 1
         links = coo_array(
             (np.ones(shared.size), (shared.ravel(), np.resize(shared[0], shared.size))), (owner.max() + 2,) * 2
         )

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from jlm._tensors import join
 from jlm.data import Samples
 from jlm.models._inference import Span, spans
 from jlm.models._parameters import Parameters
@@ -59,3 +61,11 @@ def decode(parameters: Parameters, samples: Samples, outputs: bool = False, stan
             return Decoded(found, values)
         labels[:, here], done = found, here.stop
     return Decoded(labels, values)
+
+
+def switch_probabilities(parameters: Parameters, samples: Samples) -> Tensor:
+    """(M, N) that a row's regime differs from that of the row before, in the same sequence."""
+    law = parameters.switching
+    evidence = join([_evidence_of_regimes(parameters, span, False) for span in spans(parameters, samples)], 2)
+    stays = law.stay_probabilities(evidence, samples)
+    return pad(1 - stays, (1, 0)).clamp_(min=0.0).masked_fill_(samples.first, 0.0)

@@ -99,8 +99,8 @@ class ModelFamily:
     @property
     def is_exchangeable(self) -> bool:
         """Nothing that is known or constrained sets a regime apart, so they can be reordered, split and merged."""
-        known = self.switching.known or (self.inputs.known and self.inputs.depends_on_regime)
-        return self.regimes.are_exchangeable and not known
+        has_known_places = self.inputs.known and self.inputs.depends_on_regime
+        return self.regimes.are_exchangeable and self.switching.is_exchangeable and not has_known_places
 
     @property
     def is_least_squares(self) -> bool:

@@ -102,6 +102,12 @@ class SwitchingLaw(Law):
         """(M, K, n) p(k_n | rows so far), given the (K,) probabilities of the row before the first."""
         raise ValueError("Only Markov switching links a row to the past. Use responsibilities instead.")
 
+    def stay_probabilities(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        """(M, n - 1) p(k_n = k_{n-1} | all rows)."""
+        resp = self.infer(log_emission, rows).resp
+        stays = (resp[..., 1:] * resp[..., :-1]).sum(1)
+        return stays if rows.groups is None else stays.masked_fill(rows.groups.diff() == 0, 1.0)
+
     def log_predicted(self, log_emission: Tensor, rows: Samples) -> Tensor:
         """(M, K, n) log p(k_n | earlier rows), under a sequential law."""
         raise NotImplementedError

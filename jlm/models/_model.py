@@ -17,12 +17,12 @@ from jlm._checks import (
     check_error_cov,
     check_groups,
     check_labels,
-    check_n_regimes,
     check_probabilities,
     check_weights,
     frozen,
     sequence_starts,
 )
+from jlm._limits import MAX_SEGMENTS, check_limit
 from jlm._tensors import CPU, check_device, to_numpy, to_tensor
 from jlm.data import Samples
 from jlm.models._decoding import decode
@@ -91,7 +91,8 @@ class JumpLinearModel(Immutable):
 
     def __post_init__(self) -> None:
         self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", may_lack_inputs=True))
-        n_regimes, n_outputs, n_inputs = check_n_regimes(self.n_regimes), self.n_outputs, self.n_inputs
+        n_regimes, n_outputs, n_inputs = self.coef.shape
+        check_limit("n_regimes", n_regimes, MAX_SEGMENTS, "Use fewer regimes.")
         if self.intercept is not None:
             self._set(intercept=frozen("intercept", self.intercept, (2,), "(n_regimes, n_outputs)"))
         if self.input_model is None:

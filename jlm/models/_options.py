@@ -30,6 +30,7 @@ class ModelOptions:
     outliers: Any = False
     weight_prior: float = 0.0
     initial: str = "stationary"  # or "estimate", for a chain's first regime
+    transition_pattern: Any = None  # (K, K) the moves that a chain may make
     constraints: Constraints | None = None
     error_bars: bool = False  # the rows have them, and `noise` is the intrinsic scatter
 

@@ -8,6 +8,7 @@ except ImportError as error:
 from jlm.plot._diagnosis import diagnosis
 from jlm.plot._fits import affinity, convergence, probabilities, regimes, regions
 from jlm.plot._posterior import draws, posterior
+from jlm.plot._segments import segments
 from jlm.plot._studies import bias, chosen_n_regimes, detection, misclassification, mse
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "probabilities",
     "regimes",
     "regions",
+    "segments",
 ]

@@ -26,6 +26,11 @@ def _some(n_rows: int, limit: int) -> np.ndarray:
     )
 
 
+def _given(**keywords: Any) -> dict[str, Any]:
+    """Not every estimator takes them all."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
 def _scatter(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
     rows = _some(len(labels), _MAX_POINTS)
     for k in np.unique(labels):
@@ -57,7 +62,7 @@ def regimes(
     if not est.n_features_in_:
         raise ValueError("This fit has no inputs to plot against. Use plot.probabilities.")
     labels, (x, y) = (
-        est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov, groups=groups),
+        est.predict_regimes(X, Y, **_given(lengths=lengths, error_cov=error_cov, groups=groups)),
         check_data(X, Y, allow_nan=True),
     )
     if not (0 <= input < x.shape[1] and 0 <= output < y.shape[1]):
@@ -144,7 +149,10 @@ def probabilities(
     ax: Axes | None = None,
 ) -> Axes:
     """The regimes' probabilities over time, stacked, with a line at each switch of `true_labels`."""
-    ax, resp = axes_or_new(ax), est.responsibilities(X, Y, lengths=lengths, error_cov=error_cov, groups=groups)
+    ax, resp = (
+        axes_or_new(ax),
+        est.responsibilities(X, Y, **_given(lengths=lengths, error_cov=error_cov, groups=groups)),
+    )
     rows = _some(len(resp), _MAX_POINTS)
     ax.stackplot(
         rows,

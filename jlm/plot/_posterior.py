@@ -23,8 +23,8 @@ def posterior(est: BayesianJumpRegression, *, ax: Axes | None = None) -> Axes:
     ax.plot(orders, table["prior"], "_", color="grey", markersize=24, label="prior")
     ax.plot(orders, table["if_gap_halved"], "v", color="C1", label="gap_scale halved")
     ax.plot(orders, table["if_gap_doubled"], "^", color="C2", label="gap_scale doubled")
-    ax.set(xlabel="K", ylabel="probability", xticks=orders, ylim=(0, 1.05))
-    ax.legend(fontsize="small")
+    ax.set(xlabel="K", ylabel="probability", xticks=orders, ylim=(0, 1.25), yticks=[0, 0.5, 1])
+    ax.legend(fontsize="small", loc="upper center", ncols=2)
     return ax
 
 

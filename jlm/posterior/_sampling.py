@@ -40,10 +40,8 @@ class Sampled(NamedTuple):
     def log_evidence_under(self, prior: Prior) -> float:
         """For a prior close to its own, by weighting the draws."""
         vector = self.target.vectors(self.points)
-        ratio = self.target.with_prior(prior).log_prior(self.points, vector) - self.target.log_prior(
-            self.points, vector
-        )
-        return self.log_evidence + float(logsumexp(to_numpy(ratio))) - math.log(len(ratio))
+        own, other = (replace(self.target, prior=p).log_prior(self.points, vector) for p in (self.target.prior, prior))
+        return self.log_evidence + float(logsumexp(to_numpy(other - own))) - math.log(len(own))
 
 
 def starts(
@@ -72,6 +70,9 @@ def starts(
 
 def _peaks(target: Target, vector: Tensor) -> Tensor:
     """The (J, d) best of some starts, with their regimes in one order."""
+    if target.samples_inputs and not target(target.points(vector)).isfinite().any():
+        # The fits call some input pure noise, which is the edge of the support.
+        vector = target.family.with_blocks(vector, noise=target.family.block(vector, "noise") - 0.1)
     points = target.points(vector)
     values = to_numpy(target(points))
     if not np.isfinite(values).any():
@@ -79,7 +80,7 @@ def _peaks(target: Target, vector: Tensor) -> Tensor:
     order = np.argsort(-values, kind="stable")
     order = order[values[order] >= values.max() - _OUT_OF_REACH - points.shape[1]]
     maps = signatures(target.family, vector)[order]
-    repeats = np.tril(np.abs(maps[:, None] - maps).max(2) < 0.1 * float(target._unit.min()), -1).any(1)
+    repeats = np.tril(np.abs(maps[:, None] - maps).max(2) < 0.1 * float(target.unit.min()), -1).any(1)
     points = points[to_tensor(order[~repeats][:_MOST_PEAKS], points.device)]
     return target.aligned(points, target.features(target.vectors(points[:1]))[0]) if target.is_symmetric else points
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ def _uncovered(family: ModelFamily, data: StandardizedData) -> Iterator[str]:
     if family.switching.conditions_on_inputs:
         yield "a gate, for which it has no prior"
     if data.samples.labels is not None or not family.is_exchangeable:
-        yield "labels, a known switching law or known inputs for each regime, since its prior treats all regimes alike"
+        yield "labels, a transition_pattern or known parts that set regimes apart, since its prior treats them alike"
 
 
 def check_covered(family: ModelFamily, data: StandardizedData) -> None:
@@ -119,10 +119,8 @@ class Target:
             return vector
         # The Gaussian of x has its own posterior given X, in which these coordinates are standard normal.
         (mean, root), n_inputs = self._of_x, self.data.n_inputs
-        shifts, change = (
-            (points[:, size:] / self.data.samples.total_weight.sqrt()),
-            points.new_zeros(len(points), *root.shape),
-        )
+        shifts = points[:, size:] / self.data.samples.total_weight.sqrt()
+        change = points.new_zeros(len(points), n_inputs, n_inputs)
         change[(slice(None), *torch.tril_indices(n_inputs, n_inputs, device=points.device))] = shifts[:, n_inputs:]
         root_of_x = root @ change.diagonal_scatter((diagonal(change) / math.sqrt(2)).exp(), 0, 1, 2)
         noise = self.family.noise.covariance(self.family.block(vector, "noise"), self.data)[0][..., :n_inputs].mean(1)
@@ -187,12 +185,13 @@ class Target:
     # Numbering the regimes
 
     @cached_property
-    def _unit(self) -> Tensor:
+    def unit(self) -> Tensor:
+        """(Ny, 1) the deviations of the fit's residuals."""
         return self._residual_deviation(self.fit)[0, :, None].clamp(min=1e-12)
 
     def features(self, vector: Tensor) -> Tensor:
         """(M, K, f) what tells regimes apart, about their mean: outputs in deviations, and levels of noise."""
-        features = (self.family.block(vector, "regimes") @ self._terms_root / self._unit).flatten(2)
+        features = (self.family.block(vector, "regimes") @ self._terms_root / self.unit).flatten(2)
         if self.family.noise.by_regime:  # A row tells a log-deviation with a variance of 1/2 for each output.
             features = torch.cat(
                 [features, self._log_deviations(vector)[..., None] * math.sqrt(2 * self.data.n_outputs)], 2
@@ -213,9 +212,6 @@ class Target:
         """With regime order[m, j] as regime j."""
         moved = self._gauged(self.family.regroup(self.vectors(points), order))[:, self._free]
         return torch.cat([moved, points[:, len(self._free) :]], 1)
-
-    def with_prior(self, prior: Prior) -> "Target":
-        return replace(self, prior=prior)
 
 
 def _is_best_order(agreement: Tensor) -> Tensor:

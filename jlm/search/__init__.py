@@ -7,6 +7,7 @@ from jlm.search._options import SearchOptions
 from jlm.search._pool import CLOSE, Candidates, differ
 from jlm.search._score import charge_for_held
 from jlm.search._subsample import subsample
+from jlm.search._twins import has_twins, may_have_twins
 
 __all__ = [
     "CLOSE",
@@ -17,6 +18,8 @@ __all__ = [
     "charge_for_held",
     "differ",
     "fit_orders",
+    "has_twins",
+    "may_have_twins",
     "merges",
     "random_starts",
     "scs_starts",

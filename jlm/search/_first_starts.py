@@ -77,7 +77,8 @@ def _agreeing(data: StandardizedData, labels: Tensor, n_regimes: int) -> Tensor:
 
 def from_labels(family: ModelFamily, own: StandardizedData, sets: Ints, labels: Tensor, names: list[str]) -> Starts:
     """From (b, S, N) labels for the data sets `own`."""
-    vector = vector_from_labels(family, own, _agreeing(own, labels, family.n_regimes))
+    labels = _agreeing(own, family.switching.renumbered(labels, own.samples), family.n_regimes)
+    vector = vector_from_labels(family, own, labels)
     return Starts(family, vector, sets.repeat(len(names)), names * len(sets))
 
 

@@ -16,12 +16,13 @@ from jlm.search._finer_inputs import exclusive_inputs, finer_inputs, other_regim
 from jlm.search._finish import finish
 from jlm.search._first_starts import fresh, from_window_clusters, given, rounds
 from jlm.search._graph import ClearGraph
-from jlm.search._loop import Proposal, Search
+from jlm.search._loop import CONTENDING, Proposal, Search
 from jlm.search._moves import from_neighbouring_orders, past_vertical, plain_background, split_merge
 from jlm.search._options import SearchOptions
-from jlm.search._pool import Candidates, Standings
+from jlm.search._pool import CLOSE, Candidates, Standings
 from jlm.search._release import are_believable, rest_on_floor, without_floor
 from jlm.search._subsample import around_unexplained_rows, from_fewer_rows
+from jlm.search._twins import distinctness, earlier_optima, may_have_twins
 
 # In the order in which they are asked. A part names those that it brings, and the others serve every model.
 _PROPOSALS: dict[str, Proposal] = {
@@ -98,6 +99,17 @@ def _searches_with_conditions(search: Search, final: Search) -> Iterator[tuple[S
                 replace(data, variance_floor=None), proposals=proposals, is_eligible=partial(are_believable, data)
             )
             yield free, lambda k, found: resting[k] & (found.sound_score > best[k].sound_score)
+    if may_have_twins(search.target):
+        first, gain = best[search.orders[0]], np.full(search.n_sets, np.inf)
+        for runs in final.pool.runs(first):
+            gain[runs.sets] = distinctness(data, runs)
+        if (is_weak := gain < CONTENDING).any():
+            apart = search.on(
+                data,
+                proposals=[[partial(earlier_optima, search)], *search.proposals],
+                is_eligible=lambda runs: distinctness(data, runs) > gain[runs.sets] + CLOSE,
+            )
+            yield apart, lambda k, found: is_weak & (found.sound_score > first.sound_score - CONTENDING)
     if graph := ClearGraph.of(final):
         contradicts = np.zeros(search.n_sets, dtype=bool)
         for runs in final.pool.runs(best[search.orders[0]]):

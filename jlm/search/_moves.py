@@ -124,7 +124,8 @@ def _with_new_regime(
             along.nan_to_num(-torch.inf).sort(1, descending=True).values.gather(1, taken.clamp(max=along.shape[1] - 1))
         )
         labels = labels.masked_fill(along > least, smaller.n_regimes)
-        found.append(vector_from_labels(family, own, labels[:, None] if own.samples.n_sets > 1 else labels[None]))
+        labels = family.switching.renumbered(labels[:, None] if own.samples.n_sets > 1 else labels[None], own.samples)
+        found.append(vector_from_labels(family, own, labels))
     return join(found), set_index
 
 
@@ -139,7 +140,7 @@ def _swaps(family: ModelFamily, data: StandardizedData, optima: Optima, rngs: Ge
     merged, twin = np.divmod(pairs, n_regimes - 1)
     moves = _regrouped(family, optima, _with_copy(_all_but_one(n_regimes)[merged], twin))
     found = [_pulled_apart(family, data, moves, twin, rngs)]
-    if family.is_exchangeable:
+    if family.with_parts(switching=family.switching.with_regimes(n_regimes - 1)).is_exchangeable:  # but for a pattern
         cuts = [
             *np.arange(n_regimes - 1).repeat(2).clip(max=pairs.shape[1] - 1),
             *range(pairs.shape[1] * (data.n_inputs > 0)),

@@ -123,7 +123,7 @@ def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, wi
     sharper = (fit.best_power(base) * base).log_softmax(1)
     is_sharper = fit.likelihood(sharper) > fit.likelihood(own) + size + _CHANCE
     others = [fit.under(sharper)] if is_sharper else []
-    if with_planes:
+    if with_planes and (data.n_inputs > 1 or base is not own):  # Along one input a mixture draws any border.
         planar, gate = fit.under_planes(sharper)
         # A mixture gains about half a nat by chance for each of its parameters. Without one, the planes must pay.
         to_gain = -float(family.inputs.n_parameters(fit.parameters, data)) / 2

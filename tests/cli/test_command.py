@@ -186,9 +186,31 @@ def test_the_posterior(run):
 
 
 @pytest.mark.parametrize(
-    "flags", [["--gap-scale", "3"], ["--posterior", "--method", "hard"], ["--posterior", "--diagnosis", "d.png"]]
+    "flags",
+    [
+        ["--gap-scale", "3"],
+        ["--time", "run"],
+        ["--changes", "1", "--groups", "run"],
+        ["--changes", "1", "--tails", "student"],
+        ["--posterior", "--method", "hard"],
+        ["--posterior", "--diagnosis", "d.png"],
+    ],
 )
 def test_a_flag_of_another_estimator_is_refused(run, flags):
     status, _, error = run(*FIT, *flags)
     assert status == 1
     assert f"{flags[-2]} has no effect" in error
+
+
+def test_change_points_with_dates(run):
+    TABLE.assign(day=pd.date_range("2024-01-01", periods=120).strftime("%Y-%m-%d")).to_csv("data.csv", index=False)
+    flags = ["--changes", "auto", "--time", "day"]
+    status, out, _ = run(*FIT, *flags, "--json", "--save", "m.json", "--plot", "p.png", "--rows", "r.csv")
+    epochs = json.loads(out)["epochs"]
+    assert (status, [own["position"] for own in epochs]) == (0, pytest.approx([20, 40, 60, 80, 100], abs=1))
+    assert epochs[0]["time"] == "2024-01-21"
+    assert "2024-02-10" in run(*FIT, *flags, "--regimes", "2")[1]
+    pd.read_csv("data.csv")[35:45].to_csv("part.csv", index=False)
+    assert json.loads(run("apply", "m.json", "part.csv", "--time", "day", "--json")[1])["labels"] == [1] * 5 + [2] * 5
+    assert "--time repeats 0 at row 3" in run(*FIT, "--changes", "1", "--time", "run")[2].replace("0.0", "0")
+    assert "column 'name' is no date" in run(*FIT, "--changes", "1", "--time", "name")[2]

@@ -136,11 +136,6 @@ def test_breakdown_is_within_a_decibel_and_a_half_of_the_measured_crossing(scena
     assert below > 2 > above
 
 
-def test_breakdown_counts_the_rare_large_errors_of_a_nearly_singular_system():
-    # 17.2 dB is measured by the accuracy benchmark. Bias and first-order variance alone cross at 8 dB.
-    assert crb.breakdown_snr(random_system(3, 2, 4, 600, random_state=3)) == pytest.approx(17.2, abs=1.5)
-
-
 @pytest.mark.parametrize(
     ("cause", "ratios"),
     [

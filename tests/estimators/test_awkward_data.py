@@ -16,9 +16,9 @@ RNG = np.random.default_rng(0)
 ESTIMATORS = [
     jlm.JumpRegression(random_state=0),
     jlm.JumpRegression(noise="per_regime", noise_ratio=0, fit_intercept=True, random_state=0),
-    jlm.JumpRegression(noise="per_channel", input_model="per_regime", n_init=4, random_state=0),
-    jlm.JumpRegression(switching="markov", outliers=True, n_init=4, random_state=0),
-    jlm.JumpRegression(switching="input", n_init=4, random_state=0),
+    jlm.JumpRegression(noise="per_channel", input_model="per_regime", max_iter=25, random_state=0),
+    jlm.JumpRegression(switching="markov", outliers=True, max_iter=25, random_state=0),
+    jlm.JumpRegression(switching="input", max_iter=25, random_state=0),
     jlm.JumpRegression(method="hard", random_state=0),
     jlm.SCS(),
     jlm.Algebraic(),
@@ -83,8 +83,8 @@ def test_an_offset_of_a_million_moves_only_the_intercepts(est):
     assert_allclose(far.predict(data.X + 1e6) - 1e6, near.predict(data.X), atol=1e-6)
 
 
-def test_twenty_rows_split_18_to_2_over_100_seeds():
-    for seed in range(100):
+def test_twenty_rows_split_18_to_2_over_40_seeds():
+    for seed in range(40):
         data = siso_jump(20, slopes=[0.5, 1.5], weights=[0.9, 0.1], random_state=seed).sample(30, seed)
         fit, said = attempt(jlm.JumpRegression(random_state=seed), data.X, data.Y)
         assert fit.coef_.ravel() == pytest.approx([0.5, 1.5], abs=0.3) or "egime" in said

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import jlm
@@ -31,7 +32,10 @@ def regression(n_regimes=2, random_state=0, **options):
 )
 def test_the_best_optimum_from_29_of_30_seeds(reference_data, name, x, y, noise, optima):
     X, Y = (table := reference_data(name))[[x]], table[y]
-    found = [regression(2, seed, noise=noise).fit(X, Y).log_likelihood(X, Y, conditional=True) for seed in range(30)]
+    copies = (np.tile(side.to_numpy(float).reshape(-1, 1), (30, 1, 1)) for side in (X, Y))
+    with torch.inference_mode():  # As one batch, in which each has the fit that it would have alone.
+        fits = regression(noise=noise)._solve(*copies, list(map(np.random.default_rng, range(30))))
+    found = [fit.model().log_likelihood(X, Y, conditional=True) for fit in fits]
     assert np.sum(np.abs(np.subtract.outer(found, optima)).min(1) < 1e-3) >= 29
 
 

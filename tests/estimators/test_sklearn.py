@@ -22,19 +22,23 @@ def inapplicable(estimator):
     checks = {"check_sample_weight_equivalence_on_dense_data": "it fits 30 inputs to 15 rows, which is refused"}
     if estimator.get_params().get("n_regimes") == 2:
         checks["check_regressor_multioutput"] = "its 11 rows cannot determine two regimes of 10 inputs"
+    if isinstance(estimator, jlm.ChangePointRegression):
+        checks["check_regressor_multioutput"] = "its 11 rows cannot determine 10 slopes, an intercept and the noise"
+        checks["check_estimators_empty_data_messages"] = "a record may have no inputs"
     return checks
 
 
 # The checks' data have several inputs and one output, where A4 allows SCS one regime only.
 @parametrize_with_checks(
     [
-        jlm.JumpRegression(n_init=2, max_iter=30, random_state=0),  # Outputs that are pure noise have no optimum.
+        jlm.JumpRegression(input_model="shared", max_iter=8, random_state=0),  # Outputs of pure noise have no optimum.
         jlm.JumpRegression(1, max_iter=30),
         jlm.BayesianJumpRegression(1, input_model="shared", noise_ratio=0, n_draws=100, random_state=0),
+        jlm.ChangePointRegression(noise_ratio=0),
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),
-        jlm.RegimeSelector(jlm.JumpRegression(max_iter=30), candidates=(1,)),
+        jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=30), candidates=(1,)),
     ],
     expected_failed_checks=inapplicable,
 )
@@ -106,7 +110,7 @@ def test_a_failed_fit_changes_nothing(frames):
 def test_every_tensor_is_made_on_the_chosen_device(options):
     """With another default device, any tensor made without naming its device breaks the fit."""
     data = random_system(3, 2, 1, 150, random_state=0).sample(25, 0)
-    est = jlm.JumpRegression(3, device="cpu", random_state=0, **options)
+    est = jlm.JumpRegression(3, device="cpu", max_iter=15, random_state=0, **options)
     expected = clone(est).fit(data.X, data.Y)
     with torch.device("meta"):
         assert est.fit(data.X, data.Y).summary(data.X, data.Y) == expected.summary(data.X, data.Y)

@@ -163,7 +163,7 @@ def slope_warnings(X, Y, n_regimes=1, given=None, **options):
     [({}, {}), ({"tails": "student"}, {}), ({}, {"error_cov": np.full((120, 2), 0.02**2)})],
 )
 def test_a_vertical_wall_is_said_to_have_no_slope(options, given):
-    fit, (said,) = slope_warnings(*floor_and_wall(), 2, given, input_model="per_regime", **options)
+    fit, (said,) = slope_warnings(*floor_and_wall(), 2, given, input_model="per_regime", max_iter=100, **options)
     assert f"regimes [{np.abs(fit.coef_).argmax()}]" in said
 
 

@@ -205,7 +205,7 @@ def test_data_that_break_the_model_warn_as_for_any_fit():
         ({"noise": "full"}, {}, 'does not cover noise="full"'),
         ({"noise_ratio": "auto"}, {}, "does not cover noise_ratio"),
         ({"shared_coef": ["intercept"], "fit_intercept": True}, {}, "does not cover shared_coef"),
-        ({"switching": jlm.IndependentSwitching([0.2, 0.8])}, {}, "a known switching law"),
+        ({"switching": jlm.IndependentSwitching([0.2, 0.8])}, {}, "known parts that set regimes apart"),
         ({}, {"labels": np.arange(200) % 2}, "does not cover labels"),
         ({}, {"error_cov": np.ones((200, 2))}, "does not cover error_cov"),
         ({"n_draws": 5}, {}, "n_draws"),
@@ -248,3 +248,9 @@ def test_plots_keep_names_as_text():
     assert jlm.plot.draws(est).get_xlabel() == r"y0: slope on \$a\$"
     with pytest.raises(ValueError, match=r"one of \[0\]"):
         jlm.plot.draws(est, input=None)
+
+
+def test_an_input_that_is_only_noise_warns():
+    X, y = np.random.default_rng(3).normal(size=(100, 1)), 3 * np.random.default_rng(4).normal(size=100)
+    with pytest.warns((jlm.FitWarning, ConvergenceWarning)):
+        assert np.isfinite(bayes(1, input_model="shared", n_draws=100).fit(X, y).coef_).all()

@@ -175,4 +175,6 @@ def test_a_regime_too_brief_for_the_subsample_is_found(options):
         np.random.default_rng(0).normal(size=(30_000, 2)),
     )
     data = jlm.Scenario(coef, inputs, labels).sample(35, 0)
-    assert_allclose(jlm.JumpRegression(random_state=0, **options).fit(data.X, data.Y).coef_, coef, atol=0.05)
+    assert_allclose(
+        jlm.JumpRegression(input_model="shared", random_state=0, **options).fit(data.X, data.Y).coef_, coef, atol=0.05
+    )

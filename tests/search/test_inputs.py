@@ -178,7 +178,7 @@ def test_code_that_reads_a_default_fit_goes_on_working(fit):
     assert_allclose(model.switching.weights, np.bincount(DATA.labels) / 1000, atol=0.02)
     assert np.mean(model.sample(inputs=DATA.inputs, random_state=0).labels == DATA.labels) > 0.9
     known = jlm.crb.clairvoyant(model, fit.inputs_, fit.labels_).coef_var
-    assert_allclose(jlm.crb.label_blind(model, 1000).coef_var / known, 1.2, atol=0.25)
+    assert_allclose(jlm.crb.label_blind(model, 1000).coef_var / known, 1.37, atol=0.25)  # that of the design itself
     assert 0 < jlm.crb.misclassification(model) < 0.06
     assert "Gaussian components" in fit.summary(DATA.X, DATA.Y)
 

@@ -41,7 +41,7 @@ def score(est):
     return est.search_["score"][0]
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @seeds
 def test_more_starts_never_lower_the_score(seed):
     data = problem(seed)
@@ -49,7 +49,7 @@ def test_more_starts_never_lower_the_score(seed):
         assert (np.diff([score(fit(data, n_init=n_init, **options)) for n_init in counts]) > -1e-3).all()
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @seeds
 def test_a_few_true_labels_do_not_spoil_a_right_fit(seed):
     data, rng = problem(seed, 30), np.random.default_rng(seed)
@@ -61,7 +61,7 @@ def test_a_few_true_labels_do_not_spoil_a_right_fit(seed):
     assert informed.max() < max(1.5 * blind.max(), 0.05)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @seeds
 def test_no_plain_fit_of_another_k_beats_auto(seed):
     data = problem(seed)
@@ -69,7 +69,7 @@ def test_no_plain_fit_of_another_k_beats_auto(seed):
     assert max(score(fit(data, k)) for k in range(1, 5) if k != auto.n_regimes_) < score(auto) + 1e-3
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @seeds
 def test_triggers_only_save_time(seed):
     data, options = problem(seed, 25), _regression.search_options

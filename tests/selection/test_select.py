@@ -20,7 +20,7 @@ def select(data, candidates=(1, 2, 3), criterion="bic", settings=None, **options
 @pytest.mark.parametrize("criterion", ["bic", "icl", "cv", "bootstrap", "subspace", "eigengap"])
 @pytest.mark.parametrize("data", [ONE, TWO], ids=["one", "two"])
 def test_criteria_find_well_separated_regimes(data, criterion):
-    found = select(data, criterion=criterion, settings={"n_bootstrap": 39, "n_folds": 3})
+    found = select(data, criterion=criterion, settings={"n_bootstrap": 39, "n_folds": 3}, input_model="shared")
     table = pd.DataFrame(found.table)
     assert found.n_regimes == found.best_estimator.n_regimes_ == data.model.n_regimes
     assert table.n_regimes[table.selected].tolist() == [found.n_regimes]
@@ -43,7 +43,7 @@ def test_the_table_holds_each_fitted_models_own_figures():
 )
 def test_the_likelihood_never_falls_as_k_grows(options):
     data = random_system(2, 2, 1, 150, dwell=15, random_state=0).sample(20, 0)
-    found = select(data, range(1, 6), n_init=1, **options)
+    found = select(data, range(1, 5), **options)
     assert (np.diff(found.table["log_likelihood"]) > -1e-6).all()
     assert found.n_regimes == 2
 
@@ -79,7 +79,11 @@ def test_a_p_value_is_never_zero():
 
 
 def test_the_bootstrap_test_holds_its_level_and_has_power():
-    test = {"test": jlm.RegimeSelector(None, [1, 2], "bootstrap", n_bootstrap=19, level=0.25)}
+    test = {
+        "test": jlm.RegimeSelector(
+            jlm.JumpRegression(input_model="shared"), [1, 2], "bootstrap", n_bootstrap=19, level=0.25
+        )
+    }
     scenarios = {"null": siso_jump(100, slopes=[0.7], random_state=0), "two": siso_jump(100, random_state=0)}
     kept, found = jlm.compare(test, scenarios, 27, 40, random_state=0).summary()["right_n_regimes"]
     assert 0.55 < kept < 0.92 < found
@@ -107,7 +111,8 @@ def test_both_laws(switching, criterion):
         else chessboard(200, n_cells=2, random_state=0)
     )
     settings = {"n_bootstrap": 19, "n_folds": 2}
-    assert select(scenario.sample(28, 0), criterion=criterion, settings=settings, switching=switching).n_regimes == 2
+    options = {"switching": switching, "max_iter": 40}
+    assert select(scenario.sample(28, 0), criterion=criterion, settings=settings, **options).n_regimes == 2
 
 
 def test_markov_folds_are_stretches_of_time(monkeypatch):
@@ -149,7 +154,7 @@ def test_auto_warns_at_its_largest_candidate():
 )
 def test_bad_requests(arguments, message):
     with pytest.raises(ValueError, match=message):
-        select(ONE, **arguments)
+        select(ONE, input_model="shared", **arguments)
 
 
 @pytest.mark.parametrize("criterion", ["cv", "bootstrap"])

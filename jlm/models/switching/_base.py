@@ -48,6 +48,15 @@ class SwitchingPart(Part):
         free[..., 0] = False  # Softmax ignores a shift.
         return free
 
+    @property
+    def is_exchangeable(self) -> bool:
+        """It treats all regimes alike."""
+        return not self.known
+
+    def renumbered(self, labels: Tensor, samples: Samples) -> Tensor:
+        """(B, S, N) first labels, with the numbers that suit this part best."""
+        return labels
+
     @abstractmethod
     def law(self, block: Tensor) -> SwitchingLaw: ...
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Generators, Ints, check_probabilities
-from jlm._tensors import CHUNK, TINY, eye, one_hot, slices, to_numpy, to_tensor
+from jlm._tensors import CHUNK, TINY, diagonal, eye, one_hot, slices, to_numpy, to_tensor
 from jlm._text import align
 from jlm.data import Samples, StandardizedData
 from jlm.models._laws import Posterior, SwitchingLaw
@@ -20,6 +21,7 @@ from jlm.models._parameters import Parameters
 from jlm.models._part import LOG_NEVER
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models.switching._base import Switching, SwitchingPart, draw, log_shares
+from jlm.models.switching._pattern import TransitionPattern
 from jlm.models.switching._recursions import Recursions
 from jlm.models.switching._scan import follow
 from jlm.models.switching._tree import Tree
@@ -27,6 +29,8 @@ from jlm.models.switching._tree import Tree
 # A transition never falls below about 1e-10, so the chain keeps one stationary distribution.
 _MIN_LOG_TRANSITION = -23.0
 _LOG_ZERO = -1e30  # for a known chain's zeros, since a sum of -inf alone has no derivative
+_NEVER_LEFT = 1e-8
+_UNUSED_LOGIT = -3.0  # of a forbidden move: where regimes change places, it may become a start for one that is allowed
 _FIRST_PERSISTENCE = 0.5
 _SUBSAMPLE_STRETCHES = 16
 # The tree makes fewer calls than the recursions. That decides where M K³ N is small, and for few regimes as long
@@ -106,10 +110,12 @@ class MarkovSwitching(Switching):
         return self.transition
 
     def _summary(self, dims: Dimensions, columns: list[str], labels: Ints) -> list[str]:
-        rows = [[f"from {i}", *(f"{p:.4f}" for p in row)] for i, row in enumerate(self.transition)]
+        stays = [f"{1 / (1 - p):.4g} rows" if p < 1 - _NEVER_LEFT else "for ever" for p in self.transition.diagonal()]
+        rows = [[f"from {i}", *(f"{p:.4f}" for p in row), stays[i]] for i, row in enumerate(self.transition)]
         if self.initial is not None:
-            rows.append(["at the start", *(f"{p:.4f}" for p in self.initial)])
-        return ["Transitions", align([["", *(f"to {j}" for j in range(self.n_regimes))], *rows], "  ")]
+            rows.append(["at the start", *(f"{p:.4f}" for p in self.initial), ""])
+        header = ["", *(f"to {j}" for j in range(self.n_regimes)), "expected duration"]
+        return ["Transitions", align([header, *rows], "  ")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +158,11 @@ class MarkovLaw(SwitchingLaw):
         following = (self.probabilities().mT @ self.filter(log_emission, rows, None)).roll(1, 2)
         return torch.where(rows.first, self.log_initial[..., None], following.clamp_(min=TINY).log_())
 
+    def stay_probabilities(self, log_emission: Tensor, rows: Samples) -> Tensor:
+        transition, filtered = self.probabilities(), self.filter(log_emission, rows, None)[..., :-1]
+        came_from_itself = diagonal(transition)[..., None] * filtered / (transition.mT @ filtered).clamp(min=TINY)
+        return (came_from_itself * self.infer(log_emission, rows).resp[..., 1:]).sum(1)
+
     def infer(self, log_emission: Tensor, rows: Samples) -> Posterior:
         return self._scan(log_emission, rows).infer()
 
@@ -184,10 +195,36 @@ class MarkovPart(SwitchingPart):
     estimates_start: bool = False
     starts_evenly: bool = False  # in place of the stationary start, every regime is as likely
     held: bool = False  # the M-step leaves the chain as it is
+    pattern: TransitionPattern | None = None
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
-        return cls(dims, options.weight_prior, options.initial == "estimate")
+        return cls(dims, options.weight_prior, options.initial == "estimate", pattern=options.transition_pattern)
+
+    def with_regimes(self, n_regimes: int) -> Self:
+        return replace(
+            super().with_regimes(n_regimes), pattern=self.pattern if n_regimes == self.dims.n_regimes else None
+        )
+
+    @property
+    def is_exchangeable(self) -> bool:
+        return super().is_exchangeable and self.pattern is None
+
+    def renumbered(self, labels: Tensor, samples: Samples) -> Tensor:
+        return labels if self.pattern is None else self.pattern.renumbered(labels, samples.first)
+
+    @cached_property
+    def _allowed(self) -> np.ndarray:
+        """Which entries of the block are moves that the chain may make."""
+        allowed = np.ones(self.shape, dtype=bool)
+        allowed[: self.dims.n_regimes] = True if self.pattern is None else self.pattern.allowed
+        return allowed
+
+    def _masked(self, block: Tensor, value: float) -> Tensor:
+        return block if self.pattern is None else block.where(to_tensor(self._allowed, block.device), value)
+
+    def free(self) -> np.ndarray:
+        return self._allowed & (self._allowed.cumsum(1) > 1)  # Softmax ignores a shift.
 
     def matching(self, parameters: Parameters) -> Self:
         return replace(self, estimates_start=not parameters.switching.of_kind(MarkovLaw).starts_stationary)
@@ -210,13 +247,15 @@ class MarkovPart(SwitchingPart):
         return self.dims.n_regimes if self.dims.n_regimes <= _TREE_REGIMES else 1
 
     def interior(self, block: np.ndarray) -> np.ndarray:
+        block = np.where(self._allowed, block, -np.inf)
         # Each row is measured against its likeliest move, since any other may be one that never happens.
         return (block - block.max(1, keepdims=True) > LOG_NEVER) & (
             np.arange(block.shape[1]) != block.argmax(1)[:, None]
         )
 
     def law(self, block: Tensor) -> MarkovLaw:
-        log_transition = block.log_softmax(2).clamp(min=_MIN_LOG_TRANSITION).log_softmax(2)
+        log_transition = self._masked(block, _LOG_ZERO).log_softmax(2).clamp(min=_MIN_LOG_TRANSITION)
+        log_transition = self._masked(log_transition, _LOG_ZERO).log_softmax(2)
         if self.estimates_start:
             return MarkovLaw(log_transition[:, :-1], log_transition[:, -1], starts_stationary=False)
         if self.starts_evenly:
@@ -234,7 +273,8 @@ class MarkovPart(SwitchingPart):
         return torch.cat([chain.log_transition, chain.log_initial[:, None]], 1)[:, : self.shape[0]]
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        return self._logits(parameters.switching.of_kind(MarkovLaw))
+        logits = self._logits(parameters.switching.of_kind(MarkovLaw))
+        return logits if self.pattern is None else self._masked(logits.clamp(min=_MIN_LOG_TRANSITION), _UNUSED_LOGIT)
 
     def accumulate(self, law: SwitchingLaw, posterior: Posterior, rows: Samples, n_rows: int) -> Tensor:
         """(M, K + 1, K) expected moves, above the expected openings."""
@@ -247,11 +287,12 @@ class MarkovPart(SwitchingPart):
         moves, chain = statistics.switching[:, : self.shape[0]], statistics.parameters.switching.of_kind(MarkovLaw)
         if chain.starts_stationary:
             moves = _with_pull_of_openings(moves, statistics.switching[:, -1:], chain)
-        return (moves + (self.weight_prior + TINY)).log().log_softmax(2).clamp(min=_MIN_LOG_TRANSITION)
+        logits = self._masked((moves + (self.weight_prior + TINY)).log(), _LOG_ZERO).log_softmax(2)
+        return self._masked(logits.clamp(min=_MIN_LOG_TRANSITION), _UNUSED_LOGIT)
 
     def log_prior(self, parameters: Parameters) -> Tensor | float:
         chain = parameters.switching.of_kind(MarkovLaw)
-        return self.weight_prior and self.weight_prior * self._logits(chain).sum((1, 2))
+        return self.weight_prior and self.weight_prior * self._masked(self._logits(chain), 0.0).sum((1, 2))
 
     def regroup(self, block: Tensor, source: Tensor) -> Tensor:
         member = torch.arange(len(block), device=block.device)[:, None, None]
