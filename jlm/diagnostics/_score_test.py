@@ -11,13 +11,14 @@ from scipy.special import chdtrc
 from jlm._checks import Floats, Ints
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
+from jlm.diagnostics._diagnosis import drawn_residuals
 from jlm.diagnostics._residual_tests import any_of, curvature
-from jlm.diagnostics._residuals import RegimeResiduals, Residuals, drawn_labels
+from jlm.diagnostics._residuals import RegimeResiduals
 from jlm.models import Parameters, output_residuals, responsibilities
 
 _FEWEST_ROWS = 20  # in a regime, for the approximate distributions
 _EVEN = 1e-6  # leverages that vary by less than this share are all the same
-_MOST_ABSORBED = 0.8
+_MOST_ABSORBED = 0.8  # the share is estimated, and near 1 its error would blow the statistic up
 # Of the level, for the tests of the residuals' shape. A gap between intercepts shows in nothing else.
 _FOR_SHAPE = {False: 0.1, True: 0.5}
 
@@ -69,7 +70,7 @@ def _refitted(own: RegimeResiduals, intercept: bool) -> tuple[Floats, Floats, in
 
 def score_test(parameters: Parameters, data: StandardizedData) -> float:
     """The p-value of one fit, or NaN if no regime has rows enough with noise."""
-    residuals = Residuals.of(parameters, data, drawn_labels(parameters, data), data.samples.n_rows)
+    residuals = drawn_residuals(parameters, data, data.samples.n_rows)
     tested = [own for own in residuals.regimes if len(own.rows) >= _FEWEST_ROWS]
     if not tested:
         return np.nan

@@ -79,8 +79,12 @@ def _score_test(case: Case, choice: int) -> float:
     return score_test(result.family.parameters(result.vector[one], data), data)
 
 
+def _by_bic(case: Case) -> Verdict:
+    return _like_with_like(case, "bic", case.table["bic"], 0.0)
+
+
 def bic(case: Case) -> Verdict:
-    verdict = _like_with_like(case, "bic", case.table["bic"], 0.0)
+    verdict = _by_bic(case)
     if case.only_choice or verdict.choice + 1 == len(case.fits) or not _score_test(case, verdict.choice) < _OVERLOOKED:
         return verdict
     caveat = (
@@ -216,7 +220,7 @@ def evidence(cases: list[Case]) -> list[Verdict]:
 
 def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     """The engine's view of the best model by BIC, the candidates that Z's rank can show, and the most it can."""
-    est = list(case.fitted.values())[bic(case).choice]
+    est = list(case.fitted.values())[_by_bic(case).choice]
     if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
     if not est.model_.n_inputs:
