@@ -1,7 +1,9 @@
 import gc
 import os
+import random
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -21,6 +23,14 @@ ROOT = Path(__file__).parents[1]
 
 def pytest_collection_finish():
     gc.freeze()  # Each full collection would otherwise walk all of PyTorch, pandas and the collected tests.
+
+
+@pytest.fixture(autouse=True)
+def _repeatable_entropy(monkeypatch):
+    """Fits without a random_state draw the same numbers in every run of a test."""
+    monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
+    np.random.seed(0)  # noqa: NPY002
+    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")
