@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         JumpEstimator,
         JumpRegression,
         LocalKMeans,
+        PiecewiseRegression,
         StandardErrors,
     )
     from jlm.initializers import Identifiability, check_identifiability
@@ -36,8 +37,10 @@ if TYPE_CHECKING:
         MixtureInputs,
         Noise,
         Outliers,
+        RegionSwitching,
         Scenario,
         StudentTails,
+        ThresholdSwitching,
         toeplitz_pattern,
     )
     from jlm.posterior import Prior
@@ -54,10 +57,10 @@ _HOMES = {
     "_warnings": "FitWarning",
     "comparison": "Comparison compare",
     "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant Intervals "
-    "JumpEstimator JumpRegression LocalKMeans StandardErrors",
+    "JumpEstimator JumpRegression LocalKMeans PiecewiseRegression StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
-    "MixtureInputs Outliers Scenario StudentTails toeplitz_pattern",
+    "MixtureInputs Outliers RegionSwitching Scenario StudentTails ThresholdSwitching toeplitz_pattern",
     "posterior": "Prior",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection log_likelihood_scorer select_n_regimes",
@@ -66,10 +69,10 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 
 __all__ = [
     "SCS", "Algebraic", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison", "Data",
-    "FitWarning", "Forecast",
-    "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit",
-    "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs",
-    "Noise", "Outliers", "Prior", "RegimeSelector", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table",
+    "FitWarning", "Forecast", "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching",
+    "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans",
+    "MarkovSwitching", "MixtureInputs", "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector",
+    "RegionSwitching", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table", "ThresholdSwitching",
     "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "log_likelihood_scorer",
     "plot", "save", "select_n_regimes", "toeplitz_pattern",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """The stated limits on problem size, checked before anything is allocated."""
 
 MAX_REGIMES = 64
+MAX_REGIONS = 12  # with plane or quadratic borders, whose cost grows with the cube
 MAX_SEGMENTS = 2_000  # of a record, and so the regimes of a model that is not fitted by EM
 MAX_RUNNING_SUMS = 2**27  # of a record's products: 2 GB
 MAX_WEIGHT = 1e280  # and its inverse, for the largest sample_weight

@@ -1,5 +1,6 @@
 """Problems drawn at random. Each follows the model that its options describe."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +127,29 @@ def draw(seed):
     further = [f"{key}={value}" for key, value in options.items() if key not in ("n_regimes", "fit_intercept")]
     name = f"{shape}, {kind}, (K, Nd, Ny) = ({n_regimes}, {n_inputs}, {n_outputs}), {n_rows} rows, {snr_db:.0f} dB"
     return Problem(", ".join([name, *further, *given]), X, Y, options, given, scenario.coef, labels, bound)
+
+
+def draw_pieces(seed):
+    """Steps, kinks or cells, with the options of PiecewiseRegression. A fifth have exact inputs."""
+    rng, shape, kind = np.random.default_rng([22, seed]), SHAPES[seed % 7], KINDS[1 + seed % 3]
+    while (drawn := _scenario(shape, kind, rng))[0].n_regimes == 1:
+        pass
+    (n_regimes, n_outputs, n_inputs), ratio = drawn[0].coef.shape, float(rng.random() > 0.2)
+    scenario, snr_db = replace(drawn[0], noise_ratio=ratio), drawn[1]
+    data, border = scenario.sample(snr_db, rng), "threshold" if n_inputs == 1 else "linear"
+    options = {"n_regimes": n_regimes, "fit_intercept": scenario.intercept is not None, "noise_ratio": ratio}
+    bound = jlm.crb.clairvoyant(data.model, data.inputs, data.labels).coef_var.sum()
+    name = f"{shape}, {kind}, (K, Nd, Ny) = ({n_regimes}, {n_inputs}, {n_outputs}), {len(data.X)} rows, {snr_db:.0f} dB"
+    return Problem(
+        name + ", exact" * (not ratio),
+        data.X,
+        data.Y,
+        options | {"border": border},
+        {},
+        scenario.coef,
+        data.labels,
+        bound,
+    )
 
 
 def step_or_tent(seed):

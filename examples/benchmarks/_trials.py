@@ -1,6 +1,9 @@
 """What the benchmarks of accuracy share."""
 
 import argparse
+import shutil
+import subprocess
+import time
 import warnings
 from pathlib import Path
 
@@ -38,6 +41,23 @@ def each(function, items):
 
 def each_seed(function, n_trials):
     return each(function, range(trials(n_trials)))
+
+
+def timed(function, repeats=1):
+    seconds = []
+    for _ in range(repeats):
+        began, result = time.perf_counter(), function()
+        seconds.append(time.perf_counter() - began)
+    return np.median(seconds), result
+
+
+def in_r(script, numbers):
+    """The numbers that an R script prints, given these as z. None without R or the script's packages."""
+    if not shutil.which("Rscript"):
+        return None
+    command, text = ["Rscript", "-e", f'z <- scan("stdin"); {script}'], " ".join(map(str, numbers))
+    run = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
+    return None if run.returncode else np.array(run.stdout.split(), dtype=float)
 
 
 def mislabelled(labels, truth):

@@ -5,14 +5,11 @@
 The peers are not dependencies: ruptures is on PyPI, and strucchange is an R package (Debian: r-cran-strucchange).
 """
 
-import shutil
-import subprocess
-import time
 import tracemalloc
 from importlib.util import find_spec
 
 import numpy as np
-from _trials import each_seed, main, some, study, trials
+from _trials import each_seed, in_r, main, some, study, timed, trials
 from scipy.signal import lfilter
 from scipy.special import chdtri
 
@@ -101,14 +98,6 @@ def intervals():
     yield f"five slopes: {error:.2f} rows, {error / bound:.2f} times the bound"
 
 
-def timed(function, repeats=1):
-    seconds = []
-    for _ in range(repeats):
-        began, result = time.perf_counter(), function()
-        seconds.append(time.perf_counter() - began)
-    return np.median(seconds), result
-
-
 def alternating(n_rows, length):
     rng = np.random.default_rng(0)
     x = rng.normal(size=n_rows)
@@ -130,16 +119,11 @@ def peers():
     est, (x, y) = jlm.ChangePointRegression(min_length=50, noise_ratio=0), alternating(1000, 200)
     own = timed(lambda: est.fit(x[:, None], y), 5)[0]
     script = (
-        'library(strucchange); z <- matrix(scan("stdin"), ncol=2); '
+        "library(strucchange); z <- matrix(z, ncol=2); "
         "t <- system.time(b <- breakpoints(z[,2] ~ z[,1], h=50))[3]; cat(t, b$breakpoints)"
     )
-    if shutil.which("Rscript"):
-        run = subprocess.run(
-            ["Rscript", "-e", script], input=" ".join(map(str, [*x, *y])), capture_output=True, text=True, check=False
-        )
-        if not run.returncode:
-            peer, *epochs = map(float, run.stdout.split())
-            yield beside("strucchange, 1,000 rows", est, own, epochs, peer)
+    if (found := in_r(script, np.r_[x, y])) is not None:
+        yield beside("strucchange, 1,000 rows", est, own, found[1:].tolist(), found[0])
 
 
 def scaling():

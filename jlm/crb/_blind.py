@@ -17,7 +17,7 @@ from jlm.uncertainty import estimate_covariance, information
 def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15) -> Bound:
     """The Cramér-Rao bound for `n_samples` rows whose labels are unknown.
 
-    The weights or transitions, the input distribution and the noise level are unknown too, as they are to
+    The weights, transitions or borders, the input distribution and the noise level are unknown too, as they are to
     `JumpRegression`. The information is integrated over `n_points` quasi-random points for each regime, or under
     Markov switching averaged over one simulated sequence of as many rows. A mixture of inputs gets a quarter of
     the points, since each of its many parameters costs a pass over them.
@@ -27,7 +27,7 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
     (n_regimes, n_outputs, n_inputs), family = check_model(model).coef.shape, model._family
     if family.switching.conditions_on_inputs or model.outliers or model.tails:
         raise ValueError(
-            "label_blind covers independent and Markov switching with Gaussian noise alone; it does not apply to "
+            "label_blind covers weights, chains and borders, with Gaussian noise alone; it does not apply to "
             f"{type(model.outliers or model.tails or model.switching).__name__}. The clairvoyant bound still holds."
         )
     variance, n_samples, n_points = (
@@ -50,6 +50,7 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
             intercept = model.intercept is not None
             data = standardize(X[None], Y[None], intercept=intercept, noise_var=variance[0], weight=weight * n_samples)
             parameters = model._parameters().in_standard_units(data)
+            family = family.with_switching(family.switching.matching(parameters))
             vector = family.encode(parameters, data)
             if not family.parameters(vector, data).noise_var.allclose(parameters.noise_var, atol=0):
                 raise ValueError("label_blind needs the regimes' noise variances to be multiples of one another.")

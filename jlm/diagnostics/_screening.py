@@ -39,12 +39,14 @@ class Screening:
         findings = ((check, check.test(drawn)) for check in checks)
         return {c.name: found for c, found in findings if found and c.is_gross(found, _SUSPECT_SHARE, _SUSPECT_LEVEL)}
 
-    def gross(self) -> dict[str, str]:
-        """By check, what to warn of."""
+    def symptoms(self) -> dict[str, str]:
+        """By check, the gross findings in words."""
         findings = ((self._checks[name], found) for name, found in self.suspects.items())
-        return {
-            c.name: f"{c.symptom.format(found.size)}. Use {c.remedy}." for c, found in findings if c.is_gross(found)
-        }
+        return {check.name: check.symptom.format(found.size) for check, found in findings if check.is_gross(found)}
+
+    def gross(self) -> dict[str, str]:
+        """The same, with JumpRegression's remedies."""
+        return {name: f"{symptom}. Use {self._checks[name].remedy}." for name, symptom in self.symptoms().items()}
 
     def hints_at(self, check: str) -> bool:
         """Regimes through the origin can follow an offset by dividing the inputs. One regression of all rows cannot."""

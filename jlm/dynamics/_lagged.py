@@ -17,7 +17,7 @@ from jlm._checks import (
     sequence_starts,
 )
 from jlm._limits import MAX_COLUMNS, check_limit
-from jlm.models import JumpLinearModel, check_model, draw, regime_rule
+from jlm.models import BorderSwitching, JumpLinearModel, check_model, draw, regime_rule
 
 _DIVERGED = 1e100
 
@@ -110,9 +110,8 @@ class Lagged:
             y[depth - len(past) : depth] = past[::-1]
         uniform, first = rng.random(n_steps), sequence_starts(None, n_steps)
         family = model._family
-        by_row = labels is None and (
-            likeliest or family.switching.conditions_on_inputs or family.inputs.locates_regimes
-        )
+        follows_inputs = family.switching.conditions_on_inputs or isinstance(law, BorderSwitching)
+        by_row = labels is None and (likeliest or follows_inputs or family.inputs.locates_regimes)
         if labels is not None:
             labels = check_labels(labels, n_steps, model.n_regimes)
         else:

@@ -1,5 +1,7 @@
 """Records that change at a few epochs: their best segments, and how certain those are. docs/epochs.md explains it."""
 
+from jlm.epochs._costs import Costs, Rows
+from jlm.epochs._partition import counted_among
 from jlm.epochs._record import Record
 from jlm.epochs._recurring import merged, recurring
 from jlm.epochs._regimes import Problem, Regimes
@@ -8,10 +10,13 @@ from jlm.epochs._search import segments
 from jlm.epochs._uncertainty import epoch_distributions, no_change_p_value, shortest_interval
 
 __all__ = [
+    "Costs",
     "Problem",
     "Record",
     "Regimes",
+    "Rows",
     "check_determined",
+    "counted_among",
     "doubts",
     "epoch_distributions",
     "merged",

@@ -59,7 +59,7 @@ def penalised_among(costs: Costs, candidates: Ints, penalty: float, min_length: 
     return np.array(epochs[::-1], dtype=np.int64)
 
 
-def _counted_among(costs: Costs, candidates: Ints, n_changes: int, min_length: int) -> Ints:
+def counted_among(costs: Costs, candidates: Ints, n_changes: int, min_length: int) -> Ints:
     """The best `n_changes` epochs among `candidates` (Bai and Perron 2003)."""
     places = _with_ends(costs, candidates)
     best, previous = np.full((n_changes + 2, len(places)), np.inf), np.zeros((n_changes + 2, len(places)), dtype=int)
@@ -99,7 +99,7 @@ def counted(costs: Costs, n_changes: int, min_length: int, likely: Ints) -> Ints
     """The `n_changes` epochs that minimise the cost. On a long record they start from a grid and the `likely` ones."""
     if n_changes <= 1 or is_exact(costs):
         every = np.arange(costs.n_rows) if n_changes > 1 else np.arange(n_changes) + min_length
-        return _rescanned(costs, _counted_among(costs, every, n_changes, min_length), min_length)
+        return _rescanned(costs, counted_among(costs, every, n_changes, min_length), min_length)
     grids = [np.arange(size) * costs.n_rows // size for size in (_GRID_POINTS, n_changes + 1)]
-    coarse = _counted_among(costs, np.concatenate([*grids, likely]), n_changes, min_length)
+    coarse = counted_among(costs, np.concatenate([*grids, likely]), n_changes, min_length)
     return _rescanned(costs, _rescanned(costs, coarse, min_length), min_length)

@@ -1,7 +1,7 @@
 """What every estimator shares: its fitted attributes, and the methods that delegate to its model."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,6 +19,8 @@ from jlm._checks import (
     as_floats,
     as_generator,
     check_data,
+    check_finite,
+    check_fraction,
     check_groups,
     check_indexes,
     check_weights,
@@ -27,6 +29,7 @@ from jlm._tensors import usable_device
 from jlm._warnings import warn
 from jlm.estimators._results import Fit
 from jlm.models import JumpLinearModel
+from jlm.uncertainty import Intervals, StandardErrors
 
 
 class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -145,6 +148,12 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if any(name in fitted and name != own for name, own in zip(names, fitted, strict=True)):
             raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {fitted}.")
         warn([f"Y has the columns {names}, and is taken as the fit's {fitted}. Rename them if that is right."])
+
+    def _new_inputs(self, X_new: Any) -> Floats:
+        check_is_fitted(self)
+        points = self._checked(np.empty((1, 0)) if X_new is None and not self.n_features_in_ else X_new, None, None)[0]
+        check_finite("X_new", points)
+        return points
 
     def _like_targets(self, outputs: Floats) -> Floats:
         return outputs[:, 0] if self._vector_output else outputs
@@ -282,3 +291,26 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return bic + 2 * float(
             np.sum(entropy if sample_weight is None else entropy * as_floats("sample_weight", sample_weight))
         )
+
+
+class EstimatorWithErrors(JumpEstimator):
+    """One that has standard errors, and so intervals and bands."""
+
+    standard_errors: Callable[..., StandardErrors]
+
+    def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
+        """Intervals for Θ and the intercepts, by Student's t where the noise is estimated.
+
+        They are centred on the estimates, less `coef_bias` if input_model="shared" was asked for. `options` go to
+        `standard_errors`.
+        """
+        level = check_fraction("level", level)
+        return self.standard_errors(X, Y, **options)._intervals(self.coef_, self.intercept_, level)
+
+    def confidence_band(self, X: Any, Y: Any, X_new: Any, level: float = 0.95, **options: Any) -> Floats:
+        """(n, K, Ny, 2) intervals for each regime's noise-free outputs Θ_k d + b_k, at the n true inputs `X_new`.
+
+        X and Y are the data that were fitted, and `options` go to `standard_errors`. Each point has its own `level`.
+        """
+        level, points = check_fraction("level", level), self._new_inputs(X_new)
+        return self.standard_errors(X, Y, **options)._band(self.coef_, self.intercept_, points, level)

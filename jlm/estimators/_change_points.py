@@ -13,17 +13,17 @@ from jlm._text import Report
 from jlm._warnings import warn
 from jlm.diagnostics import implausible_noise_ratio
 from jlm.epochs import Record, Regimes, doubts, epoch_distributions, shortest_interval
-from jlm.estimators._base import JumpEstimator
+from jlm.estimators._base import EstimatorWithErrors
 from jlm.estimators._segment_fits import SegmentFit, fit_segments, record_of, segment_errors
 from jlm.estimators._segment_summary import format_segments
 from jlm.estimators._times import check_times, segments_of
 from jlm.models import GaussianInputs, JumpLinearModel, Noise
-from jlm.uncertainty import Intervals, StandardErrors
+from jlm.uncertainty import StandardErrors
 
 _REVIEWED_REGIMES = 100  # with more, the check of the noise ratio would take longer than the fit
 
 
-class ChangePointRegression(JumpEstimator):
+class ChangePointRegression(EstimatorWithErrors):
     """The epochs at which a record changes its regime, by dynamic programming, with errors in variables.
 
     The methods that take rows put each in a segment: by its `times` or its pandas index, and otherwise by its
@@ -115,10 +115,6 @@ class ChangePointRegression(JumpEstimator):
     def standard_errors(self, X: Any, Y: Any) -> StandardErrors:
         """Given the epochs, and allowing for `autocorrelation_`. Pass the data that were fitted."""
         return segment_errors(*self._refitted(X, Y))
-
-    def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95) -> Intervals:
-        """Intervals for Θ and the intercepts, by Student's t where the noise is estimated."""
-        return self.standard_errors(X, Y)._intervals(self.coef_, self.intercept_, check_fraction("level", level))
 
     def summary(self, X: Any, Y: Any, level: float = 0.95) -> str:
         """The epochs and the regimes as readable text, with their intervals."""

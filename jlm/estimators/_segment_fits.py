@@ -7,7 +7,6 @@ import numpy as np
 
 from jlm._checks import Floats, Ints, check_count, check_flag, check_n_regimes, check_option
 from jlm._limits import MAX_SEGMENTS, check_limit
-from jlm._warnings import warn
 from jlm.data import NoiseRatio, standardize, with_ties
 from jlm.epochs import (
     Problem,
@@ -22,12 +21,12 @@ from jlm.epochs import (
 )
 from jlm.estimators._regression import JumpRegression
 from jlm.models import Noise, shared_terms
-from jlm.uncertainty import StandardErrors
+from jlm.uncertainty import StandardErrors, errors_of_maps
 
 
-def _known_variances(noise: Any, n_inputs: int, n_outputs: int) -> Floats | None:
+def known_variances(noise: Any, n_inputs: int, n_outputs: int, *others: str) -> Floats | None:
     if not isinstance(noise, Noise):
-        check_option("noise", noise, ("shared", "per_regime"), "a jlm.Noise")
+        check_option("noise", noise, ("shared", "per_regime"), " or ".join(["a jlm.Noise", *others]))
         return None
     (known,) = noise._table(n_inputs, n_outputs)
     if noise.output_corr is not None or not known[n_inputs:].all():
@@ -42,7 +41,7 @@ def record_of(est: Any, X: Floats, Y: Floats, names: Any) -> tuple[Record, Probl
     if not ratio.outputs:
         raise ValueError("The segments' costs need outputs with some noise. Give a finite noise_ratio.")
     known, shared = (
-        _known_variances(est.noise, n_inputs, n_outputs),
+        known_variances(est.noise, n_inputs, n_outputs),
         set(shared_terms(est.shared_coef, n_inputs, intercept, names)),
     )
     own_noise, n_own = known is None and est.noise == "per_regime", n_inputs + intercept - len(shared)
@@ -146,26 +145,14 @@ class SegmentFit(NamedTuple):
 
 
 def segment_errors(record: Record, fit: Regimes) -> StandardErrors:
-    (n_regimes, n_outputs, _), n_inputs, unsure = fit.maps.shape, record.data.n_inputs, undetermined(fit)
-    cov = record.covariance(fit)
-    cov[unsure] = cov[:, :, :, unsure] = np.inf
-    deviations = np.sqrt(np.abs(np.einsum("kiakia->kia", cov)))
-    names = tuple(f"coef{index.tolist()}" for index in np.argwhere(np.isinf(deviations[..., :-1])))
-    warn([f"The data do not identify {', '.join(names[:6])}, so their standard errors are inf."] * bool(names))
-    variances = record.noise_variances(fit)
-    rho = fit.autocorrelation
-    of_noise = variances * np.sqrt(2 * (1 + rho**2) / (1 - rho**2) / fit.dof[: len(variances), None])
-    return StandardErrors(
-        coef=deviations[..., :-1],
-        intercept=deviations[..., -1] if record.data.intercept else np.zeros((n_regimes, n_outputs)),
-        input_var=of_noise[:, :n_inputs],
-        output_var=of_noise[:, n_inputs:],
-        switching=None,
-        coef_cov=cov[:, :, :-1, :, :, :-1].reshape(n_regimes * n_outputs * n_inputs, n_regimes * n_outputs * n_inputs),
-        coef_bias=np.zeros((n_regimes, n_outputs, n_inputs)),
-        intercept_bias=np.zeros((n_regimes, n_outputs)),
-        method="observed",
-        unidentified=names,
-        residual_dof=fit.dof,
-        variance_factor=fit.variance_factor,
+    cov, unsure, variances, rho = (
+        record.covariance(fit),
+        undetermined(fit),
+        record.noise_variances(fit),
+        fit.autocorrelation,
     )
+    cov[unsure] = cov[:, :, :, unsure] = np.inf
+    if not record.data.intercept:
+        cov[:, :, -1] = cov[..., -1] = 0.0
+    of_noise = variances * np.sqrt(2 * (1 + rho**2) / (1 - rho**2) / fit.dof[: len(variances), None])
+    return errors_of_maps(cov, of_noise, fit.dof, fit.variance_factor)

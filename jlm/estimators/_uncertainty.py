@@ -10,17 +10,17 @@ from jlm._silence import ignoring
 from jlm._text import Report, Table
 from jlm._warnings import FitWarning, warn
 from jlm.diagnostics import Residuals, diagnosis, drawn_residuals
-from jlm.estimators._base import JumpEstimator
+from jlm.estimators._base import EstimatorWithErrors
 from jlm.estimators._options import model_vector, stopping_rule
 from jlm.estimators._refits import Refitter, coef_over_noise_ratio
 from jlm.estimators._summary import diagnosis_section, format_summary, ratio_section
 from jlm.models import ModelFamily
-from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
+from jlm.uncertainty import Replicates, StandardErrors, replicate, standard_errors
 
 _LEVEL = 0.01  # of each test in a diagnosis, which has up to ten
 
 
-class UncertainEstimator(JumpEstimator):
+class UncertainEstimator(EstimatorWithErrors):
     method: str
     verbose: bool | str
     random_state: Seed
@@ -75,15 +75,6 @@ class UncertainEstimator(JumpEstimator):
                 return replicate(data, check_count("n_bootstrap", n_bootstrap, 2), run, rng, self.verbose)
 
             return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap)
-
-    def confidence_intervals(self, X: Any, Y: Any, level: float = 0.95, **options: Any) -> Intervals:
-        """Intervals for Θ and the intercepts, by Student's t where the noise is estimated.
-
-        They are centred on the estimates, less `coef_bias` if input_model="shared" was asked for. `options` go to
-        `standard_errors`.
-        """
-        level = check_fraction("level", level)
-        return self.standard_errors(X, Y, **options)._intervals(self.coef_, self.intercept_, level)
 
     def diagnose(
         self,

@@ -8,6 +8,7 @@ from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
 from jlm.models._inference import (
     far_rows,
+    input_posteriors,
     log_densities,
     log_emissions,
     log_evidence,
@@ -17,12 +18,13 @@ from jlm.models._inference import (
     split_densities,
     within_labels,
 )
-from jlm.models._laws import PointwiseLaw, Posterior, SwitchingLaw, TailLaw
+from jlm.models._laws import OutlierLaw, PointwiseLaw, Posterior, SwitchingLaw, TailLaw
 from jlm.models._model import Data, JumpLinearModel, check_model
 from jlm.models._options import Dimensions, ModelOptions, Trait, check_combination, needs_em
 from jlm.models._outliers import Outliers
 from jlm.models._parameters import Parameters
 from jlm.models._part import NOISE_FLOOR, Immutable
+from jlm.models._regimes import apply_regimes
 from jlm.models._sampling import regime_rule
 from jlm.models._scenario import Scenario
 from jlm.models._scores import Tally
@@ -30,18 +32,27 @@ from jlm.models._smooth_inputs import are_smooth, profiled
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models._tails import StudentTails
 from jlm.models.inputs import GaussianInputs, InputsPart, MixtureInputs, MixturePart, SharedInputsPart, covariance_root
-from jlm.models.noise import Noise
+from jlm.models.noise import KnownNoisePart, Noise
 from jlm.models.switching import (
+    BorderLaw,
+    BorderSwitching,
     IndependentSwitching,
     InputSwitching,
     MarkovPart,
     MarkovSwitching,
+    RegionLaw,
+    RegionSwitching,
+    ThresholdLaw,
+    ThresholdSwitching,
     TransitionPattern,
     draw,
+    region_terms,
 )
 
 __all__ = [
     "NOISE_FLOOR",
+    "BorderLaw",
+    "BorderSwitching",
     "Conditional",
     "Constraints",
     "Data",
@@ -52,6 +63,7 @@ __all__ = [
     "InputSwitching",
     "InputsPart",
     "JumpLinearModel",
+    "KnownNoisePart",
     "LabelStatistics",
     "MarkovPart",
     "MarkovSwitching",
@@ -60,10 +72,13 @@ __all__ = [
     "ModelFamily",
     "ModelOptions",
     "Noise",
+    "OutlierLaw",
     "Outliers",
     "Parameters",
     "PointwiseLaw",
     "Posterior",
+    "RegionLaw",
+    "RegionSwitching",
     "Scenario",
     "SharedInputsPart",
     "Statistics",
@@ -71,8 +86,11 @@ __all__ = [
     "SwitchingLaw",
     "TailLaw",
     "Tally",
+    "ThresholdLaw",
+    "ThresholdSwitching",
     "Trait",
     "TransitionPattern",
+    "apply_regimes",
     "are_smooth",
     "check_combination",
     "check_model",
@@ -83,6 +101,7 @@ __all__ = [
     "draw",
     "far_rows",
     "given_inputs",
+    "input_posteriors",
     "log_conditional",
     "log_densities",
     "log_emissions",
@@ -91,6 +110,7 @@ __all__ = [
     "output_residuals",
     "profiled",
     "regime_rule",
+    "region_terms",
     "responsibilities",
     "shared_terms",
     "spans",

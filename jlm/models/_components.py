@@ -83,7 +83,7 @@ class Components:
 
         return type(self)(*map(each, (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)))
 
-    def _with_errors(self, errors: Tensor) -> Tensor:
+    def with_errors(self, errors: Tensor) -> Tensor:
         """The (M, C, n, P, P) covariance of the noise and of (B, n, P, P) error bars together."""
         factor = 1.0 if self.error_factor is None else self.error_factor[:, :, None]
         return self.noise[:, :, None] + errors[:, None] * factor
@@ -93,7 +93,7 @@ class Components:
         coef, noise = self.coef, self.noise
         n_members, n_components, n_outputs, n_inputs = coef.shape
         if self.typical_errors is not None:
-            noise = self._with_errors(torch.diag_embed(self.typical_errors)[:, None])[:, :, 0]
+            noise = self.with_errors(torch.diag_embed(self.typical_errors)[:, None])[:, :, 0]
         input_noise, output_noise = noise[..., :n_inputs, :n_inputs], noise[..., n_inputs:, n_inputs:]
         input_cov = times(self.root, self.root.mT)
         x_white = invert_lower(cholesky(input_cov + input_noise))
@@ -127,7 +127,7 @@ class Components:
         A missing cell has a row and a column of zeros in the transform. See "Error bars" in docs/noise.md.
         """
         assert rows.errors is not None
-        n_inputs, noise = rows.n_inputs, self._with_errors(rows.errors.movedim(3, 1))
+        n_inputs, noise = rows.n_inputs, self.with_errors(rows.errors.movedim(3, 1))
         coef, mean, cov = (part[:, :, None] for part in (self.coef, self.mean, times(self.root, self.root.mT)))
         x, y = slice(n_inputs), slice(n_inputs, rows.n_columns)
         seen = None if rows.missing is None else (~rows.missing).double().mT[:, None, ..., None]

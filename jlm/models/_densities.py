@@ -177,6 +177,21 @@ class Residuals(Gaussians):
     def expected_inputs(self) -> Tensor:
         return self.components.mean + self.whitening.gain @ self._u[:, :, :-1]
 
+    def input_posterior(self) -> tuple[Tensor, Tensor]:
+        """The (M, C, Nd, n) mean and (M, C, Nd, Nd, n or 1) covariance of d, on rows that have all their inputs.
+
+        Both come from the regression of the noise e on u, so that an exact input stays exact.
+        """
+        to_noise = self.whitening.transform[:, :, :-1, :-1] @ self.components.noise[..., : self.rows.n_inputs]
+        cov = (self.whitening.gain @ to_noise)[:, :, None]
+        if self._unseen is not None:
+            unseen = self._unseen[..., :-1, :]
+            cov = cov - self.whitening.gain[:, :, None] @ unseen @ unseen.mT @ to_noise[:, :, None]
+        cov = cov.movedim(2, 4)
+        if self._patterns is not None and self._patterns.shape[1] > 1:
+            cov = cov @ self._patterns[:, None, None]
+        return self.rows.x[:, None] - to_noise.mT @ self._u[:, :, :-1], cov
+
 
 class RowByRow(Gaussians):
     """For error bars, which give each row a covariance of its own. Its moments keep an axis for the rows."""
@@ -218,6 +233,14 @@ class RowByRow(Gaussians):
 
     def expected_inputs(self) -> Tensor:
         return self.components.mean + times_each(self.whitening.gain, self._u[..., :-1, None])[..., 0].mT
+
+    def input_posterior(self) -> tuple[Tensor, Tensor]:
+        """As that of `Residuals`."""
+        assert self.rows.errors is not None
+        noise = self.components.with_errors(self.rows.errors.movedim(3, 1))[..., : self.rows.n_inputs]
+        to_noise = times_each(self.whitening.transform[..., :-1, :-1], noise)
+        mean = self.rows.x[:, None] - times_each(to_noise.mT, self._u[..., :-1, None])[..., 0].mT
+        return mean, times_each(self.whitening.gain, to_noise).movedim(2, 4)
 
 
 def gaussians_for(rows: Samples, standardized: bool, n_components: int) -> type[Gaussians]:

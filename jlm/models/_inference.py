@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,7 +41,7 @@ class _Emission:
     """How the components of M models are evaluated on rows like those of `samples`."""
 
     def __init__(self, parameters: Parameters, samples: Samples, standardized: bool) -> None:
-        self._tails = tails = parameters.tails
+        self._tails, self._law = tails, law = parameters.tails, parameters.switching
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
         components, self._n_components = parameters.components, parameters.components.coef.shape[1]
         is_plain = tails.is_gaussian and samples.errors is None
@@ -53,7 +54,9 @@ class _Emission:
         # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
         measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
         self._kind = gaussians_for(samples, standardized or measured, n_gaussians)
-        if self._kind is Products:
+        if law.confines:
+            self._kind = gaussians_for(samples, False, n_gaussians)
+        elif self._kind is Products:
             sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
             self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals
         elif standardized and Imputed.serves(samples) and Imputed.suits(self._gaussians):
@@ -62,7 +65,7 @@ class _Emission:
 
     def __call__(self, rows: Samples) -> Density:
         """The densities of the components in use."""
-        density = self._tails.density(self._kind(self._gaussians, rows), self._n_scales)
+        density = self._law.confine(self._tails.density(self._kind(self._gaussians, rows), self._n_scales))
         return density if self._places is None else Among(density, self._places, self._n_components)
 
 
@@ -70,6 +73,12 @@ def _log_density_of_x(parameters: Parameters, rows: Samples) -> Tensor:
     """(M, K·g, n) the weighed log p(x) of each component in use."""
     rows = rows.without_outputs()
     return _Emission(parameters, rows, False)(rows).log_density
+
+
+def input_posteriors(parameters: Parameters, rows: Samples) -> tuple[Tensor, Tensor, Tensor]:
+    """Before any border is heeded: the (M, C, n) weighed log p(z) of each component, and its `input_posterior`."""
+    gaussians: Any = gaussians_for(rows, False, 0)(parameters.components, rows)
+    return gaussians.log_density, *gaussians.input_posterior()
 
 
 def within_labels(log_emission: Tensor, rows: Samples) -> Tensor:

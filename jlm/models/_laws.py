@@ -77,11 +77,16 @@ class SwitchingLaw(Law):
 
     sequential: ClassVar[bool] = False  # it must see all rows at once
     conditions_on_inputs: ClassVar[bool] = False  # it gives p(k | x), and not p(k)
+    confines: ClassVar[bool] = False  # each regime owns a region of the true inputs
 
     @property
     def row_cost(self) -> int:
         """Elements of working memory for each row."""
         return 0
+
+    def confine(self, gaussians: Any) -> Density:
+        """The components' densities, times the probability that their true inputs lie in their regime's region."""
+        return gaussians
 
     @abstractmethod
     def log_evidence(self, log_emission: Tensor, rows: Samples) -> Tensor:

@@ -34,11 +34,11 @@ from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import Immutable, PublicPart
 from jlm.models._regimes import RegimesPart, apply_regimes
-from jlm.models._sampling import draw_labels, draw_noise
+from jlm.models._sampling import draw_labels, draw_noise, draw_within_borders
 from jlm.models._tails import StudentTails, TailsPart
 from jlm.models.inputs import GaussianInputs, Inputs
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, Switching
+from jlm.models.switching import BorderSwitching, IndependentSwitching, Switching
 
 _KINDS = {
     "noise": (Noise, "a jlm.Noise"),
@@ -110,6 +110,12 @@ class JumpLinearModel(Immutable):
                 f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and {n_inputs} inputs."
             )
         check_combination(self._family.parts, {Trait.REGIME_INPUTS: input_noise_differs})
+        is_plain = not (self.tails or self.outliers or self._family.inputs.depends_on_regime)
+        if isinstance(self.switching, BorderSwitching) and not is_plain:
+            raise ValueError(
+                "Borders divide one distribution of the true inputs, and need Gaussian noise. Leave out tails and "
+                "outliers, and give an input_model that is the same for all regimes."
+            )
 
     @property
     def n_regimes(self) -> int:
@@ -150,7 +156,9 @@ class JumpLinearModel(Immutable):
         check_combination(family.parts, {Trait.GROUPS: groups is not None})
         if labels is not None:
             labels = check_labels(labels, n_rows, self.n_regimes)
-        elif not family.switching.conditions_on_inputs:
+        if isinstance(self.switching, BorderSwitching):
+            inputs, labels = draw_within_borders(self.switching, self.input_model, inputs, labels, n_rows, rng)
+        elif labels is None and not family.switching.conditions_on_inputs:
             table = None if inputs is None else self.input_model._log_likelihoods(inputs)
             labels = draw_labels(self.switching, table, uniform, first, groups)
         true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs

@@ -11,7 +11,7 @@ from jlm.data import Samples
 from jlm.models._regimes import apply_regimes
 from jlm.models._tails import StudentTails
 from jlm.models.inputs import GaussianInputs, Inputs, MixtureInputs, covariance_root
-from jlm.models.switching import Switching
+from jlm.models.switching import BorderSwitching, Switching
 
 
 def draw_noise(
@@ -47,9 +47,24 @@ def draw_labels(law: Switching, table: Floats | None, uniform: Floats, first: np
     return to_numpy(law._law(CPU).draw(to_tensor(table.T)[None], rows, to_tensor(uniform))[0])
 
 
+def draw_within_borders(
+    law: BorderSwitching,
+    density: Inputs,
+    inputs: Floats | None,
+    labels: Ints | None,
+    n_rows: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Ints]:
+    """True inputs and their labels, of which those that are given are kept."""
+    if inputs is None and labels is not None:
+        raise ValueError("Under borders the true inputs decide the labels. Pass inputs too, or neither.")
+    inputs = density._sample(n_rows, None, rng) if inputs is None else inputs
+    return inputs, law.regimes(inputs) if labels is None else labels
+
+
 def regime_rule(law: Switching, inputs: Inputs) -> Callable[[Floats, Floats | None], Floats]:
     """From a step's (1, Nd) inputs and the (1, K) probabilities of the step before, if any, to its own."""
-    if law._law(CPU).conditions_on_inputs:
+    if isinstance(law, BorderSwitching) or law._law(CPU).conditions_on_inputs:
         return lambda row, _: law._given_inputs(row)
     if isinstance(inputs, GaussianInputs) and inputs.per_regime and inputs.mean.size:
         inputs = MixtureInputs(np.eye(law.n_regimes) / law.n_regimes, inputs.mean, inputs.cov)

@@ -24,7 +24,7 @@ from jlm.models._part import Immutable
 from jlm.models._regimes import apply_regimes
 from jlm.models.inputs import GaussianInputs, MixtureInputs
 from jlm.models.noise import Noise
-from jlm.models.switching import IndependentSwitching, Switching
+from jlm.models.switching import BorderSwitching, IndependentSwitching, Switching
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,8 @@ class Scenario(Immutable):
 
     @cached_property
     def _density(self) -> MixtureInputs:
+        if isinstance(self.switching, BorderSwitching):
+            return design_density(self.inputs, 0 * self.labels, 1)
         return design_density(self.inputs, self.labels, self.n_regimes)
 
     def model(self, snr_db: float, *, input_model: str = "shared") -> JumpLinearModel:

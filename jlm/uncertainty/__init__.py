@@ -3,7 +3,7 @@
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
 from jlm.uncertainty._borders import blurred_borders
 from jlm.uncertainty._information import estimate_covariance, information
-from jlm.uncertainty._standard_errors import Intervals, StandardErrors, standard_errors
+from jlm.uncertainty._standard_errors import Intervals, StandardErrors, errors_of_maps, standard_errors
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Replicates",
     "StandardErrors",
     "blurred_borders",
+    "errors_of_maps",
     "estimate_covariance",
     "information",
     "likelihood_ratios",

@@ -43,10 +43,26 @@ class StandardErrors:
     # maximum likelihood understates its variance.
     residual_dof: Floats | None = None  # (K,)
     variance_factor: Floats | None = None  # (K,)
+    # (K·Ny·(Nd + 1), K·Ny·(Nd + 1)) of the slopes and intercepts together: np.dstack([coef_, intercept_]).ravel().
+    cov: Floats | None = None
+
+    def _reach(self, level: float) -> Floats:
+        """(K,) an interval's half-width, in standard errors."""
+        dof = np.full(len(self.coef), np.inf) if self.residual_dof is None else self.residual_dof
+        return stdtrit(dof, (1 + level) / 2) * np.sqrt(1.0 if self.variance_factor is None else self.variance_factor)
+
+    def _band(self, coef: Floats, intercept: Floats, points: Floats, level: float) -> Floats:
+        assert self.cov is not None
+        maps = np.dstack([coef - self.coef_bias, intercept - self.intercept_bias])
+        terms = np.column_stack([points, np.ones(len(points))])
+        own = np.einsum("kiakib->kiab", self.cov.reshape(maps.shape * 2))
+        variances = np.einsum("na,kiab,nb->nki", terms, np.where(np.isinf(own), 0.0, own), terms)
+        variances[np.einsum("na,kiaa->nki", terms != 0, np.isinf(own))] = np.inf
+        reach = self._reach(level)[:, None] * np.sqrt(np.abs(variances))
+        return np.einsum("na,kia->nki", terms, maps)[..., None] + reach[..., None] * [-1, 1]
 
     def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
-        dof = np.full(len(coef), np.inf) if self.residual_dof is None else self.residual_dof
-        reach = stdtrit(dof, (1 + level) / 2) * np.sqrt(1.0 if self.variance_factor is None else self.variance_factor)
+        reach = self._reach(level)
         pairs = ((coef - self.coef_bias, self.coef), (intercept - self.intercept_bias, self.intercept))
         coef, intercept = (center[..., None] + (reach * error.T).T[..., None] * [-1, 1] for center, error in pairs)
         return Intervals(coef, intercept, level)
@@ -120,5 +136,35 @@ def _tabulated(found: Covariance, further: dict[str, Floats], method: str, with_
         shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
         warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
     size, switching = errors["coef"].size, errors.pop("switching", None)
-    cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf)[:size, :size])
-    return StandardErrors(**errors, **further, switching=switching, coef_cov=cov, method=method, unidentified=names)
+    places = np.dstack(
+        [
+            np.arange(size).reshape(errors["coef"].shape),
+            size + np.arange(errors["intercept"].size).reshape(errors["intercept"].shape),
+        ]
+    ).ravel()
+    cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf))
+    covs = {"coef_cov": cov[:size, :size], "cov": cov[np.ix_(places, places)]}
+    return StandardErrors(**errors, **further, **covs, switching=switching, method=method, unidentified=names)
+
+
+def errors_of_maps(cov: Floats, of_noise: Floats, dof: Floats, variance_factor: Floats) -> StandardErrors:
+    """From the (K, Ny, Nd + 1) by (K, Ny, Nd + 1) covariance of [Θ | b], and the (K or 1, P) errors of the noise."""
+    deviations = np.sqrt(np.abs(np.einsum("kiakia->kia", cov)))
+    coef, intercept = deviations[..., :-1], deviations[..., -1]
+    names = tuple(f"coef{index.tolist()}" for index in np.argwhere(np.isinf(coef)))
+    warn([f"The data do not identify {', '.join(names[:6])}, so their standard errors are inf."] * bool(names))
+    return StandardErrors(
+        coef=coef,
+        intercept=intercept,
+        input_var=of_noise[:, : coef.shape[2]],
+        output_var=of_noise[:, coef.shape[2] :],
+        switching=None,
+        coef_cov=cov[:, :, :-1, :, :, :-1].reshape(coef.size, coef.size),
+        coef_bias=np.zeros_like(coef),
+        intercept_bias=np.zeros_like(intercept),
+        method="observed",
+        unidentified=names,
+        residual_dof=dof,
+        variance_factor=variance_factor,
+        cov=cov.reshape(deviations.size, -1),
+    )
