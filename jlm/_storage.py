@@ -19,7 +19,7 @@ from jlm.posterior import Prior
 from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 
-_FORMAT, _VERSION = "jlm-model", 4
+_FORMAT, _VERSION = "jlm-model", 5
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -28,6 +28,7 @@ _CLASSES: dict[str, Any] = {
             estimators.Clairvoyant,
             estimators.BayesianJumpRegression,
             estimators.ChangePointRegression,
+            estimators.PiecewiseRegression,
             Prior,
             RegimeSelector,
             Selection,
@@ -37,6 +38,7 @@ _CLASSES: dict[str, Any] = {
         ),
         *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers, models.StudentTails),
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),
+        *(models.ThresholdSwitching, models.RegionSwitching),
     )
 }
 _DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool", "U": "str", "O": "object"}

@@ -167,6 +167,10 @@ def parser() -> argparse.ArgumentParser:
     add("--changes", dest="n_changes", type=_count_or_auto, metavar="N|auto", help="fit contiguous segments instead")
     add("--min-length", type=_count_or_auto, metavar="N|auto", help="the fewest rows in a segment")
     add("--no-intercept", action="store_const", const=True, help="fit lines through the origin")
+    add = fit.add_argument_group("piecewise models, which have intercepts by default too").add_argument
+    add("--border", choices=["threshold", "linear", "quadratic"], help="let the true inputs decide the regime")
+    add("--split-on", metavar="COLUMN", help="the input that has the thresholds (default: the first)")
+    add("--continuous", action="store_true", help="join the pieces at their thresholds")
 
     apply = commands.add_parser("apply", help="label the rows of a table with a saved model")
     apply.add_argument("model", metavar="MODEL", help="written by 'jlm fit --save' or jlm.save")

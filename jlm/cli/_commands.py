@@ -16,10 +16,10 @@ from jlm._text import align, write_csv
 from jlm.cli._data import Data, read_data
 from jlm.cli._estimators import check_data_flags, estimator
 from jlm.cli._records import of_fit, of_model, reader
-from jlm.estimators import ChangePointRegression, JumpEstimator, JumpRegression, column_names
+from jlm.estimators import ChangePointRegression, JumpEstimator, JumpRegression, PiecewiseRegression, column_names
 
 _PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern|n_draws"
-_PARAMETERS += "|min_length|transition_pattern"
+_PARAMETERS += "|min_length|transition_pattern|split_on"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
     r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
@@ -29,6 +29,8 @@ _FLAGS = {
     r"\bor groups for\b": "or --groups for",
     "BayesianJumpRegression": "--posterior",
     "ChangePointRegression": "--changes auto",
+    "PiecewiseRegression": "--border",
+    r"(, or)? continuous=False": lambda m: f"{m[1] or ''} leave out --continuous",
     r"\bn_changes\b": "--changes",
     "pass X=None": "leave out --inputs",
     r"\berror_cov\b": "--errors",
@@ -36,7 +38,7 @@ _FLAGS = {
     r"\bpass (groups|lengths)\b": lambda m: f"pass --{m[1].replace('lengths', 'sequence')}",
     "(JumpRegression with )?outliers=True": "--outliers",
     'n_regimes="?(auto)"?': r"--regimes \1",
-    r'\b(noise|input_model|switching|method|missing|init|tails|initial)="(\w+)"': lambda m: (
+    r'\b(border|noise|input_model|switching|method|missing|init|tails|initial)="(\w+)"': lambda m: (
         f"--{m[1].replace('_', '-')} {m[2]}"
     ),
     rf"\b({_PARAMETERS})\b": lambda m: f"--{m[1].replace('_', '-')}",
@@ -90,7 +92,8 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
             panels.append(lambda ax: plot.segments(est, data.X, data.Y, ax=ax))
         elif data.Y is not None and inputs:
             panels.append(lambda ax: plot.regimes(est, data.X, data.Y, **where, ax=ax))
-        if model._family.switching.conditions_on_inputs:
+        has_regions = isinstance(est, PiecewiseRegression) and len(inputs) > 1
+        if model._family.switching.conditions_on_inputs or has_regions:
             panels.append(lambda ax: plot.regions(est, data.X, data.Y, error_cov=where["error_cov"], ax=ax))
         elif (model._family.switching.sequential and not has_segments) or not panels:
             panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, **where, ax=ax))
@@ -131,11 +134,11 @@ def _name_columns(message: str, data: Data) -> str:
     return re.sub(r"(?<=the first is row )\d+", lambda m: str(data.rows[int(m[0])]), message)
 
 
-def _positions(shared: list[str], asked: list[str], found: list[str]) -> list[int | str]:
-    """Of the inputs that --shared-coef names, as --inputs or the file spells them."""
+def _positions(flag: str, shared: list[str], asked: list[str], found: list[str], *others: str) -> list[int | str]:
+    """Of the inputs that a flag names, as --inputs or the file spells them."""
     places = {name: j for names in (asked * (len(asked) == len(found)), found) for j, name in enumerate(names)}
-    for name in (name for name in shared if name not in places and name != "intercept"):
-        raise ValueError(f"--shared-coef names {name!r}. Choose from the inputs {found}, or 'intercept'.")
+    for name in (name for name in shared if name not in places and name not in others):
+        raise ValueError(f"{flag} names {name!r}. Choose from the inputs {', or '.join(map(repr, [found, *others]))}.")
     return [places.get(name, name) for name in shared]
 
 
@@ -145,8 +148,13 @@ def fit(arguments: Namespace) -> str:
     data = read_data(arguments, arguments.inputs or [], arguments.outputs, est._allows_nan)
     given: dict[str, Any] = data.where | {"labels": data.labels, "sample_weight": data.sample_weight}
     given = {"times": data.times} if isinstance(est, ChangePointRegression) else given
+    given = {"error_cov": given["error_cov"]} if isinstance(est, PiecewiseRegression) else given
     if est.shared_coef is not None:
-        est.set_params(shared_coef=_positions(est.shared_coef, arguments.inputs or [], data.inputs))
+        est.set_params(
+            shared_coef=_positions("--shared-coef", est.shared_coef, arguments.inputs or [], data.inputs, "intercept")
+        )
+    if arguments.split_on is not None:
+        est.set_params(split_on=_positions("--split-on", [arguments.split_on], arguments.inputs or [], data.inputs)[0])
     try:
         with warnings.catch_warnings(record=True) as caught:
             est.fit(data.X if data.inputs else None, data.Y, **given)
@@ -165,7 +173,7 @@ def fit(arguments: Namespace) -> str:
     if arguments.json:
         return json.dumps(of_model(est, data, est.labels_) | of_fit(est, data, given), allow_nan=False)
     names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
-    summary = est.summary(data.X, data.Y, **given if isinstance(est, JumpRegression) else {})
+    summary = est.summary(data.X, data.Y, **given if isinstance(est, JumpRegression | PiecewiseRegression) else {})
     summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), summary)
     return summary + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 

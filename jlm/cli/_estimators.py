@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from jlm.estimators import BayesianJumpRegression, ChangePointRegression, JumpRegression
+from jlm.estimators import BayesianJumpRegression, ChangePointRegression, JumpRegression, PiecewiseRegression
 from jlm.posterior import Prior
 
 # For each estimator: the flag that asks for it, and those that it takes besides its parameters.
@@ -13,6 +13,7 @@ _KINDS: dict[type[Any], tuple[str, set[str]]] = {
     JumpRegression: ("", {"diagnosis", *_OF_ROWS}),
     BayesianJumpRegression: ("--posterior", {"posterior", "gap_scale", *_OF_ROWS}),
     ChangePointRegression: ("--changes", {"time", "no_intercept"}),
+    PiecewiseRegression: ("--border", {"errors", "error_correlations", "no_intercept"}),
 }
 
 
@@ -42,13 +43,8 @@ def estimator(arguments: Namespace) -> Any:
     flags = _given(arguments)
     if "gate" in flags and flags.get("switching") != "input":
         raise ValueError("--gate has no effect without --switching input. Add that, or drop it.")
-    kind = (
-        ChangePointRegression
-        if "n_changes" in flags
-        else BayesianJumpRegression
-        if "posterior" in flags
-        else JumpRegression
-    )
+    asked = {"n_changes": ChangePointRegression, "posterior": BayesianJumpRegression, "border": PiecewiseRegression}
+    kind = next((kind for flag, kind in asked.items() if flag in flags), JumpRegression)
     _check_flags(kind, arguments)
     flags["verbose"] = "auto" if sys.stderr.isatty() else False
     if "gap_scale" in flags:

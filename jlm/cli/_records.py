@@ -6,14 +6,41 @@ import numpy as np
 
 from jlm._text import Table
 from jlm.cli._data import Data
-from jlm.estimators import BayesianJumpRegression, ChangePointRegression, column_names, time_of
+from jlm.estimators import (
+    BayesianJumpRegression,
+    ChangePointRegression,
+    PiecewiseRegression,
+    border_terms,
+    column_names,
+    time_of,
+)
 from jlm.models import MarkovSwitching
 
 
 def _rows(table: Table) -> list[dict[str, Any]]:
-    """NaN, as of a check that was not made, becomes null."""
+    """NaN, as of a check that was not made, becomes null. So does the score of a K without a sound fit."""
     rows = zip(*(column.tolist() for column in table.values()), strict=True)
-    return [{name: cell if cell == cell else None for name, cell in zip(table, row, strict=True)} for row in rows]
+    return [
+        {name: None if cell != cell or cell == -np.inf else cell for name, cell in zip(table, row, strict=True)}
+        for row in rows
+    ]
+
+
+def _finite(values: np.ndarray) -> list[Any]:
+    """With null for the rest."""
+    return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
+
+
+def _borders(est: PiecewiseRegression, data: Data, given: dict[str, Any]) -> dict[str, Any]:
+    if est.border == "threshold":
+        ends = est.threshold_intervals(data.X, data.Y, **given).tolist()
+        found = {"thresholds": est.thresholds_.tolist(), "threshold_intervals": ends}
+        return {"split_on": data.inputs[int(est.split_on)]} | found
+    each = zip(est.border_regimes_, est.borders_, est.border_intervals(data.X, data.Y, **given), strict=True)
+    borders = [
+        {"regimes": pair.tolist(), "coef": coef.tolist(), "intervals": _finite(ends)} for pair, coef, ends in each
+    ]
+    return {"border_terms": border_terms(est), "borders": borders}
 
 
 def of_fit(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
@@ -36,6 +63,9 @@ def of_fit(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
         ]
         tests = {"no_change_p_value": est.no_change_p_value_, "autocorrelation": est.autocorrelation_}
         return {"converged": est.converged_, "epochs": epochs} | tests
+    if isinstance(est, PiecewiseRegression):
+        orders = {"selection": _rows(est.selection_)} if hasattr(est, "selection_") else {}
+        return {"converged": est.converged_} | _borders(est, data, given) | orders
     ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
     return ending | {"diagnosis": _rows(est.diagnose(data.X, data.Y, **given))}
 

@@ -7,6 +7,7 @@ from jlm.diagnostics._assumptions import (
     switches_from_smooth_inputs,
 )
 from jlm.diagnostics._diagnosis import diagnosis, drawn_residuals
+from jlm.diagnostics._regions import separate_regions
 from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._review import review, thin_regimes
 from jlm.diagnostics._rivals import collapsed_but_better, optima_table, other_optimum, overruled
@@ -27,6 +28,7 @@ __all__ = [
     "overruled",
     "review",
     "score_test",
+    "separate_regions",
     "switches_from_smooth_inputs",
     "thin_regimes",
 ]

@@ -6,6 +6,7 @@ from jlm.estimators._change_points import ChangePointRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
+from jlm.estimators._piece_summary import border_terms
 from jlm.estimators._piecewise import PiecewiseRegression
 from jlm.estimators._posteriors import posteriors
 from jlm.estimators._regression import JumpRegression
@@ -27,6 +28,7 @@ __all__ = [
     "PiecewiseRegression",
     "SingleFit",
     "StandardErrors",
+    "border_terms",
     "column_names",
     "evidence_table",
     "model_vector",

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from jlm._checks import Floats, Generators, Seed, check_count, check_fraction
 from jlm._limits import MAX_DRAWS, check_limit
 from jlm._progress import progress_bar
-from jlm._tensors import to_numpy
+from jlm._tensors import slices, to_numpy
 from jlm._text import Report, Table
 from jlm._warnings import warn
 from jlm.estimators._base import JumpEstimator
@@ -152,6 +152,16 @@ class BayesianJumpRegression(JumpEstimator):
         both = draws["coef"], draws.get("intercept", np.zeros((1, *self.intercept_.shape)))
         coef, intercept = (np.moveaxis(np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 0), 0, -1) for own in both)
         return Intervals(coef, intercept, level)
+
+    def confidence_band(self, X: Any, Y: Any, X_new: Any, level: float = 0.95) -> Floats:
+        """(n, K, Ny, 2) central credible intervals for Θ_k d + b_k at the true inputs `X_new`. X and Y may be None."""
+        level, points, draws = check_fraction("level", level), self._new_inputs(X_new), self.draws()
+        if X is not None:
+            self._checked(X, None, None)
+        runs = (points[run] for run in slices(len(points), draws["coef"][..., 0].size if points.size else 1))
+        lines = (np.einsum("na,skia->nski", run, draws["coef"]) + draws.get("intercept", 0.0) for run in runs)
+        ends = [np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 1) for own in lines]
+        return np.moveaxis(np.concatenate(ends, 1), 0, -1)
 
     def summary(self, X: Any = None, Y: Any = None, level: float = 0.95) -> str:
         """The posterior as readable text, with how far that of K rests on the prior. X and Y may be left out."""

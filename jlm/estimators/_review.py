@@ -18,6 +18,7 @@ from jlm.diagnostics import (
     other_optimum,
     overruled,
     review,
+    separate_regions,
     switches_from_smooth_inputs,
     thin_regimes,
 )
@@ -67,7 +68,8 @@ def warn_of_model(est: Any, result: FitResult, redundancy: bool = False) -> bool
     if optimum.sound[0]:
         members = one_hot(result.labels[0], result.family.n_regimes)
         warn(undetermined_slopes(result.family, data, result.standard_parameters, members))
-        warn(blurred_borders(result.family, data, result.vector, for_intervals=False) if at_maximum else ())
+        blurred = list(blurred_borders(result.family, data, result.vector, for_intervals=False)) if at_maximum else []
+        warn(blurred or separate_regions(result.family, data, result.standard_parameters, to_numpy(result.labels[0])))
         warn(_assumptions(est, result))
         warn(_misfit(est, result, set(found)))
     return at_maximum and not found

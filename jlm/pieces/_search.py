@@ -45,18 +45,24 @@ class _Search:
     seen: list[Ints] = field(default_factory=list)
     leader: Optimum | None = None
 
+    def _run(self, labels: Ints) -> Optimum:
+        """A piece that began with foreign rows may turn vertical. It has shed them by then, and gets a second start."""
+        for _ in range(2):
+            pieces = pieces_of(self.problem, labels, self.n_regimes)
+            run = climb(self.problem, pieces, _ROUGH_TOL, _RACE_TURNS, FIRST_BLUR)
+            if run.converged or len(np.unique(labels := run.labels)) < self.n_regimes:
+                break
+        return run
+
     def race(self, starts: Iterable[Ints], most: int | None = None) -> bool:
         """Whether one of the starts that are new takes the lead."""
-        runs = []
+        before, n_runs = -np.inf if self.leader is None else self.leader.score, 0
         for labels in starts:
             is_whole = len(np.unique(labels)) == self.n_regimes
-            if is_whole and len(runs) != most and not any(_are_alike(labels, other) for other in self.seen):
-                self.seen.append(labels)
-                runs.append(pieces_of(self.problem, labels, self.n_regimes))
-        found = [climb(self.problem, pieces, _ROUGH_TOL, _RACE_TURNS, FIRST_BLUR) for pieces in runs]
-        self.seen += [run.labels for run in found]
-        before = -np.inf if self.leader is None else self.leader.score
-        self.leader = max([*filter(None, [self.leader]), *found], key=lambda run: run.score, default=None)
+            if is_whole and n_runs != most and not any(_are_alike(labels, other) for other in self.seen):
+                run, n_runs = self._run(labels), n_runs + 1
+                self.seen += [labels, run.labels]
+                self.leader = run if self.leader is None or run.score > self.leader.score else self.leader
         return self.leader is not None and self.leader.score > before + _BETTER
 
     def swaps(self) -> list[Ints]:

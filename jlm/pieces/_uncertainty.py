@@ -1,5 +1,6 @@
 """How certain the pieces and their borders are. See "Intervals" in docs/pieces.md."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import to_numpy
 from jlm.pieces._borders import equations, neighbours, steepness
 from jlm.pieces._climb import FIRST_BLUR
+from jlm.pieces._density import gap_around, other_density
 from jlm.pieces._posterior import Places, posterior, values_at
 from jlm.pieces._problem import Pieces, Problem
 from jlm.pieces._profile import Profile, Slopes, SoftProfile, profile_of
@@ -21,7 +23,7 @@ _FLAT = 1e-9  # an eigenvalue of the information, scaled to unit diagonal, that 
 _LOADING = 1e-3  # a quantity that leans on flat directions by more than this is not identified
 _NEAR_ROWS = 1_500  # from which the pull of the pieces on a border is measured
 _NUDGE = 1e-5
-_MOST_HEAT = 4.0
+_MOST_HEAT = 10.0
 
 
 class _Covariance(NamedTuple):
@@ -118,7 +120,11 @@ class Uncertainty:
 
     @cached_property
     def _of_border(self) -> Floats:
-        """Its covariance. An error of the pieces also moves the projected inputs, and so the border with them."""
+        """Its covariance, with two errors that the information leaves out.
+
+        One of the pieces moves the projected inputs, and the border with them. And one of the density moves it by about
+        as much as another density would.
+        """
         problem, pieces, (blur, slopes) = self.problem, self.pieces, self._blurred
         (cov, _, inverse), size = self._with_border, pieces.maps.size
         if problem.is_sharp or not slopes.pulls.any():
@@ -132,7 +138,10 @@ class Uncertainty:
         missed[size:, :size] = (here - there).T / nudges.max() * len(near) / some.n_rows
         missed[size:, :size] -= self._information[0][size:, :size]
         change = np.linalg.inv(np.eye(len(cov)) + inverse @ missed)[size:]
-        return change @ cov @ change.T
+        rival = other_density(problem.x.T, problem.parameters(pieces).inputs.n_components)
+        pull = SoftProfile(replace(some, measured=(rival,), true_inputs=None), pieces, blur).slopes().gradient - here
+        shift = change @ inverse[:, size:] @ pull * len(near) / some.n_rows
+        return change @ cov @ change.T + np.outer(shift, shift)
 
     @cached_property
     def undetermined(self) -> Ints:
@@ -234,7 +243,11 @@ class Uncertainty:
                 continue
             edges, mass = self._posterior(j).edges, self._posterior(j).mass
             ends[j] = np.interp([(1 - level) / 2, (1 + level) / 2], np.r_[0, mass.cumsum()], edges)
-            ends[j] = min(ends[j, 0], threshold), max(ends[j, 1], threshold)
+            low, high = threshold, threshold
+            if not (problem.is_sharp or problem.joined):  # Noise hides how far clusters reach into a gap between them.
+                density = problem.parameters(self.pieces).inputs.public(0)
+                low, high = gap_around(density, problem.split_on or 0, threshold)
+            ends[j] = min(ends[j, 0], low), max(ends[j, 1], high)
             if problem.is_sorted and not problem.joined:  # Nothing tells the places between two rows apart.
                 ends[j] = edges[edges.searchsorted(ends[j, 0], "right") - 1], edges[edges.searchsorted(ends[j, 1])]
         return float(problem.data.center[0, problem.split_on]) + float(problem.data.scale[0, problem.split_on]) * ends

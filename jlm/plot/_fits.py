@@ -9,15 +9,18 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import check_data
+from jlm._silence import ignoring
 from jlm._tensors import to_numpy
 from jlm.data import standardize
 from jlm.estimators import JumpEstimator, column_names
 from jlm.initializers import check_shape, row_space
+from jlm.plot._borders import draw_borders, draw_thresholds, spans_of
 from jlm.plot._common import as_label, axes_or_new
 
 _MAX_POINTS = 20_000  # more would only overplot
 _MAX_AFFINITY_ROWS = 800
 _GRID = 200
+_BAND = 50  # points
 
 
 def _some(n_rows: int, limit: int) -> np.ndarray:
@@ -42,6 +45,18 @@ def _scatter(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
     ax.legend(fontsize="small")
 
 
+def _has_intervals(est: Any, x: np.ndarray, given: dict[str, Any]) -> bool:
+    """They need the rows that were fitted, and all that came with those."""
+    if not hasattr(est, "confidence_band") or getattr(est._as_fitted(), "method", None) == "hard":
+        return False
+    return x.shape == est.inputs_.shape and set(est.fitted_with_) == set(given)
+
+
+def _band(est: Any, X: Any, Y: Any, points: np.ndarray, level: float, given: dict[str, Any]) -> np.ndarray:
+    with ignoring():  # The points have no column names, and the fit has given its warnings.
+        return est.confidence_band(X, Y, points, level, **{} if hasattr(est, "draws_") else given)
+
+
 def regimes(
     est: JumpEstimator,
     X: Any,
@@ -52,29 +67,37 @@ def regimes(
     lengths: Any = None,
     error_cov: Any = None,
     groups: Any = None,
+    level: float | None = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """One output against one input, coloured by regime, with each regime's line.
+    """One output against one input, coloured by regime, with each regime's line, and any thresholds.
+
+    On the rows that were fitted, the lines get their confidence bands and the thresholds their intervals, unless
+    `level` is None or the fit has none.
 
     With several inputs, each row's output is first moved to where its regime puts it at the mean of the others.
     """
     check_is_fitted(est)
     if not est.n_features_in_:
         raise ValueError("This fit has no inputs to plot against. Use plot.probabilities.")
-    labels, (x, y) = (
-        est.predict_regimes(X, Y, **_given(lengths=lengths, error_cov=error_cov, groups=groups)),
-        check_data(X, Y, allow_nan=True),
-    )
+    given = _given(lengths=lengths, error_cov=error_cov, groups=groups)
+    labels, (x, y) = est.predict_regimes(X, Y, **given), check_data(X, Y, allow_nan=True)
     if not (0 <= input < x.shape[1] and 0 <= output < y.shape[1]):
         raise ValueError(f"input must be below {x.shape[1]} and output below {y.shape[1]}, got {input} and {output}.")
     ax, slopes, others = axes_or_new(ax), est.coef_[:, output], np.arange(x.shape[1]) != input
     mean = np.nanmean(x[labels >= 0], axis=0) * others
     moved = y[:, output] - np.where(labels >= 0, ((x - mean) * slopes[labels])[:, others].sum(1), 0.0)
     _scatter(ax, np.column_stack([x[:, input], moved]), labels)
-    for k in np.unique(labels[labels >= 0]):
-        span = x[(labels == k) & ~np.isnan(x[:, input]), input]
-        ends = np.array([span.min(), span.max()]) if len(span) else span
-        ax.plot(ends, slopes[k, input] * ends + slopes[k] @ mean + est.intercept_[k, output], color=f"C{k}")
+    spans = spans_of(est, x[:, input], labels, input)
+    points = mean + np.linspace(*spans.T, _BAND).T.reshape(-1, 1) * ~others
+    level = level if _has_intervals(est, x, given) else None
+    bands = None if level is None else _band(est, X, Y, points, level, given)[:, :, output]
+    for k in np.flatnonzero(spans[:, 0] < spans[:, 1]):
+        ax.plot(spans[k], slopes[k, input] * spans[k] + slopes[k] @ mean + est.intercept_[k, output], color=f"C{k}")
+        if bands is not None:
+            places, (low, high) = points[k * _BAND :][:_BAND, input], bands[k * _BAND :][:_BAND, k].T
+            ax.fill(np.r_[places, places[::-1]], np.r_[low, high[::-1]], color=f"C{k}", alpha=0.25, linewidth=0)
+    draw_thresholds(ax, est, X, Y, input, level, given)
     inputs, outputs = column_names(est)
     ax.set(
         xlabel=as_label(inputs[input]),
@@ -105,13 +128,14 @@ def regions(
     """The likeliest regime from x alone over two `inputs`, the others at their mean, under the rows of X.
 
     The fitted rows are coloured by `labels_`, and others by their likeliest regime given X, and Y if that is passed.
-    With a single input, the probability of each regime along it.
+    With a single input, the probability of each regime along it. Borders in the true inputs are lines.
     """
     ax, (x, _, _), (names, _) = axes_or_new(ax), est._checked(X, None, None), column_names(est)
     edges = np.linspace(np.nanmin(x, 0), np.nanmax(x, 0), _GRID)
     if x.shape[1] == 1:
         curves = est.model_.responsibilities(edges, lengths=[1] * _GRID)
         ax.plot(edges[:, 0], curves, label=[f"regime {k}" for k in range(est.n_regimes_)])
+        draw_thresholds(ax, est, X, Y, 0, None, {})
         ax.set(xlabel=as_label(names[0]), ylabel="probability")
         ax.legend(fontsize="small")
         return ax
@@ -130,6 +154,7 @@ def regions(
         vmin=-0.5,
         vmax=est.n_regimes_ - 0.5,
     )
+    draw_borders(ax, est, grid.reshape(_GRID, _GRID, -1), pair)
     fitted = Y is None and _are_fitted_rows(est, x)
     _scatter(ax, x[:, pair], est.labels_ if fitted else est.predict_regimes(X, Y, lengths=lengths, error_cov=error_cov))
     ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

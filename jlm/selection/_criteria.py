@@ -136,10 +136,10 @@ def _within_one_error(case: Case, scores: Floats) -> Verdict:
 
 
 def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, float]:
-    """The statistic and its p-value. `gain` is that of the next candidate's log-likelihood."""
+    """The statistic and its p-value. `gain` is that of the next candidate's log-likelihood, and only saves time."""
     family, data, vector = model_vector(null, case.X, case.Y, **case.given)
     extra = family.with_regimes(family.n_regimes + 1).free().sum() - family.free().sum()
-    if case.only_choice and not family.inputs.is_learned and 2 * gain > chdtri(2 * extra, _BEYOND_CHANCE):
+    if case.only_choice and 2 * gain > chdtri(2 * extra, _BEYOND_CHANCE):
         return 2 * gain, 1 / (1 + case.n_bootstrap)
     simulate, stopping = simulator(family, data, vector), replace(stopping_rule(null), tol=_TEST_TOL)
     # Any statistic gives a valid test. Tuning a law for every replicate would only make it slow.
@@ -183,6 +183,9 @@ def bootstrap(case: Case) -> Verdict:
         )
     statistic, p_value = np.full((2, len(orders)), np.nan)
     choice, gains = int(eligible.argmax()), np.diff(case.table["log_likelihood"])
+    # A learned density of x gains by itself, whatever the regimes are.
+    is_learned = np.array([fit.result.family.inputs.is_learned for fit in case.fits.values()])
+    gains[is_learned[1:] | is_learned[:-1]] = 0.0
     while choice + 1 < len(orders) and eligible[choice + 1]:
         statistic[choice], p_value[choice] = _p_value(case, case.fitted[orders[choice]], gains[choice])
         if p_value[choice] > case.level:

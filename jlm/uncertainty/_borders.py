@@ -19,7 +19,7 @@ _HARMFUL, _GROSS = 2.0, 10.0  # in standard errors for known labels, which are s
 _CHANCE = 3.0  # nats, beyond one for each parameter: a sharper p(k | x) that gains less is no finding
 
 
-def _regions(data: StandardizedData, resp: Tensor) -> Tensor:
+def gaussian_regions(data: StandardizedData, resp: Tensor) -> Tensor:
     """(1, K, n) log p(k, x), from a Gaussian for each regime's inputs."""
     rows = data.samples.of_inputs()
     scatter = rows.scatter(rows.weighted(resp))
@@ -118,7 +118,7 @@ def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, wi
     family, vector = family.under_stand_in_law(vector)
     fit = _Gated(family.with_parts(tails=family.tails.stand_in()), some, vector)
     own = fit.parameters.switching.infer(fit.of_x, fit.rows).resp.clamp(min=TINY).log()
-    base = own if family.inputs.depends_on_regime else _regions(some, fit.resp(own))
+    base = own if family.inputs.depends_on_regime else gaussian_regions(some, fit.resp(own))
     size = 1 if base is own else (family.n_regimes - 1) * data.n_inputs * (data.n_inputs + 3) / 2
     sharper = (fit.best_power(base) * base).log_softmax(1)
     is_sharper = fit.likelihood(sharper) > fit.likelihood(own) + size + _CHANCE
@@ -151,8 +151,8 @@ def blurred_borders(family: ModelFamily, data: StandardizedData, vector: Tensor,
         return
     if (bias := _border_bias(family, data, vector, for_intervals)) > (_HARMFUL if for_intervals else _GROSS):
         how = "more sharply than the mixture of inputs can say" if has_places else "here, which the model ignores"
-        remedy = "Pass labels for the rows near the borders" if has_places else 'Use switching="input"'
+        other = "pass labels for the rows near the borders" if has_places else 'switching="input"'
         yield (
             f"The input decides the regime {how}. Allowing for that moves Θ by {bias:.1f} standard errors, and the "
-            f"intervals leave that bias out. {remedy}."
+            f"intervals leave that bias out. Use PiecewiseRegression, or {other}."
         )

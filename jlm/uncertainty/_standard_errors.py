@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,15 +52,18 @@ class StandardErrors:
         dof = np.full(len(self.coef), np.inf) if self.residual_dof is None else self.residual_dof
         return stdtrit(dof, (1 + level) / 2) * np.sqrt(1.0 if self.variance_factor is None else self.variance_factor)
 
-    def _band(self, coef: Floats, intercept: Floats, points: Floats, level: float) -> Floats:
+    def _band(
+        self, coef: Floats, intercept: Floats, points: Floats, level: float, regimes: Any = slice(None)
+    ) -> Floats:
+        """(n, K, Ny, 2), or only for some `regimes`."""
         assert self.cov is not None
         maps = np.dstack([coef - self.coef_bias, intercept - self.intercept_bias])
         terms = np.column_stack([points, np.ones(len(points))])
-        own = np.einsum("kiakib->kiab", self.cov.reshape(maps.shape * 2))
+        own = np.einsum("kiakib->kiab", self.cov.reshape(maps.shape * 2))[regimes]
         variances = np.einsum("na,kiab,nb->nki", terms, np.where(np.isinf(own), 0.0, own), terms)
         variances[np.einsum("na,kiaa->nki", terms != 0, np.isinf(own))] = np.inf
-        reach = self._reach(level)[:, None] * np.sqrt(np.abs(variances))
-        return np.einsum("na,kia->nki", terms, maps)[..., None] + reach[..., None] * [-1, 1]
+        reach = self._reach(level)[regimes, None] * np.sqrt(np.abs(variances))
+        return np.einsum("na,kia->nki", terms, maps[regimes])[..., None] + reach[..., None] * [-1, 1]
 
     def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
         reach = self._reach(level)
