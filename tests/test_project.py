@@ -48,6 +48,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("drawn", ["steps_and_tents"], "wrong and silent"),
         ("epochs", ["number"], "five slopes"),
         ("inputs", ["shapes", "generated"], "the worst is"),
+        ("pieces", ["exact"], "saw: MSE"),
         ("posterior", ["level", "calibration"], "ranks by fifths"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),

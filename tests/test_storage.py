@@ -78,8 +78,12 @@ VERSION_4 = {
     "pattern": regression(switching="markov", transition_pattern=[[0, 1], [1, 1]], input_model="shared"),
     "known_chain": regression(switching=jlm.MarkovSwitching([[0.6, 0.4], [0.4, 0.6]]), init=DATA.model),
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4
-LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4}
+VERSION_5 = {
+    "thresholds": lambda: jlm.PiecewiseRegression("auto", split_on="größe", noise_ratio=0, max_regimes=2).fit(X, Y),
+    "regions": lambda: jlm.PiecewiseRegression(border="quadratic", fit_intercept=False).fit(X, Y),
+}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5
+LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5}
 
 
 def assert_identical(first, second):
@@ -103,7 +107,7 @@ def test_every_kind_comes_back_identical(kind, tmp_path):
     assert_identical(original, loaded)
     if isinstance(original, jlm.JumpEstimator):
         assert_array_equal(loaded.predict(X), original.predict(X))
-    if isinstance(original, jlm.JumpRegression | jlm.BayesianJumpRegression | jlm.ChangePointRegression):
+    if hasattr(original, "summary") and not isinstance(original, jlm.RegimeSelector):
         assert loaded.summary(X, Y) == original.summary(X, Y)
 
 
@@ -150,7 +154,7 @@ def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_o
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 6'), "version 6.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

@@ -46,7 +46,7 @@ def _returns(parameters: Parameters, data: StandardizedData) -> Iterator[str]:
     data = data.rows(data.samples.x[0, 0].argsort())
     labels = to_numpy(parameters.switching.log_weights(data.samples)[0].argmax(0))  # type: ignore[attr-defined]
     n_regimes, n_rows, z = parameters.coef.shape[1], len(labels), to_numpy(data.samples.z[0])
-    if (n_runs := 1 + np.count_nonzero(np.diff(labels))) <= len(np.unique(labels)):
+    if (n_runs := 1 + int(np.count_nonzero(np.diff(labels)))) <= len(np.unique(labels)):
         return
     design = np.vstack([z[-1:][: data.intercept], z[:-1]]).T
     costs, places = (

@@ -95,7 +95,7 @@ def problem_of(est: Any, n_regimes: int | None, X: Floats, Y: Floats, error_cov:
 
 def _orders(est: Any, problem: Problem, n_regimes: int | None) -> range:
     can_differ = problem.own_noise or (
-        problem.own_terms[[problem.split_on, -1]].all() if problem.joined else problem.own_terms.any()
+        problem.own_terms[[problem.split_on or 0, -1]].all() if problem.joined else problem.own_terms.any()
     )
     if n_regimes != 1 and not can_differ:
         raise ValueError(
@@ -127,7 +127,7 @@ def _mixture_labels(problem: Problem, n_regimes: int, rng: np.random.Generator) 
         return []
     n_inputs, intercept = problem.data.n_inputs, problem.data.intercept
     X, Y = problem.x.T, problem.z[n_inputs:-1].T / np.sqrt(problem.shape[n_inputs:])
-    options = {"fit_intercept": intercept, "noise_ratio": problem.shape[:n_inputs], "input_model": "per_regime"}
+    options: Any = {"fit_intercept": intercept, "noise_ratio": problem.shape[:n_inputs], "input_model": "per_regime"}
     with suppress(ValueError):  # It finds no fit.
         mixture = JumpRegression(n_regimes, tol=1e-4, verbose=False, **options)
         return [mixture._solve(X[None], Y[None], [rng])[0].estimates()["labels_"]]

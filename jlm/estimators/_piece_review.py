@@ -16,6 +16,7 @@ from jlm.pieces import Uncertainty
 from jlm.search import CLOSE
 
 _MAX_REGIMES = 6  # the default
+_FADED = "One piece lost its rows or turned vertical. Fit fewer pieces, or check noise_ratio."
 _REMEDIES = {
     "offsets": "Use fit_intercept=True",
     "curvature": 'Use more pieces (n_regimes="auto"), another border or split_on, or another noise_ratio',
@@ -83,7 +84,7 @@ def _misfit(est: Any, fit: PieceFit) -> Iterator[str]:
 
 def warn_of_pieces(est: Any, fit: PieceFit) -> None:
     if not fit.optimum.converged:
-        advice = "Raise max_iter, or fit fewer pieces."
+        advice = "Raise max_iter, or fit fewer pieces." if fit.optimum.n_iter == est.max_iter else _FADED
         warn([f"The fit did not converge in {fit.optimum.n_iter} turns. {advice}"], ConvergenceWarning)
     found = Uncertainty(fit.problem, fit.optimum.pieces)
     warn(_idle_options(est, fit))

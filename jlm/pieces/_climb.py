@@ -62,7 +62,7 @@ class _Steering:
     def step(self, profile: SoftProfile, slopes: Slopes) -> Offers:
         """The first border along that direction that gains."""
         step, here = self._direction(profile, slopes), slopes.offer
-        stride = _LONGEST / max(np.linalg.norm(step), _LONGEST)
+        stride = _LONGEST / max(float(np.linalg.norm(step)), _LONGEST)
         for _ in range(_MOST_TRIES):
             if (offer := profile(here.borders + stride * step)).value[0] >= here.value[0]:
                 return offer
@@ -73,24 +73,29 @@ class _Steering:
 
 def _soft(problem: Problem, pieces: Pieces, tol: float, max_iter: int, blur: float, scan: bool) -> Optimum:
     steering, converged, n_iter = _Steering(), False, 0
+    likeliest = -np.inf, pieces
     while not converged and n_iter < max_iter:
         profile, n_iter = SoftProfile(problem, pieces, blur), n_iter + 1
         slopes = profile.slopes()
+        if not np.isfinite(slopes.offer.value[0]):  # A piece has faded or gone vertical.
+            break
+        likeliest = max(likeliest, (slopes.offer.before[0], pieces), key=lambda pair: pair[0])
         offer = steering.step(profile, slopes) if slopes.pulls.any() else slopes.offer
         if scan and offer.value[0] < slopes.offer.before[0] + _SETTLED:
             local, steering = offer, _Steering()
             for j in range(len(pieces.border)):
-                offer = scanned(profile, offer, j)
+                offer = scanned(profile, offer, j, tol)
             scan = offer.value[0] > local.value[0] + _SETTLED
-        if not np.isfinite(gain := offer.value[0] - slopes.offer.before[0]):
-            break
+        gain = offer.value[0] - slopes.offer.before[0]
         pieces, converged = offer.pieces(0), not blur and not scan and gain < tol
         if blur and gain < _SETTLED:
             noise, steering = np.sqrt(problem.input_noise(pieces.level.min()).min()), _Steering()
             blur = _SHARPENING * blur * (blur > max(noise / 2, 0.1 / problem.n_rows))
     if problem.split_on is None:
         pieces = pieces._replace(border=normalized(pieces.border))
-    return assessed(problem, pieces)._replace(converged=converged, n_iter=n_iter)
+    if not np.isfinite((found := assessed(problem, pieces)).score):
+        found, converged = assessed(problem, likeliest[1]), False
+    return found._replace(converged=converged, n_iter=n_iter)
 
 
 def assessed(problem: Problem, pieces: Pieces) -> Optimum:
@@ -105,7 +110,7 @@ def _sorted(problem: Problem, pieces: Pieces, tol: float, max_iter: int) -> Opti
     converged, n_iter = False, 0
     while not converged and n_iter < max_iter:
         profile, n_iter = SortedProfile(problem, pieces), n_iter + 1
-        before, offer = profile(pieces.border[None]).before[0], settled(profile)
+        before, offer = profile(pieces.border[None]).before[0], settled(profile, tol)
         if not np.isfinite(offer.value[0]):
             break
         pieces, converged = offer.pieces(0), bool(abs(offer.value[0] - before) < tol)
@@ -115,7 +120,7 @@ def _sorted(problem: Problem, pieces: Pieces, tol: float, max_iter: int) -> Opti
 def climb(problem: Problem, pieces: Pieces, tol: float, max_iter: int, blur: float, scan: bool = False) -> Optimum:
     """It has converged once a turn gains less than `tol`. With `scan`, noisy thresholds may leap to a higher peak."""
     if problem.is_sorted:
-        found = _sorted(problem, pieces, tol / 1000, max_iter)  # Its turns are cheap.
+        found = _sorted(problem, pieces, tol**2, max_iter)  # Its steps are exact, so further digits are cheap.
     elif problem.split_on is None:
         found = _soft(problem, pieces, tol, max_iter, blur * (len(pieces.maps) > 1), False)
     else:

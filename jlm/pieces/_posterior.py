@@ -62,7 +62,9 @@ def values_at(profile: Profile, j: int, places: Floats, peak: float = -np.inf) -
     value, maps = offers.value, offers.maps
     if not profile.problem.is_sorted:
         gains = np.where(np.isfinite(value), value - np.nan_to_num(offers.before), 0.0)
-        for i in np.flatnonzero((gains > _SETTLED) & (value + gains > max(peak, value.max()) - 2 * _NEGLIGIBLE)):
+        for i in np.flatnonzero(
+            (gains > _SETTLED) & (value + gains > max(peak, value.max()) - 2 * _NEGLIGIBLE)
+        ).tolist():
             value[i], pieces = refitted(profile, offers.pieces(i), _SETTLED, _MOST_STEPS)
             maps[i] = pieces.maps
     return value, np.nan_to_num(maps)

@@ -78,6 +78,10 @@ class Problem:
         return (level * self.shape + bars)[: self.data.n_inputs]
 
     @cached_property
+    def has_noisy_inputs(self) -> bool:
+        return self.data.has_noisy_inputs
+
+    @cached_property
     def is_sharp(self) -> bool:
         """The measured inputs say on which side of a border each row lies."""
         return not self.input_noise(1.0)[slice(None) if self.split_on is None else self.split_on].any()
@@ -200,6 +204,7 @@ class Problem:
         sides = [side[0] for side in (parameters.coef, parameters.intercept) if side is not None]
         level = to_numpy(parameters.noise_var[0, :, n_inputs]) / self.shape[n_inputs] * np.ones(model.n_regimes)
         law: Any = parameters.switching
+        level = level if self.known_level is None else np.full_like(level, self.known_level)
         center = to_numpy(law.center) if self.split_on is None else self.center
         problem = replace(self, center=center, true_inputs=parameters.inputs.public(0)).prepared()
         return problem, Pieces(to_numpy(torch.cat(sides, 2)), level, to_numpy(law.coef[0]))

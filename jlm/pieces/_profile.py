@@ -34,7 +34,8 @@ class Offers(NamedTuple):
 
     def best(self) -> "Offers":
         one = [self.value.argmax()]
-        return Offers(*(field[one] for field in self[:-1]), Sums(*(field[one] for field in self.sums)))  # type: ignore[call-arg]
+        sums = Sums(*(field[one] for field in self.sums))
+        return Offers(self.borders[one], self.value[one], self.before[one], self.maps[one], self.level[one], sums)
 
 
 class Profile:
@@ -53,7 +54,7 @@ class Profile:
     def _offers(self, borders: Floats, before: Floats, sums: Sums) -> Offers:
         gain, maps, level = self.projection.step(sums, borders)
         is_sound = (sums.totals[..., 0] > self.problem.min_rows - 0.5).all(1) & np.isfinite(before + gain)
-        if self.problem.data.has_noisy_inputs:  # A piece that turns vertical has no optimum.
+        if self.problem.has_noisy_inputs:  # A piece that turns vertical has no optimum.
             is_sound &= np.abs(maps[..., : self.problem.data.n_inputs]).max((1, 2, 3)) < _STEEPEST
         return Offers(borders, np.where(is_sound, before + gain, -np.inf), before, maps, level, sums)
 

@@ -8,7 +8,9 @@ from jlm._checks import Floats
 from jlm.pieces._problem import Pieces, Problem
 
 _RIDGE = 1e-13  # relative to a matrix's trace. It only shortens steps in directions that no row informs.
+_PRIOR_ROWS = 2.0  # of pure input noise. It is the α of Fuller (1987), and moves Θ by the order of 1 / N.
 _STEEPEST_FALL = 0.1  # of a scatter beyond error bars in one step, since its optimum may be 0
+_MOST_TRUSTED = 0.1  # of the gain that such a step promises, which is no lower bound
 
 
 class Sums(NamedTuple):
@@ -62,9 +64,12 @@ class Projection:
         scalars = [np.ones_like(squares), squares, -(squares + volume) / 2]
         self.vectors = np.concatenate([self.terms, self.weighed], 1)  # (K, T + Ny, N)
         self._typical = self.precision[:, 0]
+        self._prior = np.zeros((n_regimes, n_terms, n_terms))
+        self._prior[:, :n_inputs, :n_inputs] = _PRIOR_ROWS * (n_regimes > 1) * np.median(self._noise, 1)
         if problem.errors is not None:  # A row's precision is taken as a multiple of a typical one, for the steps.
             factor = np.exp(-volume / n_outputs)
             self._typical = (self.precision / factor[..., None, None]).mean(1)
+            self._prior *= np.median(factor, 1)[:, None, None]
             self.vectors[:, :n_terms] *= np.sqrt(factor)[:, None]
             self.vectors[:, n_terms:] /= np.sqrt(factor)[:, None]
             share = self.precision * (shape := problem.shape[n_inputs:])
@@ -103,8 +108,10 @@ class Projection:
         return self._constrained(sums, borders, joint_slopes(maps, self.problem.split_on) * free[:, None])[1]
 
     def _blocks(self, sums: Sums) -> tuple[Floats, Floats]:
-        n_terms = self.pieces.maps.shape[2]
-        return sums.scatter[..., :n_terms, :n_terms], sums.scatter[..., n_terms:, :n_terms]
+        """Σ t tᵀ and the gradient. A prior that is flat in the angle keeps narrow pieces from going vertical."""
+        maps, n_terms = self.pieces.maps, self.pieces.maps.shape[2]
+        terms, gradient = sums.scatter[..., :n_terms, :n_terms], sums.scatter[..., n_terms:, :n_terms]
+        return terms + self._prior, gradient - self._typical @ maps @ self._prior
 
     def _constrained(self, sums: Sums, borders: Floats, slopes: Floats | None = None) -> tuple[Floats, Floats]:
         """The changes of the maps, and of the thresholds if the joints' `slopes` in those are given."""
@@ -126,7 +133,8 @@ class Projection:
             matrix = whole + _RIDGE * np.diag(np.repeat([1.0, -1.0], ties.shape[:0:-1]))
             right = np.hstack([right / unit, np.zeros((n_borders, ties.shape[2] - size)), -gaps @ maps.ravel()])
         solved = np.linalg.solve(matrix if self.problem.joined else _ridged(matrix), right[..., None])[..., 0]
-        return (solved[:, :size] @ flat.T).reshape(gradient.shape), solved[:, size : size + len(maps) - 1]
+        change: Floats = (solved[:, :size] @ flat.T).reshape(n_borders, *maps.shape)
+        return change, solved[:, size : size + len(maps) - 1].astype(float)
 
     def _level(self, totals: Floats, gains: Floats) -> tuple[Floats, Floats]:
         problem, level = self.problem, self.pieces.level * np.ones_like(gains)
@@ -143,7 +151,7 @@ class Projection:
         else:
             score, information = totals[..., 3], np.maximum(totals[..., 4], 1e-100)
             new = np.maximum(old + score / information, np.maximum(_STEEPEST_FALL * old, problem.floor))
-            gain = (new - old) * (score - information * (new - old) / 2)
+            gain = np.minimum((new - old) * (score - information * (new - old) / 2), _MOST_TRUSTED)
         return gain.sum(1), new * np.ones_like(level)
 
 

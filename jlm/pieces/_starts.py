@@ -23,9 +23,9 @@ _MOST_ORDERS = 720
 _MOST_AXES = 8
 
 
-def _design(problem: Problem) -> Floats:
-    """(N, T + Ny) terms and outputs, for least squares."""
-    n_inputs, z = problem.data.n_inputs, problem.z
+def _design(problem: Problem, rows: np.ndarray) -> Floats:
+    """(n, T + Ny) terms and outputs, for least squares."""
+    n_inputs, z = problem.data.n_inputs, problem.z[:, rows]
     outputs = z[n_inputs:-1] / np.sqrt(problem.shape[n_inputs:, None])
     return np.vstack([z[:n_inputs], z[-1:][: problem.data.intercept], outputs]).T
 
@@ -35,7 +35,7 @@ def _positions(problem: Problem, rows: Ints) -> Floats:
     if problem.split_on is not None:
         return problem.x[[problem.split_on]][:, rows]
     inputs = problem.x[:, rows].T - problem.x[:, rows].mean(1)
-    terms, outputs = np.hsplit(_design(problem)[rows], [problem.data.n_terms])
+    terms, outputs = np.hsplit(_design(problem, rows), [problem.data.n_terms])
     residuals = outputs - terms @ np.linalg.lstsq(terms, outputs)[0]
     white, found = np.linalg.svd(inputs, full_matrices=False)[0] * np.sqrt(len(rows)), [*inputs.T[:_MOST_AXES]]
     # A kink or a step bends the residuals along its normal (Li 1992), and regimes of unequal spread tilt their size.
@@ -57,7 +57,7 @@ def _positions(problem: Problem, rows: Ints) -> Floats:
 
 def cuts(problem: Problem, rows: Ints, n_cuts: int) -> list[tuple[float, Ints]]:
     """For each line-up of some rows, from the best: its cuts' fall in the sum of squares, and their (n,) labels."""
-    design, found, n_outputs = _design(problem)[rows], [], problem.data.n_outputs
+    design, found, n_outputs = _design(problem, rows), [], problem.data.n_outputs
     for position in _positions(problem, rows):
         order = np.argsort(position, kind="stable")
         places = np.flatnonzero(np.diff(position[order]) > 0) + 1
@@ -88,17 +88,18 @@ def splits(problem: Problem, labels: Ints) -> Iterator[tuple[float, Ints]]:
                 yield fall, found
 
 
+def squares(problem: Problem, rows: np.ndarray) -> float:
+    """What least squares leaves of some rows."""
+    terms, outputs = np.hsplit(_design(problem, rows), [problem.data.n_terms])
+    return float(np.square(outputs - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ outputs)[0]).sum())
+
+
 def merges(problem: Problem, labels: Ints, pairs: Ints) -> Iterator[tuple[float, Ints]]:
     """Each of some pairs of pieces as one, with the fall in the sum of squares, which is negative."""
-    design, n_terms = _design(problem), problem.data.n_terms
-
-    def squares(rows: np.ndarray) -> float:
-        terms, outputs = np.hsplit(design[rows], [n_terms])
-        return float(np.square(outputs - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ outputs)[0]).sum())
-
     for k, j in pairs:
-        found = np.where(labels == j, k, labels - (labels > j))
-        yield squares(labels == k) + squares(labels == j) - squares((labels == k) | (labels == j)), found
+        first, second = labels == k, labels == j
+        fall = squares(problem, first) + squares(problem, second) - squares(problem, first | second)
+        yield fall, np.where(second, k, labels - (labels > j))
 
 
 def _border(problem: Problem, labels: Ints, n_regimes: int) -> Floats:

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, null_space
 from scipy.special import ndtri
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import to_numpy
+from jlm._tensors import TINY, to_numpy
 from jlm.pieces._borders import equations, neighbours, steepness
 from jlm.pieces._climb import FIRST_BLUR
 from jlm.pieces._density import gap_around, other_density
@@ -17,6 +17,7 @@ from jlm.pieces._posterior import Places, posterior, values_at
 from jlm.pieces._problem import Pieces, Problem
 from jlm.pieces._profile import Profile, Slopes, SoftProfile, profile_of
 from jlm.pieces._projection import Projection, joint_slopes, joints
+from jlm.pieces._starts import squares
 from jlm.pieces._thresholds import span
 
 _FLAT = 1e-9  # an eigenvalue of the information, scaled to unit diagonal, that counts as none
@@ -132,7 +133,7 @@ class Uncertainty:
         pull = np.abs(slopes.pulls).sum(0)
         near = np.flatnonzero(pull > _LOADING * pull.max())
         some, missed = problem.rows(near).subsample(_NEAR_ROWS), np.zeros_like(cov)
-        nudges = _NUDGE * np.sqrt(pieces.level.min()) * np.eye(size + 1, size, -1)
+        nudges = _NUDGE / np.sqrt(self._profile.projection.precision.max()) * np.eye(size + 1, size, -1)
         nudged = (pieces._replace(maps=pieces.maps + nudge.reshape(pieces.maps.shape)) for nudge in nudges)
         here, *there = (SoftProfile(some, each, blur).slopes().gradient for each in nudged)
         missed[size:, :size] = (here - there).T / nudges.max() * len(near) / some.n_rows
@@ -143,30 +144,47 @@ class Uncertainty:
         shift = change @ inverse[:, size:] @ pull * len(near) / some.n_rows
         return change @ cov @ change.T + np.outer(shift, shift)
 
-    @cached_property
-    def undetermined(self) -> Ints:
-        """The places among `pairs` of the pieces that differ by less than a border could gain by chance."""
-        problem, (maps, level, _), counts = self.problem, self.pieces, self.counts
-        meat, size = self._information[1], maps[0].size
+    def _gains_by_wald(self) -> Floats:
+        """(B,) in log-likelihood, from giving each pair its own coefficients."""
+        maps, meat = self.pieces.maps, self._information[1]
         cov = (
             _sandwich(self._basis(False), meat, meat)
             .cov[: maps.size, : maps.size]
-            .reshape(len(maps), size, len(maps), size)
+            .reshape((len(maps), maps[0].size) * 2)
         )
-        gains = np.zeros(len(self.pairs))
-        for place, (k, j) in enumerate(self.pairs):
-            gap, spread = (maps[k] - maps[j]).ravel(), cov[k, :, k] + cov[j, :, j] - cov[k, :, j] - cov[j, :, k]
-            gains[place] = gap @ np.linalg.pinv(spread, _FLAT, hermitian=True) @ gap / 2
-            variances = level[[k, j]] + (0.0 if problem.errors is None else self._typical_error)
-            pooled = np.average(variances, weights=counts[[k, j]] + _FLAT)
-            gains[place] += problem.data.n_outputs * counts[[k, j]] @ np.log(pooled / variances) / 2
-        return np.flatnonzero(gains < problem.price_of_piece(len(maps)))
+        gaps = [
+            ((maps[k] - maps[j]).ravel(), cov[k, :, k] + cov[j, :, j] - cov[k, :, j] - cov[j, :, k])
+            for k, j in self.pairs
+        ]
+        return np.array([gap @ np.linalg.pinv(spread, _FLAT, hermitian=True) @ gap / 2 for gap, spread in gaps])
+
+    def _gains_by_least_squares(self) -> Floats:
+        """The same on the measured inputs. Wald's overstates it for a narrow piece that noise has made steep."""
+        problem, labels = self.problem, self.problem.law(self.pieces.border[None]).public(0).regimes(self.problem.x.T)
+        gains = []
+        for first, second in labels == self.pairs[..., None]:
+            apart, together = squares(problem, first) + squares(problem, second), squares(problem, first | second)
+            gains.append(
+                (first | second).sum() * problem.data.n_outputs * np.log((together + TINY) / (apart + TINY)) / 2
+            )
+        return np.array(gains)
+
+    @cached_property
+    def undetermined(self) -> Ints:
+        """The places among `pairs` of the pieces that differ by less than a border could gain by chance."""
+        problem, gains = self.problem, self._gains_by_wald()
+        gains = gains if problem.is_sharp else np.minimum(gains, self._gains_by_least_squares())
+        counts = self.counts[self.pairs] + _FLAT
+        variances = self.pieces.level[self.pairs] + (0.0 if problem.errors is None else self._typical_error)
+        pooled = (counts * variances).sum(1, keepdims=True) / counts.sum(1, keepdims=True)
+        gains += problem.data.n_outputs * (counts * np.log(pooled / variances)).sum(1) / 2
+        return np.flatnonzero(gains < problem.price_of_piece(len(self.counts)))
 
     @property
     def unidentified(self) -> np.ndarray:
         """(K,) the pieces that would not be determined even if the borders were known."""
         maps = self.pieces.maps
-        return self._given_border.unidentified[: maps.size].reshape(len(maps), -1).any(1)
+        return self._given_border.unidentified[: maps.size].reshape(len(maps), -1).sum(1) > 0
 
     @property
     def _typical_error(self) -> float:

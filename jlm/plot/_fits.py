@@ -89,7 +89,7 @@ def regimes(
     moved = y[:, output] - np.where(labels >= 0, ((x - mean) * slopes[labels])[:, others].sum(1), 0.0)
     _scatter(ax, np.column_stack([x[:, input], moved]), labels)
     spans = spans_of(est, x[:, input], labels, input)
-    points = mean + np.linspace(*spans.T, _BAND).T.reshape(-1, 1) * ~others
+    points = mean + np.linspace(spans[:, 0], spans[:, 1], _BAND).T.reshape(-1, 1) * ~others
     level = level if _has_intervals(est, x, given) else None
     bands = None if level is None else _band(est, X, Y, points, level, given)[:, :, output]
     for k in np.flatnonzero(spans[:, 0] < spans[:, 1]):

@@ -22,8 +22,9 @@ def inapplicable(estimator):
     checks = {"check_sample_weight_equivalence_on_dense_data": "it fits 30 inputs to 15 rows, which is refused"}
     if estimator.get_params().get("n_regimes") == 2:
         checks["check_regressor_multioutput"] = "its 11 rows cannot determine two regimes of 10 inputs"
-    if isinstance(estimator, jlm.ChangePointRegression):
+    if isinstance(estimator, jlm.ChangePointRegression | jlm.PiecewiseRegression):
         checks["check_regressor_multioutput"] = "its 11 rows cannot determine 10 slopes, an intercept and the noise"
+    if isinstance(estimator, jlm.ChangePointRegression):
         checks["check_estimators_empty_data_messages"] = "a record may have no inputs"
     return checks
 
@@ -35,6 +36,7 @@ def inapplicable(estimator):
         jlm.JumpRegression(1, max_iter=30),
         jlm.BayesianJumpRegression(1, input_model="shared", noise_ratio=0, n_draws=100, random_state=0),
         jlm.ChangePointRegression(noise_ratio=0),
+        jlm.PiecewiseRegression("auto", noise_ratio=0, max_regimes=2),
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),

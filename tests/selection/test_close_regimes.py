@@ -82,3 +82,9 @@ def test_criteria_in_a_study_share_their_fits_and_give_what_they_give_alone(monk
     assert len(searches) == 2
     for column in ("n_regimes", "input_mse"):
         assert_array_equal(together[column], np.concatenate([rows([name])[column] for name in selectors]))
+
+
+def test_the_bootstrap_does_not_take_a_learned_density_for_a_regime():
+    test = {"bootstrap": jlm.RegimeSelector(candidates=(1, 2), criterion="bootstrap", n_bootstrap=19)}
+    found = jlm.compare(test, jlm.datasets.siso_jump(slopes=[0.7], random_state=1), 30, 16, random_state=0)
+    assert found.summary()["right_n_regimes"][0] > 0.8

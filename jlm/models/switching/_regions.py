@@ -39,7 +39,7 @@ class RegionSwitching(BorderSwitching):
         if self.quadratic is not None:
             self._set(quadratic=frozen("quadratic", self.quadratic, (3,), "(K, Nd, Nd)"))
         shape = (len(self.offset), len(center))
-        if linear.shape != shape or np.shape(self.quadratic) not in ((), (*shape, len(center))):
+        if linear.shape != shape or (self.quadratic is not None and self.quadratic.shape != (*shape, len(center))):
             raise ValueError("Regions need offset (K,), linear (K, Nd), quadratic (K, Nd, Nd) and center (Nd,).")
         if len(np.unique(self._coef(), axis=0)) < len(linear):
             raise ValueError("Two regimes have the same offset, linear and quadratic, so no border parts them.")
