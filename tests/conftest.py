@@ -30,7 +30,6 @@ def _repeatable_entropy(monkeypatch):
     """Fits without a random_state draw the same numbers in every run of a test."""
     monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
     np.random.seed(0)  # noqa: NPY002
-    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")

@@ -90,6 +90,13 @@ def changes_says(swings, relation, **_):
     assert relation.coef_.ravel() == pytest.approx([1, 2.4, 1, 1], abs=0.3)
 
 
+def pieces_says(est, exact, plane, X, y, **_):
+    lower, upper = np.vstack([est.confidence_intervals(X, y).coef.reshape(2, 2), est.threshold_intervals(X, y)]).T
+    assert ((lower < [1, 0.1, 6]) & (upper > [1, 0.1, 6])).all()
+    assert exact.confidence_intervals(X, y).coef[0, 0, 0, 1] < 1
+    assert plane.borders_[0] == pytest.approx([-0.5, 1, 1], abs=0.15)
+
+
 def compare_says(summary, gain, **_):
     scs, algebraic, local, em, mine = curves(summary, "mse_over_crb")
     assert max(*scs[1:], *em[1:]) < 1.5 < min(*algebraic, *local)
@@ -117,6 +124,7 @@ CLAIMS = {
     "compare": compare_says,
     "diagnose": diagnose_says,
     "changes": changes_says,
+    "pieces": pieces_says,
 }
 
 

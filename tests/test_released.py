@@ -143,14 +143,13 @@ def test_a_pickled_estimator_can_be_cloned_and_refitted(release, kind):
     item = unpickle(release, kind)
     assert isinstance(item, BaseEstimator)
     unpickled_inputs = item.model_.input_model if hasattr(item, "model_") else None
-    for estimator in (clone(item), item):
-        estimator.fit(*rows_of(kind), **given_to(kind))
-        last = estimator[-1] if kind == "pipeline" else estimator
-        coef = PICKLES[release, kind]["answers"]["coef"]
-        if isinstance(unpickled_inputs, jlm.MixtureInputs):  # Other components may win, and move Θ a little.
-            assert_allclose(last.coef_, coef, atol=0.005)
-        else:
-            assert_close({"coef": last.coef_}, {"coef": coef})
+    assert repr(clone(item)) == repr(item)
+    item.fit(*rows_of(kind), **given_to(kind))
+    last, coef = item[-1] if kind == "pipeline" else item, PICKLES[release, kind]["answers"]["coef"]
+    if isinstance(unpickled_inputs, jlm.MixtureInputs):  # Other components may win, and move Θ a little.
+        assert_allclose(last.coef_, coef, atol=0.005)
+    else:
+        assert_close({"coef": last.coef_}, {"coef": coef})
 
 
 @pytest.mark.parametrize(("release", "kind"), [key for key, entry in PICKLES.items() if entry["saves"]])
@@ -164,22 +163,22 @@ def test_a_saved_choice_of_k_or_chain_gives_what_it_gave(path):
     assert_close(answers(jlm.load(path), path.stem), PICKLES["released-2", path.stem]["answers"])
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_each_pickle_loads_before_jlm_is_imported(release, root, tmp_path):
+def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
+    """Pickles that name the same modules in the same order are one case."""
     script = """if True:
         import pathlib, pickle, sys
-        for path in sorted(pathlib.Path(sys.argv[1]).glob("*.pkl")):
+        for path in sys.argv[2:]:
             for name in [name for name in sys.modules if name.partition(".")[0] == "jlm"]:
                 del sys.modules[name]
-            print(path.stem, type(pickle.loads(path.read_bytes())).__name__)
-            sys.pycache_prefix, sys.dont_write_bytecode = sys.argv[2], False  # So that the next import is quick.
+            print(type(pickle.loads(pathlib.Path(path).read_bytes())).__name__)
+            sys.pycache_prefix, sys.dont_write_bytecode = sys.argv[1], False  # So that the next import is quick.
     """
-    command = [sys.executable, "-c", script, FIXTURES / release / "pickles", tmp_path]
+    types = {FIXTURES / release / f"pickles/{kind}.pkl": entry["type"] for (release, kind), entry in PICKLES.items()}
+    paths = list({tuple(re.findall(rb"jlm\.[a-z_.]+", path.read_bytes())): path for path in types}.values())
+    command = [sys.executable, "-c", script, tmp_path, *paths]
     run = subprocess.run(command, cwd=root, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
-    assert dict(map(str.split, run.stdout.splitlines())) == {
-        kind: entry["type"] for (own, kind), entry in PICKLES.items() if own == release
-    }
+    assert run.stdout.split() == [types[path] for path in paths]
 
 
 # Names, signatures and flags

@@ -80,6 +80,7 @@ VERSION_4 = {
 }
 VERSION_5 = {
     "thresholds": lambda: jlm.PiecewiseRegression("auto", split_on="größe", noise_ratio=0, max_regimes=2).fit(X, Y),
+    "joined": lambda: jlm.PiecewiseRegression(3, continuous=True, noise_ratio=0).fit(X, Y),
     "regions": lambda: jlm.PiecewiseRegression(border="quadratic", fit_intercept=False).fit(X, Y),
 }
 KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5

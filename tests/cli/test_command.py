@@ -58,6 +58,8 @@ def run(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_json_is_the_librarys_answer(run, flags, options, given):
+    if flags:  # The search for a mixture of inputs takes most of the time, and once is enough.
+        flags, options = [*flags, "--input-model", "shared"], options | {"input_model": "shared"}
     status, out, err = run(*FIT, *flags, "--seed", "3", "--json")
     fit, found = (
         jlm.JumpRegression(fit_intercept=True, random_state=3, **options).fit(DATA.X, DATA.Y, **given),

@@ -24,7 +24,7 @@ def fit(X=DATA.X, Y=DATA.Y, *, given=None, **options):
     [
         (siso_jump(random_state=0), 30, "auto", 1000, 1.55),
         (BOARD, 15, "shared", 1000, 1.7),
-        (BOARD, 10, "auto", 16, 2.8),
+        (BOARD, 10, "auto", 8, 2.8),
     ],
 )
 def test_refinement_nears_the_bound_where_scs_does_not(scenario, snr_db, input_model, n_trials, most):

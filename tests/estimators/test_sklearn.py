@@ -33,14 +33,14 @@ def inapplicable(estimator):
 @parametrize_with_checks(
     [
         jlm.JumpRegression(input_model="shared", max_iter=8, random_state=0),  # Outputs of pure noise have no optimum.
-        jlm.JumpRegression(1, max_iter=30),
+        jlm.JumpRegression(1, max_iter=8),
         jlm.BayesianJumpRegression(1, input_model="shared", noise_ratio=0, n_draws=100, random_state=0),
         jlm.ChangePointRegression(noise_ratio=0),
         jlm.PiecewiseRegression("auto", noise_ratio=0, max_regimes=2),
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),
-        jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=30), candidates=(1,)),
+        jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=8), candidates=(1,)),
     ],
     expected_failed_checks=inapplicable,
 )

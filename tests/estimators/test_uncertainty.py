@@ -75,7 +75,7 @@ def test_intervals_cover_and_those_that_trust_the_labels_do_not():
     scenario, honest, naive = siso_jump(random_state=0), [], []
     for seed in range(150):
         data = scenario.sample(27, seed)
-        fit = jlm.JumpRegression().fit(data.X, data.Y)
+        fit = jlm.JumpRegression(input_model="shared").fit(data.X, data.Y)
         low, high = np.moveaxis(fit.confidence_intervals(data.X, data.Y).coef, -1, 0)
         honest.append((low < scenario.coef) & (scenario.coef < high))
         joint = jlm.joint_ml(data.X, data.Y, fit.labels_)

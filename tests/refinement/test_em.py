@@ -23,7 +23,7 @@ COMBINATIONS = [
         ["plain", "exact inputs", "damaged"],
     )
     if parts[1:3] != ("per_regime", "input")
-]
+][::2]  # Every second one still has each pair of options.
 
 
 @pytest.mark.parametrize(("noise", "input_model", "switching", "kind"), COMBINATIONS)

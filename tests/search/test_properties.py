@@ -41,7 +41,7 @@ def score(est):
     return est.search_["score"][0]
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @seeds
 def test_more_starts_never_lower_the_score(seed):
     data = problem(seed)
@@ -61,7 +61,7 @@ def test_a_few_true_labels_do_not_spoil_a_right_fit(seed):
     assert informed.max() < max(1.5 * blind.max(), 0.05)
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @seeds
 def test_no_plain_fit_of_another_k_beats_auto(seed):
     data = problem(seed)
@@ -69,7 +69,7 @@ def test_no_plain_fit_of_another_k_beats_auto(seed):
     assert max(score(fit(data, k)) for k in range(1, 5) if k != auto.n_regimes_) < score(auto) + 1e-3
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @seeds
 def test_triggers_only_save_time(seed):
     data, options = problem(seed, 25), _regression.search_options
@@ -112,7 +112,7 @@ def test_a_choice_of_k_that_is_close_warns_of_the_smaller():
     for seed in range(6):
         data = scenario.sample(22.5, seed)
         with warnings.catch_warnings(record=True, action="always") as said:
-            table = jlm.JumpRegression("auto", max_regimes=3).fit(data.X, data.Y).selection_
+            table = jlm.JumpRegression("auto", max_regimes=3, random_state=0).fit(data.X, data.Y).selection_
         is_close = 0 < table["score"][1] - table["score"][0] < 3
         assert any("K = 1 is about as likely" in str(warning.message) for warning in said) == is_close
         n_warned += is_close

@@ -111,7 +111,7 @@ def test_both_laws(switching, criterion):
         else chessboard(200, n_cells=2, random_state=0)
     )
     settings = {"n_bootstrap": 19, "n_folds": 2}
-    options = {"switching": switching, "max_iter": 40}
+    options = {"switching": switching, "max_iter": 40, "input_model": "shared" if criterion == "cv" else "auto"}
     assert select(scenario.sample(28, 0), criterion=criterion, settings=settings, **options).n_regimes == 2
 
 
