@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from jlm._checks import Ints
 from jlm._tensors import to_tensor
 from jlm._warnings import warn
 from jlm.diagnostics import Screening, implausible_noise_ratio, thin_regimes
@@ -68,11 +69,29 @@ def _order(est: Any, fit: PieceFit) -> Iterator[str]:
         )
 
 
+def _user_rows(fit: PieceFit) -> Ints:
+    """The user's number of each of the problem's rows."""
+    problem = fit.problem
+    return (
+        np.argsort(fit.fitted_to[0][:, problem.split_on], kind="stable")
+        if problem.is_sorted
+        else np.arange(problem.n_rows)
+    )
+
+
+def _far_rows(fit: PieceFit, found: Uncertainty) -> Iterator[str]:
+    if len(far := found.far_rows):
+        yield (
+            f"{len(far)} of the rows (the first is row {_user_rows(fit)[far].min()}) lie far from their piece. They "
+            "may be gross errors, or a small piece that the fit has missed. Correct them, or fit more pieces."
+        )
+
+
 def _misfit(est: Any, fit: PieceFit) -> Iterator[str]:
     problem, labels = fit.problem, fit.optimum.labels
     data, family = problem.data, fit.model._family
     if problem.is_sorted:  # The test of autocorrelation needs the user's order.
-        order = np.argsort(fit.fitted_to[0][:, problem.split_on], kind="stable").argsort()
+        order = _user_rows(fit).argsort()
         data, labels = data.rows(to_tensor(order)), labels[order]
     if problem.known_level is not None:
         family = replace(family, noise=KnownNoisePart(family.dims))
@@ -90,4 +109,4 @@ def warn_of_pieces(est: Any, fit: PieceFit) -> None:
     warn(_idle_options(est, fit))
     warn(list(_borders(found)) or thin_regimes(fit.problem.data, to_tensor(found.counts)))
     warn(_order(est, fit))
-    warn(_misfit(est, fit))
+    warn(list(_misfit(est, fit)) or _far_rows(fit, found))

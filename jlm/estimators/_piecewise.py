@@ -9,7 +9,8 @@ import torch
 from jlm._checks import Floats, Generators, Ints, Seed, check_fraction
 from jlm._text import Report
 from jlm.estimators._base import EstimatorWithErrors
-from jlm.estimators._piece_fits import PieceFit, fit_pieces, piece_errors, problem_of
+from jlm.estimators._piece_fits import PieceFit, fit_pieces, piece_errors
+from jlm.estimators._piece_options import problem_of
 from jlm.estimators._piece_review import warn_of_pieces
 from jlm.estimators._piece_summary import format_pieces
 from jlm.models import Noise

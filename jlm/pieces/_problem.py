@@ -77,6 +77,12 @@ class Problem:
         bars = 0.0 if (typical := self.data.typical_errors) is None else to_numpy(typical[0])
         return (level * self.shape + bars)[: self.data.n_inputs]
 
+    @property
+    def level_of_errors(self) -> float:
+        """That at which the outputs' noise would equal their typical error bars."""
+        bars, outputs = self.data.typical_errors, slice(self.data.n_inputs, None)
+        return 0.0 if bars is None else float(np.mean(to_numpy(bars[0])[outputs] / self.shape[outputs]))
+
     @cached_property
     def has_noisy_inputs(self) -> bool:
         return self.data.has_noisy_inputs

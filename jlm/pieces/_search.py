@@ -77,9 +77,8 @@ def _on_all_rows(problem: Problem, found: Optimum, n_rows: int, max_iter: int) -
         some = problem.subsample(n_rows * _GROWTH)
         # The borders are known to about one row of those that were seen.
         blur = problem.is_sharp * problem.data.n_inputs * 4 / n_rows if some.n_rows > n_rows else 0.0
-        found = climb(
-            some, found.pieces, _TOL if some is problem else _ROUGH_TOL, max_iter, blur, some.n_rows <= _SCANNED_ROWS
-        )
+        tol = _TOL if some is problem else _ROUGH_TOL
+        found = climb(some, found.pieces, tol, max_iter, blur, scan=some.n_rows <= _SCANNED_ROWS)
         if some is problem:
             return found
         n_rows = some.n_rows

@@ -221,7 +221,7 @@ def convergence(est: JumpEstimator, *, ax: Axes | None = None) -> Axes:
     """How far the winning run's objective was from its final value after each pass."""
     check_is_fitted(est)
     if not hasattr(est, "history_"):
-        raise ValueError(f"{type(est).__name__} does not iterate, so it has no history. Pass a JumpRegression.")
+        raise ValueError(f"{type(est).__name__} keeps no history of its passes. Pass a JumpRegression.")
     ax, gap = axes_or_new(ax), est.history_[-1] - est.history_[:-1]
     ax.plot(gap, marker="o", markersize=3)
     if (gap > 0).any():

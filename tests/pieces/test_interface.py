@@ -135,3 +135,9 @@ def test_jump_regression_points_here_when_a_gates_piece_returns_without_need():
     est = jlm.JumpRegression(3, fit_intercept=True, noise_ratio=0, switching="input", random_state=0)
     assert "a regime returns" in said(est, t, np.interp(t[:, 0], [0, 200, 420, 599], [0, 30, 140, 319]) + 15 * noise)
     assert not said(est.set_params(n_regimes=2), t, 5 * (np.abs(t[:, 0] - 300) < 100) + noise)
+
+
+def test_a_few_far_rows_among_many_are_named():
+    x = np.random.default_rng(0).permutation(40_000)
+    y = 1e-4 * x + 3 * ((x >= 1000) & (x < 1005)) + np.random.default_rng(1).normal(0, 0.1, 40_000)
+    assert "5 of the rows" in said(jlm.PiecewiseRegression(1, noise_ratio=0), x[:, None], y)
