@@ -47,7 +47,7 @@ def _borders(found: Uncertainty) -> Iterator[str]:
     for k, j in found.pairs[found.undetermined[:1]]:
         yield (
             f"The data do not determine the {what} between pieces {k} and {j}: they differ no more than chance would "
-            "make them, so its interval has no bounds. Fit fewer pieces."
+            "make them, so it could lie anywhere. Fit fewer pieces."
         )
     for k in np.flatnonzero(found.unidentified)[: int(not len(found.undetermined))]:
         yield (
@@ -71,12 +71,9 @@ def _order(est: Any, fit: PieceFit) -> Iterator[str]:
 
 def _user_rows(fit: PieceFit) -> Ints:
     """The user's number of each of the problem's rows."""
-    problem = fit.problem
-    return (
-        np.argsort(fit.fitted_to[0][:, problem.split_on], kind="stable")
-        if problem.is_sorted
-        else np.arange(problem.n_rows)
-    )
+    if not fit.problem.is_sorted:
+        return np.arange(fit.problem.n_rows)
+    return np.argsort(fit.fitted_to[0][:, fit.problem.split_on], kind="stable")
 
 
 def _far_rows(fit: PieceFit, found: Uncertainty) -> Iterator[str]:

@@ -120,9 +120,8 @@ class Projection:
         assert design is not None
         flat, size, n_borders = design.reshape(-1, design.shape[2]), design.shape[2], len(terms)
         blocks = self._typical[:, :, None, :, None] * terms[:, :, None, :, None, :]
-        matrix = flat.T @ (blocks.reshape(n_borders, len(maps), *[design.shape[1]] * 2) @ design).reshape(
-            n_borders, *flat.shape
-        )
+        blocks = blocks.reshape(n_borders, len(maps), *[design.shape[1]] * 2)
+        matrix = flat.T @ (blocks @ design).reshape(n_borders, *flat.shape)
         right = gradient.reshape(n_borders, -1) @ flat
         if self.problem.joined:  # Lagrange's conditions, with the thresholds' steps after the parameters.
             gaps, unit = joints(borders, maps.shape, self.problem.split_on), np.einsum("bii->b", matrix)[:, None]

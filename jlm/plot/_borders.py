@@ -14,8 +14,8 @@ def _thresholds(est: Any, input: int) -> np.ndarray:
 
 
 def spans_of(est: Any, position: np.ndarray, labels: np.ndarray, input: int) -> np.ndarray:
-    """(K, 2) where each regime's line is drawn: over its rows, or from threshold to threshold."""
-    spans = np.zeros((est.n_regimes_, 2))
+    """(K, 2) where each regime's line is drawn: over its rows, or from threshold to threshold. NaN without rows."""
+    spans = np.full((est.n_regimes_, 2), np.nan)
     for k in np.unique(labels[(labels >= 0) & ~np.isnan(position)]):
         spans[k] = np.nanmin(position[labels == k]), np.nanmax(position[labels == k])
     if len(thresholds := _thresholds(est, input)):

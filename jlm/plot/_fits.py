@@ -1,5 +1,6 @@
 """Plots of one fit."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from jlm._checks import check_data
+from jlm._checks import check_data, check_fraction
 from jlm._silence import ignoring
 from jlm._tensors import to_numpy
 from jlm.data import standardize
@@ -49,12 +50,15 @@ def _has_intervals(est: Any, x: np.ndarray, given: dict[str, Any]) -> bool:
     """They need the rows that were fitted, and all that came with those."""
     if not hasattr(est, "confidence_band") or getattr(est._as_fitted(), "method", None) == "hard":
         return False
-    return x.shape == est.inputs_.shape and set(est.fitted_with_) == set(given)
+    are_fitted = x.shape == est.inputs_.shape if "error_cov" in given else _are_fitted_rows(est, x)
+    return are_fitted and set(est.fitted_with_) == set(given)
 
 
-def _band(est: Any, X: Any, Y: Any, points: np.ndarray, level: float, given: dict[str, Any]) -> np.ndarray:
-    with ignoring():  # The points have no column names, and the fit has given its warnings.
+def _band(est: Any, X: Any, Y: Any, points: np.ndarray, level: float, given: dict[str, Any]) -> np.ndarray | None:
+    """None for a model that is too large to have standard errors."""
+    with ignoring(), suppress(ValueError):  # The points have no column names, and the fit has given its warnings.
         return est.confidence_band(X, Y, points, level, **{} if hasattr(est, "draws_") else given)
+    return None
 
 
 def regimes(
@@ -89,13 +93,13 @@ def regimes(
     moved = y[:, output] - np.where(labels >= 0, ((x - mean) * slopes[labels])[:, others].sum(1), 0.0)
     _scatter(ax, np.column_stack([x[:, input], moved]), labels)
     spans = spans_of(est, x[:, input], labels, input)
-    points = mean + np.linspace(spans[:, 0], spans[:, 1], _BAND).T.reshape(-1, 1) * ~others
-    level = level if _has_intervals(est, x, given) else None
-    bands = None if level is None else _band(est, X, Y, points, level, given)[:, :, output]
-    for k in np.flatnonzero(spans[:, 0] < spans[:, 1]):
+    points = mean + np.nan_to_num(np.linspace(spans[:, 0], spans[:, 1], _BAND)).T.reshape(-1, 1) * ~others
+    level = check_fraction("level", level) if level is not None and _has_intervals(est, x, given) else None
+    bands = None if level is None else _band(est, X, Y, points, level, given)
+    for k in np.flatnonzero(np.isfinite(spans[:, 0])):
         ax.plot(spans[k], slopes[k, input] * spans[k] + slopes[k] @ mean + est.intercept_[k, output], color=f"C{k}")
         if bands is not None:
-            places, (low, high) = points[k * _BAND :][:_BAND, input], bands[k * _BAND :][:_BAND, k].T
+            places, (low, high) = points[k * _BAND :][:_BAND, input], bands[k * _BAND :][:_BAND, k, output].T
             ax.fill(np.r_[places, places[::-1]], np.r_[low, high[::-1]], color=f"C{k}", alpha=0.25, linewidth=0)
     draw_thresholds(ax, est, X, Y, input, level, given)
     inputs, outputs = column_names(est)

@@ -140,12 +140,8 @@ def _tabulated(found: Covariance, further: dict[str, Floats], method: str, with_
         shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
         warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
     size, switching = errors["coef"].size, errors.pop("switching", None)
-    places = np.dstack(
-        [
-            np.arange(size).reshape(errors["coef"].shape),
-            size + np.arange(errors["intercept"].size).reshape(errors["intercept"].shape),
-        ]
-    ).ravel()
+    of_intercepts = size + np.arange(errors["intercept"].size).reshape(errors["intercept"].shape)
+    places = np.dstack([np.arange(size).reshape(errors["coef"].shape), of_intercepts]).ravel()
     cov = to_numpy(found.cov.masked_fill(found.unidentified | found.unidentified[:, None], torch.inf))
     covs = {"coef_cov": cov[:size, :size], "cov": cov[np.ix_(places, places)]}
     return StandardErrors(**errors, **further, **covs, switching=switching, method=method, unidentified=names)

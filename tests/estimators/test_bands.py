@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -46,3 +47,10 @@ def test_the_covariance_is_in_the_order_of_slopes_and_then_intercept_for_each_re
 def test_the_band_of_a_mean_needs_no_inputs():
     est = jlm.ChangePointRegression(1).fit(None, y := Y + 20 * (np.arange(40) > 20))
     assert_allclose(est.confidence_band(None, y, None)[0], est.confidence_intervals(None, y).intercept)
+
+
+def test_the_plot_draws_the_band_on_the_fitted_rows_only():
+    est = jlm.JumpRegression(1, **EXACT).fit(X[:, :1], Y)
+    (patch,) = jlm.plot.regimes(est, X[:, :1], Y, ax=Figure().subplots()).patches
+    assert_allclose(patch.get_xy()[0], [X[:, 0].min(), est.confidence_band(X[:, :1], Y, X[:, :1].min(0)[None]).flat[0]])
+    assert not jlm.plot.regimes(est, X[:, 1:], Y, ax=Figure().subplots()).patches
