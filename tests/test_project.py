@@ -134,7 +134,7 @@ def test_python_in_the_manual(page):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, namespace)
     assert "jlm" in namespace
-    if page.stem in CLAIMS:
+    if page.parent.name == "tutorials":
         CLAIMS[page.stem](**namespace)
 
 
