@@ -15,7 +15,9 @@ from jlm.estimators._options import model_vector, stopping_rule
 from jlm.estimators._refits import Refitter, coef_over_noise_ratio
 from jlm.estimators._summary import diagnosis_section, format_summary, ratio_section
 from jlm.models import ModelFamily
-from jlm.uncertainty import Replicates, StandardErrors, replicate, standard_errors
+from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
+
+__all__ = ["Intervals", "StandardErrors", "UncertainEstimator"]  # The first release's pickles look for the two here.
 
 _LEVEL = 0.01  # of each test in a diagnosis, which has up to ten
 

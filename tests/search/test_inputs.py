@@ -93,6 +93,7 @@ def test_one_gaussian_stays_where_it_is_enough():
 )
 def test_auto_is_one_gaussian_for_exact_inputs_hard_labels_and_one_regime(options):
     warnings.filterwarnings("ignore", "The residuals show curvature")  # One line through a tent.
+    warnings.filterwarnings("ignore", "The regimes occupy separate regions")  # As they do, and one Gaussian cannot say.
     default, shared = (regression(input_model=name, **options).fit(DATA.X, DATA.Y) for name in ("auto", "shared"))
     assert default.model_ == shared.model_
 
