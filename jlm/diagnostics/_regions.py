@@ -20,9 +20,8 @@ _MATTERS = 4.0  # the ratio of squared errors: predictions would be twice as clo
 
 def _ignored(parameters: Parameters, data: StandardizedData, labels: Ints) -> Iterator[str]:
     n_regimes, z = parameters.coef.shape[1], to_numpy(data.samples.z[0])
-    placed = to_numpy(gaussian_regions(data, one_hot(to_tensor(labels[None], data.scale.device), n_regimes))[0]).argmax(
-        0
-    )
+    members = one_hot(to_tensor(labels[None], data.scale.device), n_regimes)
+    placed = to_numpy(gaussian_regions(data, members)[0]).argmax(0)
     shares = np.bincount(labels, minlength=n_regimes) / len(labels)
     if np.mean(placed != labels) > (1 - _SEPARATE) * (1 - shares @ shares):
         return

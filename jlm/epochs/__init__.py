@@ -1,6 +1,6 @@
 """Records that change at a few epochs: their best segments, and how certain those are. docs/epochs.md explains it."""
 
-from jlm.epochs._costs import Costs, Rows
+from jlm.epochs._costs import LEAST_VARIANCE, Costs, Rows
 from jlm.epochs._partition import counted_among
 from jlm.epochs._record import Record
 from jlm.epochs._recurring import merged, recurring
@@ -10,6 +10,7 @@ from jlm.epochs._search import segments
 from jlm.epochs._uncertainty import epoch_distributions, no_change_p_value, shortest_interval
 
 __all__ = [
+    "LEAST_VARIANCE",
     "Costs",
     "Problem",
     "Record",

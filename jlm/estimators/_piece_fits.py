@@ -76,7 +76,7 @@ class PieceFit(NamedTuple):
 
     def estimates(self) -> dict[str, Any]:
         model, (X, Y, error_cov) = self.model, self.fitted_to
-        is_exact = not self.problem.data.has_noisy_inputs
+        is_exact = not self.problem.has_noisy_inputs
         return {
             "coef_": model.coef.copy(),
             "intercept_": np.zeros(model.coef.shape[:2]) if model.intercept is None else model.intercept.copy(),

@@ -11,6 +11,7 @@ import torch
 from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, to_numpy, to_tensor
 from jlm.data import StandardizedData
+from jlm.epochs import LEAST_VARIANCE
 from jlm.models import (
     BorderLaw,
     Constraints,
@@ -24,8 +25,8 @@ from jlm.models import (
 )
 from jlm.pieces._density import deconvolved, measured_densities, one_gaussian
 
-_LEAST_VARIANCE = 1e-13  # of the outputs' mean square, below which sums of squares have no digits left
-_FEWEST_PRICED_ROWS = 200  # on fewer, the best of all borders beats BIC's price by chance in over 5% of data sets
+_FEWEST_PRICED_ROWS = 200  # on fewer, BIC's price falls faster than the best border's gain by chance
+_RACE_DENSITIES = 3  # of the ever finer ones, so up to four components
 
 
 class Pieces(NamedTuple):
@@ -101,7 +102,7 @@ class Problem:
         """Under the level. Rounded outputs have the noise of their rounding, however often they repeat."""
         of_outputs, step = self.shape[self.data.n_inputs :], self.data.rounding_step
         rounding = 0.0 if step is None or self.errors is not None else np.mean(to_numpy(step) ** 2 / 12 / of_outputs)
-        return float(max(_LEAST_VARIANCE / of_outputs.min(), rounding))
+        return float(max(LEAST_VARIANCE / of_outputs.min(), rounding))
 
     def prepared(self) -> Self:
         """Sorted, or with the density of its inputs."""
@@ -113,7 +114,7 @@ class Problem:
         return replace(self, data=self.data.rows(to_tensor(index)))
 
     def with_fewer_components(self) -> Self:
-        return replace(self, measured=self.measured[:3])
+        return replace(self, measured=self.measured[:_RACE_DENSITIES])
 
     def subsample(self, size: int) -> Self:
         return self if self.n_rows <= size else self.rows(self.data.spread_rows(size))
