@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jlm._checks import Floats, Ints
+from jlm._checks import Ints
 from jlm._tensors import TINY, one_hot, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.epochs import Costs, Rows, counted_among
+from jlm.initializers import Design
 from jlm.models import ModelFamily, Parameters
 from jlm.uncertainty import gaussian_regions
 
@@ -35,26 +35,17 @@ def _ignored(parameters: Parameters, data: StandardizedData, labels: Ints) -> It
         )
 
 
-def _squares(design: Floats, n_terms: int) -> float:
-    terms, outputs = np.hsplit(design, [n_terms])
-    return float(np.square(outputs - terms @ np.linalg.lstsq(terms, outputs)[0]).sum())
-
-
 def _returns(parameters: Parameters, data: StandardizedData) -> Iterator[str]:
     """Along one input. A regime may well own two intervals, so it must gain what BIC asks for the further borders."""
     data = data.rows(data.samples.x[0, 0].argsort())
     labels = to_numpy(parameters.switching.log_weights(data.samples)[0].argmax(0))  # type: ignore[attr-defined]
-    n_regimes, n_rows, z = parameters.coef.shape[1], len(labels), to_numpy(data.samples.z[0])
+    n_regimes, n_rows, design = parameters.coef.shape[1], len(labels), Design.of(data)
     if (n_runs := 1 + int(np.count_nonzero(np.diff(labels)))) <= len(np.unique(labels)):
         return
-    design = np.vstack([z[-1:][: data.intercept], z[:-1]]).T
-    costs, places = (
-        Costs(Rows(design, data.n_terms, data.n_outputs), False, 0.0),
-        np.arange(_PLACES) * n_rows // _PLACES,
-    )
-    edges = np.r_[0, counted_among(costs, places, n_regimes - 1, 1), n_rows]
-    gated = sum(_squares(design[labels == k], data.n_terms) for k in np.unique(labels))
-    gain = n_rows * data.n_outputs * math.log((costs(edges[:-1], edges[1:]).sum() + TINY) / (gated + TINY))
+    if (cut := design.cut(design.inputs[:, 0], n_regimes - 1, 1, _PLACES)) is None:
+        return
+    left, gated = (design.squares_within(own) + TINY for own in (cut.labels, labels))
+    gain = n_rows * data.n_outputs * math.log(left / gated)
     if gain < max(n_runs - n_regimes, 1) * math.log(n_rows):
         yield (
             f"Under the gate a regime returns: the input has {n_runs} intervals, and {n_regimes} fit about as well. "

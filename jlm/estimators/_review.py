@@ -26,7 +26,7 @@ from jlm.estimators._idle import idle_options
 from jlm.estimators._refits import Refitter
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.search import Candidates, has_twins, may_have_twins
-from jlm.uncertainty import blurred_borders, undetermined_slopes
+from jlm.uncertainty import blur_warning, border_blur, undetermined_slopes
 
 _BETTER = 1.0  # in the score
 _REFIT_PASSES = 40  # a remedy that is clearly better shows it early
@@ -68,7 +68,8 @@ def warn_of_model(est: Any, result: FitResult, redundancy: bool = False) -> bool
     if optimum.sound[0]:
         members = one_hot(result.labels[0], result.family.n_regimes)
         warn(undetermined_slopes(result.family, data, result.standard_parameters, members))
-        blurred = list(blurred_borders(result.family, data, result.vector, for_intervals=False)) if at_maximum else []
+        blur = border_blur(result.family, data, result.vector, with_planes=False) if at_maximum else None
+        blurred = list(blur_warning(result.family, blur, for_intervals=False)) if blur else []
         warn(blurred or separate_regions(result.family, data, result.standard_parameters, to_numpy(result.labels[0])))
         warn(_assumptions(est, result))
         warn(_misfit(est, result, set(found)))

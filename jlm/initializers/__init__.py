@@ -1,5 +1,6 @@
 """First labels: SCS, and starts for the cases that SCS cannot serve."""
 
+from jlm.initializers._cuts import PLACES, Cut, Design
 from jlm.initializers._from_labels import vector_from_labels
 from jlm.initializers._identifiability import Identifiability, check_identifiability
 from jlm.initializers._kmeans import assign, lloyd, split_clusters
@@ -19,8 +20,11 @@ from jlm.initializers._window_clusters import cluster_windows, window_length
 
 __all__ = [
     "AUTO_DENSE_ROWS",
+    "PLACES",
     "RANK_TOLERANCE",
     "STARTS",
+    "Cut",
+    "Design",
     "Identifiability",
     "Subspaces",
     "assign",

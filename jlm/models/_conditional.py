@@ -31,11 +31,13 @@ def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth
     law, background, (of_y, of_x) = parameters.switching, parameters.outliers, split_densities(parameters, rows)
     if is_smooth:
         of_y, inlier = profiled(parameters, rows)
-    else:  # x says nothing of which rows are gross errors.
+    else:  # The share of gross errors is the same at every x.
         of_y, inlier = background.contaminate(
             of_y, rows.without(slice(rows.n_inputs)) if background.is_present else rows
         )
         of_y = within_labels(of_y, rows)
+    if background.is_present:  # Or a regime would be paid for covering the inputs of gross errors.
+        of_x = background.contaminate(of_x, rows.without_outputs())[0]
     if is_smooth or not x_tells_regime:
         log_evidence, resp, _ = law.infer(of_y, rows)
         expected = resp.mean(2, keepdim=True)
@@ -43,9 +45,6 @@ def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth
     else:
         (log_x, expected, _), (log_joint, resp, _) = law.infer(of_x, rows), law.infer(of_y + of_x, rows)
         log_evidence = log_joint - log_x
-    if background.is_present:  # Or a regime would be paid for covering the inputs of gross errors.
-        with_gross = background.contaminate(of_x, rows.without_outputs())[0]
-        log_x = (with_gross + resp.mean(2, keepdim=True).log()).logsumexp(1)
     revealed, inputs = (resp - expected).square_().sum(1), rows.of_inputs()
     counted = resp if inlier is None else resp * inlier
     counted = counted if inputs.missing is None else counted * ~inputs.missing.any(1, keepdim=True)

@@ -10,66 +10,39 @@ from sklearn.linear_model import LogisticRegression
 
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
-from jlm.epochs import Costs, Rows, counted_among
+from jlm.initializers import PLACES, Cut, Design
 from jlm.models import region_terms
 from jlm.pieces._climb import normalized
 from jlm.pieces._problem import Pieces, Problem
 from jlm.pieces._projection import Projection, Sums
 
-_PLACES = 64  # at which a cut is tried
-_EXACT_PLACES = 1_000  # or so many, where the cuts are the fit
+_EXACT_PLACES = 1_000  # at which a cut is tried, where the cuts are the fit
 _TRIMS, _FAR = 4, 0.003  # rounds, and the tail probability of the rows that are left out
 _MOST_ORDERS = 720
 _MOST_AXES = 8
 
 
-def _design(problem: Problem, rows: np.ndarray) -> Floats:
-    """(n, T + Ny) terms and outputs, for least squares."""
-    n_inputs, z = problem.data.n_inputs, problem.z[:, rows]
-    outputs = z[n_inputs:-1] / np.sqrt(problem.shape[n_inputs:, None])
-    return np.vstack([z[:n_inputs], z[-1:][: problem.data.intercept], outputs]).T
-
-
-def _positions(problem: Problem, rows: Ints) -> Floats:
+def _positions(problem: Problem, design: Design) -> Floats:
     """(D, n) ways to line some rows up for a cut: the inputs, and the directions in which one plane fits worst."""
     if problem.split_on is not None:
-        return problem.x[[problem.split_on]][:, rows]
-    inputs = problem.x[:, rows].T - problem.x[:, rows].mean(1)
-    terms, outputs = np.hsplit(_design(problem, rows), [problem.data.n_terms])
-    residuals = outputs - terms @ np.linalg.lstsq(terms, outputs)[0]
-    white, found = np.linalg.svd(inputs, full_matrices=False)[0] * np.sqrt(len(rows)), [*inputs.T[:_MOST_AXES]]
-    # A kink or a step bends the residuals along its normal (Li 1992), and regimes of unequal spread tilt their size.
-    bends = np.einsum("ni,na,nb->iab", residuals, white, white)
-    found += [*(white @ np.linalg.eigh((bends @ bends).sum(0))[1][:, -2:]).T]
-    found.append(white @ (np.square(residuals).sum(1) @ white))
-    # Stairs rise along the normal, and so does their plane.
-    found.append(white @ np.linalg.svd(white.T @ outputs)[0][:, 0])
+        return design.inputs.T[[problem.split_on]]
+    inputs, white = design.inputs - design.inputs.mean(0), design.whitened()
+    sizes = np.square(design.residuals()).sum(1)
+    # Regimes of unequal spread tilt the residuals' size. Stairs rise along the normal, and so does their plane.
+    found = [*inputs.T[:_MOST_AXES], *design.bends()[-2:], white @ (sizes @ white)]
+    found.append(white @ np.linalg.svd(white.T @ design.outputs)[0][:, 0])
     if problem.quadratic:
         curved = region_terms(white, True)[:, 1:]
         curved = curved - curved.mean(0)
-        found += [
-            np.square(white).sum(1),
-            *np.square(found),
-            curved @ np.linalg.lstsq(curved, np.square(residuals).sum(1))[0],
-        ]
+        found += [np.square(white).sum(1), *np.square(found), curved @ np.linalg.lstsq(curved, sizes)[0]]
     return np.array(found if inputs.shape[1] > 1 or problem.quadratic else found[:1])
 
 
-def cuts(problem: Problem, rows: Ints, n_cuts: int) -> list[tuple[float, Ints]]:
-    """For each line-up of some rows, from the best: its cuts' fall in the sum of squares, and their (n,) labels."""
-    design, found, n_outputs = _design(problem, rows), [], problem.data.n_outputs
-    for position in _positions(problem, rows):
-        order = np.argsort(position, kind="stable")
-        places = np.flatnonzero(np.diff(position[order]) > 0) + 1
-        size = max(_EXACT_PLACES if problem.is_sorted and not problem.joined else _PLACES, 4 * n_cuts)
-        places = places[np.unique(np.linspace(0, len(places) - 1, min(size, len(places))).astype(int))]
-        costs = Costs(Rows(design[order], problem.data.n_terms, n_outputs), False, 0.0)
-        edges = np.r_[0, counted_among(costs, places, n_cuts, problem.min_rows), len(rows)]
-        if (np.diff(edges) >= problem.min_rows).all():
-            labels = np.empty(len(rows), dtype=np.int64)
-            labels[order] = np.arange(n_cuts + 1).repeat(np.diff(edges))
-            found.append((float(costs(edges[:1], edges[-1:])[0] - costs(edges[:-1], edges[1:]).sum()), labels))
-    return sorted(found, key=lambda cut: -cut[0])
+def cuts(problem: Problem, rows: Ints, n_cuts: int) -> list[Cut]:
+    """For each line-up of some rows, from the best."""
+    design, size = Design.of(problem.data, rows), _EXACT_PLACES if problem.is_sorted and not problem.joined else PLACES
+    found = (design.cut(position, n_cuts, problem.min_rows, size) for position in _positions(problem, design))
+    return sorted(filter(None, found), key=lambda cut: -cut.fall)
 
 
 def even(problem: Problem, n_regimes: int) -> Ints:
@@ -88,17 +61,12 @@ def splits(problem: Problem, labels: Ints) -> Iterator[tuple[float, Ints]]:
                 yield fall, found
 
 
-def squares(problem: Problem, rows: np.ndarray) -> float:
-    """What least squares leaves of some rows."""
-    terms, outputs = np.hsplit(_design(problem, rows), [problem.data.n_terms])
-    return float(np.square(outputs - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ outputs)[0]).sum())
-
-
 def merges(problem: Problem, labels: Ints, pairs: Ints) -> Iterator[tuple[float, Ints]]:
     """Each of some pairs of pieces as one, with the fall in the sum of squares, which is negative."""
+    design = Design.of(problem.data)
     for k, j in pairs:
         first, second = labels == k, labels == j
-        fall = squares(problem, first) + squares(problem, second) - squares(problem, first | second)
+        fall = design.squares(first) + design.squares(second) - design.squares(first | second)
         yield fall, np.where(second, k, labels - (labels > j))
 
 

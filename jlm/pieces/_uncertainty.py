@@ -7,12 +7,12 @@ from scipy.special import chdtri, ndtri
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy
+from jlm.initializers import Design
 from jlm.pieces._borders import equations
 from jlm.pieces._density import gap_around
 from jlm.pieces._information import Information
 from jlm.pieces._posterior import Places, posterior, values_at
 from jlm.pieces._problem import Problem
-from jlm.pieces._starts import squares
 from jlm.pieces._thresholds import span
 
 _MOST_HEAT = 10.0  # the information of a sharp threshold rests on a few rows, and so does this ratio
@@ -21,7 +21,8 @@ _FAR = 1e-6
 
 def _gain_of_cut(problem: Problem, first: np.ndarray, second: np.ndarray) -> float:
     """In log-likelihood, by least squares on the measured inputs."""
-    apart, together = squares(problem, first) + squares(problem, second), squares(problem, first | second)
+    design = Design.of(problem.data)
+    apart, together = design.squares(first) + design.squares(second), design.squares(first | second)
     return (first | second).sum() * problem.data.n_outputs * (np.log(together + TINY) - np.log(apart + TINY)) / 2
 
 

@@ -98,7 +98,9 @@ class _Climb:
         repeats[order[1:]] = (gaps < _SAME_MAPS) & (np.diff(set_index[order]) == 0)
         order, place = np.lexsort((-standing, repeats, unsound, set_index)), np.empty_like(order)
         place[order] = np.arange(len(order)) - np.searchsorted(set_index[order], set_index[order])
-        return (4 * place >= field) | (standing + _PATIENCE * self.changes[going].max(1) < to_beat)
+        with np.errstate(invalid="ignore"):  # A run without a score may have been offered an infinite change.
+            is_too_slow = standing + _PATIENCE * self.changes[going].max(1) < to_beat
+        return (4 * place >= field) | is_too_slow
 
 
 def maximize(

@@ -6,7 +6,7 @@ from jlm.search._moves import merges, splits
 from jlm.search._options import SearchOptions
 from jlm.search._pool import CLOSE, Candidates, differ
 from jlm.search._score import charge_for_held
-from jlm.search._subsample import subsample
+from jlm.search._subsample import affordable, subsample
 from jlm.search._twins import has_twins, may_have_twins
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "FamilyFit",
     "Found",
     "SearchOptions",
+    "affordable",
     "charge_for_held",
     "differ",
     "fit_orders",

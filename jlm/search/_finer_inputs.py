@@ -2,68 +2,28 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from jlm._limits import MAX_MOMENTS
-from jlm._tensors import TINY, best_of, one_hot, to_numpy
-from jlm.data import StandardizedData
-from jlm.initializers import Subspaces, split_clusters
-from jlm.models import MixturePart, ModelFamily, responsibilities
-from jlm.search._first_starts import random_starts, together
+from jlm._tensors import to_numpy
+from jlm.models import MixturePart, ModelFamily
+from jlm.search._first_starts import random_starts
 from jlm.search._input_screen import screened
 from jlm.search._loop import Search
 from jlm.search._pool import CLOSE, Candidates, Line, Starts
+from jlm.search._projected import Projected
 from jlm.search._score import FIRST_COMPONENTS
-from jlm.search._subsample import MOST_DENSITY_ROWS, has_many_rows, promoted, smaller_search
+from jlm.search._subsample import MOST_DENSITY_ROWS, cost_of_gaussian, has_many_rows, promoted, smaller_search
 
 _ROWS_PER_COMPONENT = 20
 _MOST_COMPONENTS = 128
 _MOST_WORK = 2**21  # rows × Gaussians: a finer density than that is learned on a subsample, or not at all
 _MANY, _MOST_ON_ALL_ROWS = 16, 2**25  # past the first, for each regime, components × all rows stay below the second
 _RESTARTS = 8
-_APART = 1e3  # deviations of the inputs: no cluster spans such a gap
 
 
-class _Projected(NamedTuple):
-    """The rows of B data sets, as their leaders see them."""
-
-    inputs: Tensor  # (B, Nd, N) the likeliest true input under each row's label
-    labels: Tensor  # (B, N)
-    weight: Tensor  # (B, N), zero for rows with gaps and for gross errors
-
-    @classmethod
-    def of(cls, family: ModelFamily, data: StandardizedData, vector: Tensor) -> Self:
-        resp = responsibilities(family.parameters(vector, data), data.samples, standardized=True)
-        labels = best_of(resp, 1)
-        inputs = Subspaces.of_maps(family.block(vector, "regimes"), data).project(data, labels).mT
-        return cls(inputs, labels, resp.sum(1) * data.with_extreme_rows().full_start_weight)
-
-    def clustered(self, mixture: MixturePart, within_regimes: bool) -> Tensor:
-        """A block from clusters of the inputs. They come of repeated splitting, and depend on no seed."""
-        share, (n_regimes, *_) = (self.weight / self.weight.sum(1, keepdim=True))[..., None], mixture.dims
-        points, size = self.inputs - self.inputs @ share, mixture.n_components
-        points = points / (points.square() @ share).sqrt().clamp(min=TINY)
-        if within_regimes:
-            points = torch.cat([points, _APART * self.labels[:, None]], 1)
-        first = (self.labels, n_regimes) if within_regimes else (0 * self.labels, 1)
-        members = one_hot(split_clusters(points, self.weight, *first, size), size)
-        weighted = members * self.weight[:, None]
-        means = weighted @ self.inputs.mT / weighted.sum(2, keepdim=True).clamp(min=TINY)
-        gaps, counts = self.inputs - means.mT @ members, one_hot(self.labels, n_regimes) @ weighted.mT
-        return mixture.from_clusters(means, (gaps * share.mT) @ gaps.mT, counts)
-
-
-def _cost_of_gaussian(data: StandardizedData) -> int:
-    """On one row, relative to that on complete rows without error bars."""
-    samples = data.samples
-    return samples.n_columns**2 if samples.errors is not None else 1 if samples.missing is None else samples.n_columns
-
-
-def _next_size(search: Search, family: ModelFamily, by_regime: bool) -> int | None:
+def next_size(search: Search, family: ModelFamily, by_regime: bool) -> int | None:
     """The components of the mixture that follows `family`, if the rows allow one."""
     wanted, data, n_regimes = search.target.inputs, search.data, family.n_regimes
     assert isinstance(wanted, MixturePart)
@@ -71,7 +31,7 @@ def _next_size(search: Search, family: ModelFamily, by_regime: bool) -> int | No
         return None if family.inputs.is_learned else wanted.components
     n_rows, places = float(data.samples.total_weight[0] / data.row_unit[0]), n_regimes if by_regime else 1
     most = min(_MOST_COMPONENTS, n_rows / _ROWS_PER_COMPONENT, MAX_MOMENTS / n_regimes / data.samples.n_columns**2)
-    most = min(most, _MOST_WORK / n_regimes / data.samples.n_rows / _cost_of_gaussian(data))
+    most = min(most, _MOST_WORK / n_regimes / data.samples.n_rows / cost_of_gaussian(data))
     most = min(most, max(_MANY * places, _MOST_ON_ALL_ROWS / (search.all_rows or data.samples.n_rows)))
     if family.inputs.is_learned:
         return size if (size := 2 * family.inputs.n_components) <= most else None
@@ -79,22 +39,17 @@ def _next_size(search: Search, family: ModelFamily, by_regime: bool) -> int | No
 
 
 def _finer(search: Search, runs: Candidates, by_regime: bool) -> Iterator[Starts]:
-    if not len(runs.sets) or (first := _next_size(search, runs.family, by_regime)) is None:
+    if not len(runs.sets) or (first := next_size(search, runs.family, by_regime)) is None:
         return
-    k, wanted = runs.family.n_regimes, search.family(runs.family.n_regimes).inputs
+    wanted = search.family(runs.family.n_regimes).inputs
     assert isinstance(wanted, MixturePart)
     # Like with like: new regimes get as many components as the mixture that they must beat.
     rival = search.pool.best(Line.of(runs.family)._replace(has_mixture=True, inputs_by_regime=by_regime).__eq__)
     sizes = search.pool.measured(rival, lambda family: family.inputs.n_components)[runs.sets]
     for size in np.unique(sizes := sizes.clip(min=first)).tolist():
-        family, optima = some = runs.only(sizes == size)
-        mixture = replace(wanted, components=size, by_regime=by_regime)
-        rows = _Projected.of(family, search.own_data(some.sets), optima.vector)
-        blocks = [rows.clustered(mixture, within_regimes=False)]
-        if by_regime and 1 < k <= size:
-            blocks.append(mixture.made_exclusive(rows.clustered(mixture, within_regimes=True)))
-        vectors = (family.with_blocks(optima.vector, inputs=block) for block in blocks)
-        yield together([Starts(family.with_parts(inputs=mixture), own, some.sets, optima.start) for own in vectors])
+        some, mixture = runs.only(sizes == size), replace(wanted, components=size, by_regime=by_regime)
+        rows = Projected.of(some.family, search.own_data(some.sets), some.optima.vector)
+        yield rows.starts(some.as_starts(), mixture)
 
 
 def _from_subsample(search: Search, k: int, is_needed: bool) -> Iterator[Starts]:

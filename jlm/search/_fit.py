@@ -19,6 +19,7 @@ from jlm.search._graph import ClearGraph
 from jlm.search._loop import CONTENDING, Proposal, Search
 from jlm.search._moves import from_neighbouring_orders, past_vertical, plain_background, split_merge
 from jlm.search._options import SearchOptions
+from jlm.search._plane_cuts import plane_cuts
 from jlm.search._pool import CLOSE, Candidates, Standings
 from jlm.search._release import are_believable, rest_on_floor, without_floor
 from jlm.search._subsample import around_unexplained_rows, from_fewer_rows
@@ -42,6 +43,7 @@ _FOR_DENSITIES: dict[str, Proposal] = {
     "finer inputs": finer_inputs,
     "exclusive inputs": exclusive_inputs,
     "other regimes": other_regimes,
+    "plane cuts": plane_cuts,
 }
 _FOR_ALL = ("given", "fewer rows", "fresh")
 

@@ -1,5 +1,7 @@
 """The one score by which fits are compared. "The score" in docs/search.md gives the reasons."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -43,7 +45,9 @@ def _nuisance_penalty(family: ModelFamily, parameters: Parameters, data: Standar
         table = inputs.size_of_table(parameters) if isinstance(inputs, MixturePart) else 0.0
         noise = _input_noise(parameters, data).sum(1) / max(data.n_inputs, 1)  # In standard units it is x's share.
         share = (size.maximum(sums.from_outputs) / n_rows).maximum(noise).clamp(max=1.0)
-        first = min(1.0, FIRST_COMPONENTS * family.n_regimes / inputs.n_components) if inputs.locates_regimes else 1.0
+        # One regime has no borders, but a second must not win by that discount alone.
+        is_spared = inputs.locates_regimes or family.n_regimes == 1
+        first = min(1.0, FIRST_COMPONENTS * family.n_regimes / inputs.n_components) if is_spared else 1.0
         penalty += (table + (size - table).clamp(min=0.0) * share) * (1 + first) / 2
     if family.switching.conditions_on_inputs and not family.switching.known:
         penalty += family.switching.n_parameters(parameters, data)
@@ -84,6 +88,15 @@ def _attenuation(parameters: Parameters, data: StandardizedData, scatter: Tensor
     return (divergence * diagonal(divide(noise, cov)).mean(2))[:, :-1].sum(1)
 
 
+def _captured_by_chance(parameters: Parameters, data: StandardizedData) -> Tensor:
+    """(M,) what the regimes could gain among gross errors alone: each passes through any `n_terms` of them."""
+    assert data.background is not None
+    deviation = diagonal(parameters.pooled().whitening.output_root)
+    # The ratio of the peaks of a Gaussian and of the Cauchy background.
+    ratio = (math.pi / 2) ** 0.5 * data.background[:, None, 1, data.n_inputs :] / deviation
+    return data.n_terms * ratio.log().clamp(min=0.0).sum((1, 2))
+
+
 def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor, is_smooth: bool) -> Floats:
     parameters, inputs = family.parameters(vector, data), family.inputs
     by_regime = inputs.depends_on_regime and family.n_regimes > 1 and not family.switching.conditions_on_inputs
@@ -92,6 +105,8 @@ def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vec
     wanted = target.inputs
     if wanted.is_learned and family.n_regimes > 1 and not by_regime and not target.switching.known:
         value -= _attenuation(parameters, data, sums.scatter)
+    if data.background is not None:
+        value -= _captured_by_chance(parameters, data)
     if wanted.is_result:
         value += _DENSITY_AS_RESULT * (sums.of_inputs - inputs.n_parameters(parameters, data))
     return to_numpy(value) - regime_penalty(family, data) - data.log_jacobian(slice(data.n_inputs, None))

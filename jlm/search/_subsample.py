@@ -21,14 +21,24 @@ _ROWS_PER_TERM = 64  # and on this many for each coefficient of each regime's fi
 _GROWTH = 8  # from one subsample to the next
 _WIDENING = 4
 MOST_DENSITY_ROWS = 2**15  # with more in all, mixtures of inputs are tried on a subsample alone
-_DEAR_PASS = 2**25  # rows × Gaussians
+_DEAR_PASS = 2**25  # rows × Gaussians × their cost
 _ROUGH_TOL = 1e-6  # per row, for runs that will go on to more rows
 _UNEXPLAINED_LEVEL = 1e-3  # the chance that any row passes for unexplained when none is
 
 
+def cost_of_gaussian(data: StandardizedData) -> int:
+    """On one row, relative to that on complete rows without error bars."""
+    samples = data.samples
+    return samples.n_columns**2 if samples.errors is not None else 1 if samples.missing is None else samples.n_columns
+
+
+def affordable(data: StandardizedData, n_rows: int) -> int:
+    """Fewer with error bars, which make a row many times dearer."""
+    return n_rows if data.samples.errors is None else n_rows // 4
+
+
 def race_size(family: ModelFamily, data: StandardizedData) -> int:
-    least = _ROWS if data.samples.errors is None else _ROWS // 4  # Error bars make a row many times dearer.
-    return max(least, _ROWS_PER_TERM * family.n_regimes * data.n_terms)
+    return max(affordable(data, _ROWS), _ROWS_PER_TERM * family.n_regimes * data.n_terms)
 
 
 def has_many_rows(search: Search) -> bool:
@@ -82,7 +92,8 @@ def _holds_density(search: Search, family: ModelFamily) -> bool:
     n_rows, inputs = search.data.samples.n_rows, family.inputs
     if not inputs.is_learned or family.noise.needs_input_shape or search.all_rows is not None:
         return False
-    return n_rows * family.n_components > _DEAR_PASS or (n_rows > MOST_DENSITY_ROWS and not inputs.depends_on_regime)
+    is_dear = n_rows * family.n_components * cost_of_gaussian(search.data) > _DEAR_PASS
+    return is_dear or (n_rows > MOST_DENSITY_ROWS and not inputs.depends_on_regime)
 
 
 def promoted(search: Search, smaller: Search, k: int, sets: Ints, wanted: np.ndarray | bool) -> Iterator[Starts]:
@@ -119,7 +130,8 @@ def from_fewer_rows(search: Search, k: int) -> Iterator[Starts]:
     if len(search.first_time("smaller", True)):
         smaller.round = search.round
         smaller.run()
-    yield from promoted(search, smaller, k, np.arange(search.n_sets), wanted & search.is_open(k))
+    may_win = search.is_open(k) | (smaller.pool.orders(smaller.pool.best()) >= k)
+    yield from promoted(search, smaller, k, np.arange(search.n_sets), wanted & may_win)
 
 
 def unexplained(family: ModelFamily, data: StandardizedData, vector: Tensor) -> np.ndarray:

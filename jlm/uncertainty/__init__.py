@@ -1,7 +1,7 @@
 """How precise a fit is: information and the bootstrap."""
 
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
-from jlm.uncertainty._borders import blurred_borders, gaussian_regions
+from jlm.uncertainty._borders import blur_warning, border_blur, gaussian_regions
 from jlm.uncertainty._information import estimate_covariance, information
 from jlm.uncertainty._standard_errors import Intervals, StandardErrors, errors_of_maps, standard_errors
 from jlm.uncertainty._weak_inputs import undetermined_slopes
@@ -10,7 +10,8 @@ __all__ = [
     "Intervals",
     "Replicates",
     "StandardErrors",
-    "blurred_borders",
+    "blur_warning",
+    "border_blur",
     "errors_of_maps",
     "estimate_covariance",
     "gaussian_regions",

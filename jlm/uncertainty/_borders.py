@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from jlm._tensors import TINY, cholesky, diagonal, divide, eye, invert_lower, ridged, to_tensor
 from jlm.data import Samples, StandardizedData
 from jlm.models import ModelFamily, Parameters, Statistics, spans, split_densities, within_labels
+from jlm.search import affordable
 
 _ROWS = 8_192
 _POWERS = (1.0, 1.5, 2.0, 3.0, 5.0, 8.0)  # of p(k | x), which sharpen its borders
@@ -109,13 +111,25 @@ class _Gated:
         return fit, (planes @ inputs.z).log_softmax(1)
 
 
-def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, with_planes: bool) -> float:
-    """How far Θ moves under other borders that y supports, in standard errors for known labels.
+class Blur(NamedTuple):
+    """How a fit moves under other borders that y supports."""
 
-    They are the fit's own borders made sharper, and planes, which Gaussians draw badly among many inputs.
-    """
-    some = data.rows(to_tensor(data.spread_rows(_ROWS), vector.device))
-    family, vector = family.under_stand_in_law(vector)
+    change: Tensor  # (1, K, Ny, terms) in [Θ | b], under the borders that move it most
+    size: float  # of that move, in standard errors for known labels
+
+    @property
+    def is_harmful(self) -> bool:
+        """To intervals. The other borders have errors of their own, which account for less."""
+        return self.size > _HARMFUL
+
+    @classmethod
+    def none(cls, family: ModelFamily, vector: Tensor) -> "Blur":
+        return cls(0 * family.block(vector, "regimes"), 0.0)
+
+
+def _blur(family: ModelFamily, vector: Tensor, data: StandardizedData, with_planes: bool) -> Blur:
+    """The borders are the fit's own made sharper, and planes, which Gaussians draw badly among many inputs."""
+    some = data.rows(to_tensor(data.spread_rows(affordable(data, _ROWS)), vector.device))
     fit = _Gated(family.with_parts(tails=family.tails.stand_in()), some, vector)
     own = fit.parameters.switching.infer(fit.of_x, fit.rows).resp.clamp(min=TINY).log()
     base = own if family.inputs.depends_on_regime else gaussian_regions(some, fit.resp(own))
@@ -130,29 +144,42 @@ def _border_bias(family: ModelFamily, data: StandardizedData, vector: Tensor, wi
         to_gain = to_gain if base is own else (family.n_regimes - 1) * data.n_inputs + _CHANCE
         others += [planar] * (planar.likelihood(gate) > fit.likelihood(own) + to_gain)
     if not others:
-        return 0.0
-    before = fit.under(own)
+        return Blur.none(family, vector)
+    before = fit.under(own)  # On the same rows, so that their sampling error cancels.
     unit = _deviations(_statistics(before.parameters, some, before.resp(own)))
-    shift = max(((other.parameters.coef - before.parameters.coef) / unit).abs().nan_to_num().max() for other in others)
-    return float(shift * (data.samples.total_weight / fit.rows.total_weight).sqrt())
+    unit = unit * (fit.rows.total_weight / data.samples.total_weight).sqrt()
+
+    def towards(other: _Gated) -> Blur:
+        size = ((other.parameters.coef - before.parameters.coef) / unit).abs().nan_to_num().max()
+        return Blur(family.block(other.vector - before.vector, "regimes").nan_to_num(), float(size))
+
+    return max(map(towards, others), key=lambda blur: blur.size)
 
 
-def blurred_borders(family: ModelFamily, data: StandardizedData, vector: Tensor, for_intervals: bool) -> Iterator[str]:
-    """A warning if that bias would spoil intervals, or after a quicker look, if it spoils the fit itself.
-
-    It concerns a learned mixture, whose Gaussians blur a border, and exact inputs, which say nothing of the regime.
-    """
-    law, has_places = family.switching, family.inputs.is_learned and family.inputs.depends_on_regime
+def border_blur(family: ModelFamily, data: StandardizedData, vector: Tensor, with_planes: bool) -> Blur:
+    """Of a learned mixture, whose Gaussians blur a border, or with exact inputs, which say nothing of the regime."""
+    law = family.switching
     is_linked = (
         law.sequential or data.samples.groups is not None or (law.conditions_on_inputs and not family.is_two_stage)
     )
     ignores_places = data.n_inputs > 0 and not (data.has_noisy_inputs or family.inputs.depends_on_regime)
-    if family.n_regimes == 1 or is_linked or not (has_places or ignores_places):
-        return
-    if (bias := _border_bias(family, data, vector, for_intervals)) > (_HARMFUL if for_intervals else _GROSS):
-        how = "more sharply than the mixture of inputs can say" if has_places else "here, which the model ignores"
-        other = "pass labels for the rows near the borders" if has_places else 'switching="input"'
+    if family.n_regimes == 1 or is_linked or not (has_places(family) or ignores_places):
+        return Blur.none(family, vector)
+    return _blur(*family.under_stand_in_law(vector), data, with_planes)
+
+
+def has_places(family: ModelFamily) -> bool:
+    """A learned mixture says where each regime lives."""
+    return family.inputs.is_learned and family.inputs.depends_on_regime
+
+
+def blur_warning(family: ModelFamily, blur: Blur, for_intervals: bool) -> Iterator[str]:
+    """If the bias spoils the fit. With exact inputs, whose intervals leave it out, also if it spoils those."""
+    is_learned = has_places(family)
+    if blur.size > _GROSS or (for_intervals and blur.is_harmful and not is_learned):
+        how = "more sharply than the mixture of inputs can say" if is_learned else "here, which the model ignores"
+        other = "pass labels for the rows near the borders" if is_learned else 'switching="input"'
         yield (
-            f"The input decides the regime {how}. Allowing for that moves Θ by {bias:.1f} standard errors, and the "
-            f"intervals leave that bias out. Use PiecewiseRegression, or {other}."
+            f"The input decides the regime {how}. Allowing for that moves Θ by {blur.size:.1f} standard errors, so the "
+            f"estimate is biased. Use PiecewiseRegression, or {other}."
         )

@@ -12,9 +12,8 @@ from jlm.data import Samples, StandardizedData
 from jlm.models import MixturePart, ModelFamily, Parameters, component_log_densities
 from jlm.uncertainty._information import curvature_of, incommensurate
 
-# A component's posterior probability for a row, below which it is left out. Its terms are some thousand times this at
-# most, where those of the row's own component are about 1.
-_NEGLIGIBLE = 1e-14
+# A component's posterior probability for a row, below which it is left out. That moves a standard error by under 1e-6.
+_NEGLIGIBLE = 1e-7
 _BATCH = 4 * CHUNK  # elements in one table of a batch, of which autograd keeps some tens
 
 

@@ -12,7 +12,7 @@ from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
 from jlm.models import MixturePart, ModelFamily
 from jlm.refinement import StoppingRule, e_step, maximize
-from jlm.search import subsample
+from jlm.search import affordable, subsample
 from jlm.uncertainty._information import reported
 
 _FEW_ROWS = 8_192  # up to here the search itself has tried finer components on all rows
@@ -51,7 +51,7 @@ def coarse_density(
         or data.samples.n_rows <= _FEW_ROWS
     ):
         return
-    some, size = subsample(family, data, _ROWS), 2 * mixture.n_components
+    some, size = subsample(family, data, affordable(data, _ROWS)), 2 * mixture.n_components
     coarse = family.with_parts(
         inputs=mixture.unsettled(), switching=family.switching.frozen(), tails=family.tails.stand_in()
     )

@@ -6,13 +6,11 @@ from torch import Tensor
 from jlm._tensors import TINY, diagonal, eigh
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily
-from jlm.search import subsample
+from jlm.search import affordable, subsample
 from jlm.uncertainty._information import chosen, curvature_of
 from jlm.uncertainty._mixture_information import mixture_information
 
-_ROWS = (
-    4_096  # these stand for all where the density's parameters are concerned, since a row costs their number squared
-)
+_ROWS = 4_096  # these stand for all in the density's parameters, since a row costs their number squared
 _MANY = 1 / 7  # parameters for each row. Scores correlate by chance, and inflate a variance by about this share.
 _DAMPING = 0.1  # of the diagonal: past `_MANY` the Hessian serves after all, with its ridges stiffened by this
 _RANK = 1e-10  # of the largest eigenvalue
@@ -41,7 +39,7 @@ def information_with_density(
     Along the density's ridges the Hessian H is mostly noise, and can make a standard error ten times too large.
     The other parameters s keep H_ss, and H_ss^½ J_ss^-½ J_sd keeps their correlations with the density's, d.
     """
-    some, learned = subsample(family, data, _ROWS), family.learned(vector)
+    some, learned = subsample(family, data, affordable(data, _ROWS)), family.learned(vector)
     s, d = (~learned).nonzero(), learned.nonzero()
     scale = data.samples.total_weight / some.samples.total_weight
     prior = curvature_of(family.log_prior, family, data, vector, chosen(family, vector, None))

@@ -17,8 +17,15 @@ from jlm.data import StandardizedData
 from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
-from jlm.uncertainty._borders import blurred_borders
-from jlm.uncertainty._information import Covariance, estimate_covariance, information, reported, sample_covariance
+from jlm.uncertainty._borders import Blur, blur_warning, border_blur, has_places
+from jlm.uncertainty._information import (
+    Covariance,
+    estimate_covariance,
+    flatten,
+    information,
+    reported,
+    sample_covariance,
+)
 from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
 from jlm.uncertainty._weak_inputs import undetermined_slopes
@@ -92,7 +99,7 @@ def standard_errors(
     """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
     has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
     with torch.no_grad():
-        blurred = list(blurred_borders(family, data, vector, for_intervals=True))
+        blur = border_blur(family, data, vector, with_planes=True)
     if family.is_two_stage:
         family, vector = family.under_stand_in_law(vector)
     fitted, matrices = (family, data, vector), information_with_density if family.inputs.is_learned else information
@@ -104,13 +111,22 @@ def standard_errors(
     else:
         found = estimate_covariance(*fitted, *matrices(*fitted, scores=method == "sandwich"))
     # Both name the same bias, and more components are the easier remedy.
-    warn(list(coarse_density(*fitted, stopping, found.deviations()["coef"])) or blurred)
+    warn(list(coarse_density(*fitted, stopping, found.deviations()["coef"])) or blur_warning(family, blur, True))
+    if has_places(family) and blur.is_harmful:
+        found = _widened(found, *fitted, blur)
     parameters = family.parameters(vector, data)
     resp = responsibilities(parameters, data.samples, standardized=True)[0]
     warn(undetermined_slopes(family, data, parameters, resp))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
     return _tabulated(found, bias | _small_sample(family, data, resp, method), method, has_probabilities)
+
+
+def _widened(found: Covariance, family: ModelFamily, data: StandardizedData, vector: Tensor, blur: Blur) -> Covariance:
+    """The curvature takes the borders as fixed by the components, though others may explain y as well."""
+    moved = family.with_blocks(vector, regimes=family.block(vector, "regimes") + blur.change)
+    shift = flatten(reported(family, data, moved)) - flatten(reported(family, data, vector))
+    return found._replace(cov=found.cov + shift.T @ shift)
 
 
 def _small_sample(family: ModelFamily, data: StandardizedData, resp: Tensor, method: str) -> dict[str, Floats]:

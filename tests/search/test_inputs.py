@@ -64,12 +64,14 @@ def test_the_bias_does_not_come_back_with_many_rows():
 
 
 @pytest.mark.parametrize("pattern", [None, [[[-1, -1]], [[-1, 0]]]])
-def test_intervals_that_a_coarse_mixture_misplaces_come_with_a_warning(pattern):
+def test_a_coarse_mixture_gets_a_warning_and_errors_that_hold_its_bias(pattern):
     data = tent(20_000).sample(20, 0)
     fit = regression(input_model="mixture", n_input_components=2, coef_pattern=pattern).fit(data.X, data.Y)
     with pytest.warns(jlm.FitWarning, match="too coarse.*n_input_components=4"):
         errors = fit.standard_errors(data.X, data.Y)
-    assert (np.abs(fit.coef_ - data.model.coef) > 3 * errors.coef).any()
+    bias, known = np.abs(fit.coef_ - data.model.coef), jlm.crb.clairvoyant(data.model, data.inputs, data.labels)
+    assert (bias > 3 * np.sqrt(known.coef_var)).any()
+    assert (bias < 2 * errors.coef).all()
 
 
 def test_with_ten_inputs_of_which_one_decides():

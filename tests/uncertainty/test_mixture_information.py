@@ -49,6 +49,7 @@ CASES = {
 def test_the_matrices_are_those_of_autograd(case, monkeypatch):
     """Away from the optimum, so that no term vanishes, and in several runs of rows and batches of components."""
     monkeypatch.setattr(_mixture_information, "_RUN", 5000)
+    monkeypatch.setattr(_component_derivatives, "_NEGLIGIBLE", 1e-14)
     monkeypatch.setattr(_component_derivatives, "_BATCH", 100_000 if case == "tails" else 5000)
     options, parts, given = CASES[case]
     covs = [[[0.5, 0.1], [0.1, 0.3 + g / 10]] for g in range(4)]

@@ -269,7 +269,7 @@ class MixturePart(InputsPart):
     """
 
     name = "mixture"
-    proposals = ("finer inputs", "exclusive inputs", "other regimes")
+    proposals = ("finer inputs", "exclusive inputs", "other regimes", "plane cuts")
     components: int | None = None  # None until the search has chosen
     by_regime: bool = True  # the weights depend on the regime
     held: bool = False  # the M-step leaves it as it is
