@@ -2,7 +2,7 @@
 
 python examples/benchmarks/drawn.py [--quick] [CASE ...]
 
-Seeds below 30,000 are for developing the search, and those from there on for measuring it.
+Seeds below 40,000 are for developing the search, and those from there on for measuring it.
 """
 
 import time
@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jlm
 
-FIRST_SEED = 30_000
+FIRST_SEED = 40_000
 ERRORS, BOUNDS = 5, 15  # a fit is wrong by so many standard errors, and poor at so many times the clairvoyant bound
 
 

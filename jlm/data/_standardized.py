@@ -92,7 +92,9 @@ class StandardizedData:
         m is the share of the rows at its commonest value. For a rounded column this is about the rounding step.
         """
         samples = self.samples.rows(to_tensor(self.spread_rows(_TIE_ROWS), self.scale.device))
-        z, order = samples.z[:, columns].sort(2)
+        z = samples.z[:, columns]
+        order = to_tensor(to_numpy(z).argsort(2), z.device)  # NumPy sorts several times faster.
+        z = z.gather(2, order)
         seen = torch.ones_like(z) if samples.missing is None else (~samples.missing[:, columns]).double()
         share = samples.weighted(seen).gather(2, order)
         share /= share.sum(2, keepdim=True).clamp(min=TINY)

@@ -58,6 +58,11 @@ class Design(NamedTuple):
         curvature = np.einsum("ni,na,nb->iab", self.residuals(), white, white)
         return (white @ np.linalg.eigh((curvature @ curvature).sum(0))[1]).T
 
+    def rise(self) -> Floats:
+        """(n,) the position along which one plane rises most, as stairs do across their borders."""
+        white = self.whitened()
+        return white @ np.linalg.svd(white.T @ self.outputs)[0][:, 0]
+
     def _normals(self, labels: Ints) -> list[Floats]:
         """(n,) positions across the borders: where the planes differ most, as at a kink, and where the labels do."""
         members = labels[:, None] == np.unique(labels)
@@ -80,14 +85,14 @@ class Design(NamedTuple):
         labels[order] = np.arange(n_cuts + 1).repeat(np.diff(edges))
         return Cut(float(costs(edges[:1], edges[-1:])[0] - costs(edges[:-1], edges[1:]).sum()), labels)
 
-    def slabs(self, labels: Ints, n_regimes: int) -> Ints | None:
-        """Labels between parallel borders, whose direction begins as that which parts the given ones."""
+    def slabs(self, labels: Ints, n_regimes: int) -> Cut | None:
+        """The best cut along any direction, which begins as one that parts these labels."""
         is_line, best = self.inputs.shape[1] == 1, None
-        positions = [self.inputs[:, 0]] if is_line else [*self._normals(labels), self.bends()[-1]]
+        positions = [self.inputs[:, 0]] if is_line else [*self._normals(labels), self.bends()[-1], self.rise()]
         for _ in range(_TURNS):
             cuts = (self.cut(position, n_regimes - 1, 2 * self.terms.shape[1]) for position in positions)
             found = max(filter(None, cuts), key=lambda cut: cut.fall, default=None)
             if found is None or (best is not None and found.fall <= best.fall):
                 break
             best, positions = found, [] if is_line else self._normals(found.labels)
-        return None if best is None else best.labels
+        return best

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from jlm._tensors import CHUNK, slices
@@ -16,7 +17,7 @@ class Conditional(NamedTuple):
     """Sums over the rows, for M models."""
 
     of_outputs: Tensor  # (M,) log p(y | x)
-    of_inputs: Tensor  # (M,) log p(x), of each row alone
+    of_inputs: Tensor  # (M,) log p(x), of each row alone, if it was asked for
     from_outputs: Tensor  # (M,) how many rows' labels y reveals, beyond what x does
     scatter: Tensor  # (M, K, Nd + 1, Nd + 1) of [x; 1], over each regime's rows that have all their inputs
 
@@ -27,8 +28,13 @@ def _runs(parameters: Parameters, samples: Samples) -> Iterator[Samples]:
     return map(samples.rows, runs)
 
 
-def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth: bool) -> Conditional:
-    law, background, (of_y, of_x) = parameters.switching, parameters.outliers, split_densities(parameters, rows)
+def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth: bool, with_x: bool) -> Conditional:
+    law, background = parameters.switching, parameters.outliers
+    if with_x or x_tells_regime:
+        of_y, of_x = split_densities(parameters, rows)
+    else:
+        of_y = output_densities(parameters, rows)
+        of_x = torch.zeros_like(of_y)
     if is_smooth:
         of_y, inlier = profiled(parameters, rows)
     else:  # The share of gross errors is the same at every x.
@@ -52,9 +58,11 @@ def _sums(parameters: Parameters, rows: Samples, x_tells_regime: bool, is_smooth
     return Conditional(*totals, inputs.scatter(rows.weighted(counted)))
 
 
-def given_inputs(parameters: Parameters, samples: Samples, x_tells_regime: bool, is_smooth: bool) -> Conditional:
+def given_inputs(
+    parameters: Parameters, samples: Samples, x_tells_regime: bool, is_smooth: bool, with_x: bool = False
+) -> Conditional:
     """For rows in standard units. If the inputs are smooth in time, no density of theirs is assumed."""
-    sums = [_sums(parameters, rows, x_tells_regime, is_smooth) for rows in _runs(parameters, samples)]
+    sums = [_sums(parameters, rows, x_tells_regime, is_smooth, with_x) for rows in _runs(parameters, samples)]
     return Conditional(*(sum(field[1:], field[0]) for field in zip(*sums, strict=True)))
 
 

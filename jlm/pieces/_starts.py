@@ -28,9 +28,8 @@ def _positions(problem: Problem, design: Design) -> Floats:
         return design.inputs.T[[problem.split_on]]
     inputs, white = design.inputs - design.inputs.mean(0), design.whitened()
     sizes = np.square(design.residuals()).sum(1)
-    # Regimes of unequal spread tilt the residuals' size. Stairs rise along the normal, and so does their plane.
-    found = [*inputs.T[:_MOST_AXES], *design.bends()[-2:], white @ (sizes @ white)]
-    found.append(white @ np.linalg.svd(white.T @ design.outputs)[0][:, 0])
+    tilt = white @ (sizes @ white)  # Regimes of unequal spread tilt the residuals' size.
+    found = [*inputs.T[:_MOST_AXES], *design.bends()[-2:], tilt, design.rise()]
     if problem.quadratic:
         curved = region_terms(white, True)[:, 1:]
         curved = curved - curved.mean(0)

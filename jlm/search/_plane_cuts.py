@@ -17,7 +17,7 @@ from jlm.search._pool import Starts
 from jlm.search._projected import Projected
 
 # Triggers.
-_AS_CLOSE = 1.5  # times the leader's sum of squares, whose labels have the help of y
+_EXPLAINED = 0.5  # of what the leader's planes take off the sum of squares, with labels that have the help of y
 _OTHER_LABELS = 0.1  # of the rows
 
 
@@ -27,18 +27,19 @@ def _cut_labels(data: StandardizedData, leading: Ints, is_ordinary: np.ndarray, 
     design, own = Design.of(data, whole), leading[whole]
     if len(own) < 2 * k * data.n_terms or (cut := design.slabs(own, k)) is None:
         return None
-    table = np.bincount(k * own + cut, minlength=k * k).reshape(k, k)
+    table = np.bincount(k * own + cut.labels, minlength=k * k).reshape(k, k)
     moved = 1 - table[linear_sum_assignment(table, maximize=True)].sum() / len(own)
-    if moved < _OTHER_LABELS or design.squares_within(cut) > _AS_CLOSE * design.squares_within(own):
+    if moved < _OTHER_LABELS or cut.fall < _EXPLAINED * (design.squares() - design.squares_within(own)):
         return None
     labels = np.full_like(leading, -1)
-    labels[whole] = cut
+    labels[whole] = cut.labels
     return labels
 
 
 def plane_cuts(search: Search, k: int) -> Iterator[Starts]:
-    """Where planes part the leader's regimes: the best cut, straight into a mixture as fine as the leader's."""
-    if k == 1 or search.options.init != "auto":
+    """Where the leader's regimes live apart: the best cut, or the user's first labels, straight into a mixture."""
+    given = search.options.labels
+    if k == 1 or (search.options.init != "auto" and given is None):
         return
     best, wanted = search.pool.of_order(k), search.family(k).inputs
     assert isinstance(wanted, MixturePart)
@@ -48,11 +49,15 @@ def plane_cuts(search: Search, k: int) -> Iterator[Starts]:
         if size is None or not family.inputs.depends_on_regime or not family.is_exchangeable:
             continue
         rows = Projected.of(family, search.own_data(optima.set_index), optima.vector)
-        for place in np.flatnonzero(rows.across_borders(k)[1]):
-            data = search.own_data(sets := optima.set_index[[place]])
-            cut = _cut_labels(data, to_numpy(rows.labels[place]), to_numpy(rows.weight[place] > 0.5), k)
-            if cut is not None:
-                labels = to_tensor(cut[None], data.scale.device)
-                vector = vector_from_labels(simple, data, labels[:, None])
-                own = Projected.under(simple, data, vector, labels.clamp(min=0), labels >= 0)
-                yield own.starts(Starts(simple, vector, sets, "plane cuts"), replace(wanted, components=size))
+        for place, b in enumerate(optima.set_index.tolist()):
+            data, sets = search.own_data(np.array([b])), np.array([b])
+            leading, is_ordinary = to_numpy(rows.labels[place]), to_numpy(rows.weight[place] > 0.5)
+            if (cut := _cut_labels(data, leading, is_ordinary, k) if given is None else to_numpy(given[b])) is None:
+                continue
+            labels, origin = (
+                to_tensor(cut[None], data.scale.device),
+                "plane cuts" if given is None else search.options.init,
+            )
+            vector = vector_from_labels(simple, data, labels[:, None])
+            own = Projected.under(simple, data, vector, labels.clamp(min=0), labels >= 0)
+            yield own.starts(Starts(simple, vector, sets, origin), replace(wanted, components=size))

@@ -45,9 +45,7 @@ def _nuisance_penalty(family: ModelFamily, parameters: Parameters, data: Standar
         table = inputs.size_of_table(parameters) if isinstance(inputs, MixturePart) else 0.0
         noise = _input_noise(parameters, data).sum(1) / max(data.n_inputs, 1)  # In standard units it is x's share.
         share = (size.maximum(sums.from_outputs) / n_rows).maximum(noise).clamp(max=1.0)
-        # One regime has no borders, but a second must not win by that discount alone.
-        is_spared = inputs.locates_regimes or family.n_regimes == 1
-        first = min(1.0, FIRST_COMPONENTS * family.n_regimes / inputs.n_components) if is_spared else 1.0
+        first = min(1.0, FIRST_COMPONENTS * family.n_regimes / inputs.n_components) if inputs.locates_regimes else 1.0
         penalty += (table + (size - table).clamp(min=0.0) * share) * (1 + first) / 2
     if family.switching.conditions_on_inputs and not family.switching.known:
         penalty += family.switching.n_parameters(parameters, data)
@@ -100,7 +98,7 @@ def _captured_by_chance(parameters: Parameters, data: StandardizedData) -> Tenso
 def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor, is_smooth: bool) -> Floats:
     parameters, inputs = family.parameters(vector, data), family.inputs
     by_regime = inputs.depends_on_regime and family.n_regimes > 1 and not family.switching.conditions_on_inputs
-    sums = given_inputs(parameters, data.samples, by_regime, is_smooth)
+    sums = given_inputs(parameters, data.samples, by_regime, is_smooth, target.inputs.is_result)
     value = sums.of_outputs - _nuisance_penalty(family, parameters, data, sums)
     wanted = target.inputs
     if wanted.is_learned and family.n_regimes > 1 and not by_regime and not target.switching.known:
