@@ -52,3 +52,14 @@ def test_a_column_of_ones_or_an_indicator_does_not_hide_gross_errors(share):
     assert est.converged_
     assert_allclose(est.coef_.ravel(), [1, 2, -1], atol=0.06)
     assert np.mean((est.labels_ < 0) != gross) < 0.05
+
+
+def test_a_plane_through_a_few_gross_errors_is_no_regime():
+    """Among 140 scattered rows some ten lie close to a plane by chance, in a place where no other regime lives."""
+    rng = np.random.default_rng(2)
+    z = rng.uniform(0, 400, (200, 4))
+    z[:60, :3] = rng.normal(200, 25, (60, 3))
+    z[:60, 3] = z[:60, :3] @ [0.1, 0.9, -0.1] + rng.normal(0, 0.5, 60)
+    est = Robust("auto", max_regimes=2).fit(z[:, :3], z[:, 3])
+    assert est.n_regimes_ == 1
+    assert np.mean((est.labels_ < 0) != (np.arange(200) >= 60)) < 0.02

@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlm
+from examples.benchmarks._problems import draw
+from tests.helpers import matched
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,6 +53,13 @@ def test_two_noisy_pieces_are_within_their_intervals(shape, n_rows, deviation):
     x, y = np.array([inputs, outputs]) + rng.normal(0, deviation, (2, n_rows))
     fit = jlm.JumpRegression(fit_intercept=True, random_state=0).fit(x[:, None], y)
     assert (np.abs(fit.coef_.ravel() - slopes) < 3 * fit.standard_errors(x[:, None], y).coef.ravel()).all()
+
+
+def test_five_pieces_that_meet_among_five_inputs_are_near_the_bound():
+    """Round components and starts under Gaussian inputs leave this design at a hundred times the bound."""
+    problem = draw(82)
+    fit = jlm.JumpRegression(**problem.options, random_state=0).fit(problem.X, problem.Y)
+    assert np.square(matched(fit, problem.coef)[0] - problem.coef).sum() < 5 * problem.bound
 
 
 def test_a_gate_keeps_every_piece_among_gross_errors():
