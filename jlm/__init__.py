@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         BayesianJumpRegression,
         ChangePointRegression,
         Clairvoyant,
+        DynamicJumpRegression,
         Intervals,
         JumpEstimator,
         JumpRegression,
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from jlm.posterior import Prior
     from jlm.refinement import JointFit, joint_ml
     from jlm.selection import RegimeSelector, Selection, log_likelihood_scorer, select_n_regimes
+    from jlm.signals import DynamicScenario
 
 __version__ = "0.1.0"
 
@@ -56,19 +58,21 @@ _HOMES = {
     "_text": "Table",
     "_warnings": "FitWarning",
     "comparison": "Comparison compare",
-    "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant Intervals "
-    "JumpEstimator JumpRegression LocalKMeans PiecewiseRegression StandardErrors",
+    "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant DynamicJumpRegression "
+    "Intervals JumpEstimator JumpRegression LocalKMeans PiecewiseRegression StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
     "MixtureInputs Outliers RegionSwitching Scenario StudentTails ThresholdSwitching toeplitz_pattern",
     "posterior": "Prior",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection log_likelihood_scorer select_n_regimes",
+    "signals": "DynamicScenario",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
     "SCS", "Algebraic", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison", "Data",
+    "DynamicJumpRegression", "DynamicScenario",
     "FitWarning", "Forecast", "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching",
     "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans",
     "MarkovSwitching", "MixtureInputs", "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector",

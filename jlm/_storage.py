@@ -18,8 +18,9 @@ from jlm._text import PathLike, Table, replacing
 from jlm.posterior import Prior
 from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
+from jlm.signals import DynamicScenario
 
-_FORMAT, _VERSION = "jlm-model", 5
+_FORMAT, _VERSION = "jlm-model", 6
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -28,6 +29,7 @@ _CLASSES: dict[str, Any] = {
             estimators.Clairvoyant,
             estimators.BayesianJumpRegression,
             estimators.ChangePointRegression,
+            estimators.DynamicJumpRegression,
             estimators.PiecewiseRegression,
             Prior,
             RegimeSelector,
@@ -35,6 +37,7 @@ _CLASSES: dict[str, Any] = {
             JointFit,
             models.JumpLinearModel,
             models.Scenario,
+            DynamicScenario,
         ),
         *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers, models.StudentTails),
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),

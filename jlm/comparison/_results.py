@@ -9,8 +9,8 @@ import numpy as np
 from jlm import crb
 from jlm._checks import Floats, check_option
 from jlm._text import PathLike, Table
-from jlm.comparison._scoring import BLANK, Row
-from jlm.models import Scenario
+from jlm.comparison._scoring import BLANK, Design, Row
+from jlm.signals import DynamicScenario
 
 _MEASURES = ("mse", "intercept_mse", "misclassification", "input_mse", "switch_error")
 
@@ -26,6 +26,20 @@ def _table(rows: list[Row]) -> Table:
     return Table({name: np.array([row[name] for row in rows]) for name in rows[0]})
 
 
+def _bound(kind: str, scenario: Design, snr_db: float) -> Any:
+    if isinstance(scenario, DynamicScenario):
+        return crb.dynamic(scenario, snr_db).coef_var if kind == "crb" else np.full(scenario.coef.shape, np.nan)
+    model, design = scenario.model(snr_db), (scenario.inputs, scenario.labels)
+    shaped = partial(scenario.model, snr_db, input_model="mixture")
+    compute = {
+        "crb": lambda: crb.clairvoyant(model, *design).coef_var,
+        "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).mean(),
+        "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples).coef_var,
+        "best_misclassification": lambda: crb.misclassification(shaped(), *design),
+    }
+    return compute[kind]()
+
+
 class Comparison:
     """What `compare` found. NaN marks a figure that does not exist, such as the MSE of a failed trial.
 
@@ -37,7 +51,7 @@ class Comparison:
     """
 
     def __init__(
-        self, results: dict[tuple[str, str, float], list[Row]], scenarios: dict[str, Scenario], seed: int
+        self, results: dict[tuple[str, str, float], list[Row]], scenarios: dict[str, Design], seed: int
     ) -> None:
         self.scenarios, self.seed = scenarios, seed
         self._cells: dict[tuple[str, str, float], Table] = {}
@@ -111,16 +125,8 @@ class Comparison:
         """NaN where the bound does not apply, as `label_blind` does not to a gate."""
         scenario = self.scenarios[name]
         if (kind, name, snr_db) not in self._bounds:
-            model, design = scenario.model(snr_db), (scenario.inputs, scenario.labels)
-            shaped = partial(scenario.model, snr_db, input_model="mixture")
-            compute = {
-                "crb": lambda: crb.clairvoyant(model, *design).coef_var,
-                "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).mean(),
-                "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples).coef_var,
-                "best_misclassification": lambda: crb.misclassification(shaped(), *design),
-            }
             try:
-                self._bounds[kind, name, snr_db] = compute[kind]()
+                self._bounds[kind, name, snr_db] = _bound(kind, scenario, snr_db)
             except ValueError:
                 self._bounds[kind, name, snr_db] = np.full(scenario.coef.shape, np.nan)
         return self._bounds[kind, name, snr_db]

@@ -7,8 +7,10 @@ from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints, as_floats
 from jlm.models import Scenario
+from jlm.signals import DynamicScenario
 
 Row = dict[str, Any]
+Design = Scenario | DynamicScenario
 _Fits = list[dict[str, Any]]  # the attributes that an estimator found in each of B trials
 
 # What a trial reports when it fails, or when an estimator does not offer it.
@@ -65,7 +67,7 @@ def _switch_error(labels: Ints, truth: Ints) -> Floats:
     return distance / np.maximum(1, switches.sum(1) + len(true_switches))
 
 
-def _of_labels(given: Floats, n_found: int, scenario: Scenario) -> dict[str, Floats]:
+def _of_labels(given: Floats, n_found: int, scenario: Design) -> dict[str, Floats]:
     labels, (n_trials, n_rows), cells = given.astype(np.int64), given.shape, (n_found + 1) * scenario.n_regimes
     if (labels != given).any() or labels.min() < -1 or labels.max() >= n_found:
         raise ValueError(f"labels_ must be whole numbers in 0..{n_found - 1}, or be -1.")
@@ -76,7 +78,7 @@ def _of_labels(given: Floats, n_found: int, scenario: Scenario) -> dict[str, Flo
     return {"misclassification": 1 - agreement / n_rows, "switch_error": _switch_error(labels, scenario.labels)}
 
 
-def _of_coef(coef: Floats, fits: _Fits, scenario: Scenario) -> dict[str, Floats]:
+def _of_coef(coef: Floats, fits: _Fits, scenario: Design) -> dict[str, Floats]:
     truth, intercept, offsets = scenario.coef, scenario.intercept, None
     cost = np.square(truth[:, None] - coef[:, None]).sum((3, 4))
     if intercept is not None and fits[0].get("intercept_") is not None:
@@ -88,7 +90,7 @@ def _of_coef(coef: Floats, fits: _Fits, scenario: Scenario) -> dict[str, Floats]
     return columns if offsets is None else columns | {"intercept_mse": _mean_square(offsets[match] - intercept)}
 
 
-def _of_one_order(fits: _Fits, n_found: int, scenario: Scenario) -> list[Row]:
+def _of_one_order(fits: _Fits, n_found: int, scenario: Design) -> list[Row]:
     coef = _stacked(fits, "coef_", (n_found, *scenario.coef.shape[1:]))
     columns = _of_labels(_stacked(fits, "labels_", scenario.labels.shape), n_found, scenario)
     if fits[0].get("inputs_") is not None:
@@ -100,7 +102,7 @@ def _of_one_order(fits: _Fits, n_found: int, scenario: Scenario) -> list[Row]:
     return [BLANK | dict(zip(columns, values, strict=True), failed=False, n_regimes=n_found) for values in each]
 
 
-def scores(fits: _Fits, scenario: Scenario) -> list[Row]:
+def scores(fits: _Fits, scenario: Design) -> list[Row]:
     """The errors of one estimator's fits. Those of Θ exist only when the number of regimes is right."""
     orders = np.array([len(fit["coef_"]) for fit in fits])
     rows: dict[int, Row] = {}

@@ -14,9 +14,10 @@ from jlm._text import PathLike
 from jlm._warnings import warn
 from jlm.comparison._checkpoint import Checkpoint
 from jlm.comparison._results import Comparison
-from jlm.comparison._scoring import Row
+from jlm.comparison._scoring import Design, Row
 from jlm.comparison._trials import Block, run_blocks, shared_work
 from jlm.models import Scenario
+from jlm.signals import DynamicScenario
 
 _BLOCK_CELLS = 2**19  # numbers in a block's data
 _MIN_BLOCKS = 4  # for each estimator and cell, so that workers share the work and a checkpoint saves early
@@ -37,7 +38,7 @@ def _named(what: str, items: Any, valid: Any, requirement: str) -> dict[str, Any
 
 
 def _blocks(
-    results: dict[Cell, list[Row | None]], scenarios: dict[str, Scenario], batch_size: int | None
+    results: dict[Cell, list[Row | None]], scenarios: dict[str, Design], batch_size: int | None
 ) -> Iterator[Block]:
     """The trials still to run. The blocks do not depend on the workers."""
     for cell, rows in results.items():
@@ -58,7 +59,7 @@ def _jobs(blocks: list[Block], estimators: dict[str, Any]) -> list[list[Block]]:
 
 def compare(
     estimators: Mapping[str, Any],
-    scenario: Scenario | Mapping[Any, Scenario],
+    scenario: Design | Mapping[Any, Design],
     snr_db: Any,
     n_trials: int = 100,
     *,
@@ -75,7 +76,8 @@ def compare(
     estimators : by name. Any object with `fit(X, Y)` that sets `coef_` (K, Ny, Nd) and `labels_` (N,) will do;
         `intercept_`, `inputs_` and `converged_` are scored if it has them. Each trial fits a fresh copy, whose
         `random_state` is set if it was None. One with `needs_labels = True` is fitted with `labels=` too.
-    scenario : one, or several by name for a sweep over N, K or separation.
+    scenario : one, or several by name for a sweep over N, K or separation. Of a `DynamicScenario` an estimator gets
+        the lagged rows, or u and y if it has `takes_signals = True`, as `DynamicJumpRegression` does.
     snr_db : one value or several; inf for no noise.
     n_jobs : joblib workers. For a cluster, call inside `joblib.parallel_config(backend="dask")`.
     batch_size : trials in one job. jlm's own estimators fit them as one batch.
@@ -90,8 +92,8 @@ def compare(
     scenarios = _named(
         "scenario",
         scenario if isinstance(scenario, Mapping) else {"": scenario},
-        lambda s: isinstance(s, Scenario),
-        "a jlm.Scenario",
+        lambda s: isinstance(s, Scenario | DynamicScenario),
+        "a jlm.Scenario or a jlm.DynamicScenario",
     )
     levels, n_trials = np.ravel(as_floats("snr_db", snr_db)).tolist(), check_count("n_trials", n_trials)
     if not levels or len(set(levels)) < len(levels):

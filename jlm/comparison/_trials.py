@@ -13,10 +13,11 @@ from jlm._checks import Floats, LazyGenerators, as_generator
 from jlm._compat import first_defaults
 from jlm._silence import ignoring
 from jlm.comparison._fingerprint import fingerprint
-from jlm.comparison._scoring import Row, failure, scores
+from jlm.comparison._scoring import Design, Row, failure, scores
+from jlm.dynamics import lagged
 from jlm.estimators import JumpEstimator, seeded_copy
-from jlm.models import Scenario
 from jlm.selection import RegimeSelector
+from jlm.signals import DynamicScenario
 
 _OPTIONAL = ("intercept_", "inputs_", "converged_")
 
@@ -41,9 +42,7 @@ def shared_work(estimator: Any) -> str | None:
     return fingerprint(estimator._search_settings) if type(estimator) is RegimeSelector else None
 
 
-def _fit(
-    estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int], shared: Any
-) -> list[dict[str, Any]]:
+def _fit(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any) -> list[dict[str, Any]]:
     given = {"labels": scenario.labels} if getattr(estimator, "needs_labels", False) else {}
     if not _batched(estimator):
         copy = seeded_copy(estimator, seeds[0])
@@ -60,7 +59,7 @@ def _fit(
         return [{name: found[name] for name in names if name in found} for found in (fit.estimates() for fit in fits)]
 
 
-def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[int], shared: Any = None) -> list[Row]:
+def _rows(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any = None) -> list[Row]:
     """Halve the block until each failure stands alone, so that it costs no other trial its result."""
     if len(seeds) == 1 or _batched(estimator):
         began = time.perf_counter() - (shared or {}).get("seconds", 0.0)  # Each is timed as if it ran alone.
@@ -75,6 +74,15 @@ def _rows(estimator: Any, scenario: Scenario, X: Floats, Y: Floats, seeds: list[
     return [row for half in halves for row in _rows(estimator, scenario, X[half], Y[half], seeds[half])]
 
 
+def _trials(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any) -> list[Row]:
+    if not isinstance(scenario, DynamicScenario) or getattr(estimator, "takes_signals", False):
+        return _rows(estimator, scenario, X, Y, seeds, shared)
+    designs = [lagged(u, y, scenario.input_lags, scenario.output_lags) for u, y in zip(X, Y, strict=True)]
+    X, Y = (np.array(own) for own in zip(*designs, strict=True))
+    # Such an estimator has several values for each sample of u, and none to compare with the signal.
+    return [row | {"input_mse": np.nan} for row in _rows(estimator, scenario._rows, X, Y, seeds, shared)]
+
+
 @cache
 def _keep_freed_memory() -> None:
     """glibc hands freed memory back to the system past twice the largest buffer it has freed, of up to 32 MiB.
@@ -85,7 +93,7 @@ def _keep_freed_memory() -> None:
 
 
 def run_blocks(
-    blocks: list[Block], estimators: list[Any], scenario: Scenario, seed: int, as_first_release: bool
+    blocks: list[Block], estimators: list[Any], scenario: Design, seed: int, as_first_release: bool
 ) -> list[tuple[Block, list[Row]]]:
     """One block, or the same trials for estimators that have `shared_work`.
 
@@ -96,4 +104,4 @@ def run_blocks(
     X, Y = scenario._draw(scenario.noise(blocks[0].snr_db), rngs)
     seeds, shared = [int(rng.integers(2**31)) for rng in rngs], dict[str, Any]() if len(blocks) > 1 else None
     with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
-        return [(b, _rows(own, scenario, X, Y, seeds, shared)) for b, own in zip(blocks, estimators, strict=True)]
+        return [(b, _trials(own, scenario, X, Y, seeds, shared)) for b, own in zip(blocks, estimators, strict=True)]

@@ -4,6 +4,7 @@ from jlm.crb._blind import label_blind, misclassification
 from jlm.crb._breakdown import breakdown_snr
 from jlm.crb._clairvoyant import Bound, ClairvoyantBound, clairvoyant
 from jlm.crb._detection import detection
+from jlm.crb._dynamic import dynamic
 from jlm.crb._epochs import switch_times
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "breakdown_snr",
     "clairvoyant",
     "detection",
+    "dynamic",
     "label_blind",
     "misclassification",
     "switch_times",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -44,12 +44,20 @@ class _Mixture(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What `JumpRegression.forecast` expects of the rows to come, if they are no gross errors."""
+    """What an estimator's `forecast` expects of the rows to come, if they are no gross errors."""
 
     mean: Floats  # (steps, Ny), or (steps,) if Y was a vector
     probabilities: Floats  # (steps, K) of the regimes
     _mixtures: list[_Mixture] = field(repr=False)
     _dof: float | None = field(repr=False)
+
+    @classmethod
+    def _of_regimes(cls, probabilities: Floats, means: Floats, deviations: Floats, vector: bool) -> Self:
+        """With a Gaussian for each step and regime: `means` and `deviations` are (steps, K, Ny)."""
+        mean = np.einsum("tk,tki->ti", probabilities, means)
+        return cls(
+            mean[:, 0] if vector else mean, probabilities, list(map(_Mixture, probabilities, means, deviations)), None
+        )
 
     def interval(self, level: float = 0.95) -> Floats:
         """Equal-tailed intervals for the measured outputs: `mean`'s shape, and then the lower and the upper end.

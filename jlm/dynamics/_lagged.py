@@ -21,6 +21,8 @@ from jlm.models import BorderSwitching, JumpLinearModel, check_model, draw, regi
 
 _DIVERGED = 1e100
 
+Lags = tuple[int, ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Lagged:
@@ -43,7 +45,8 @@ class Lagged:
     def noise_ratio(self) -> Floats:
         """(Nd,) for `JumpRegression`: 1 for the lags of u, and 0 for those of y, which an ARX model takes as exact.
 
-        Multiply it by σe² / σw² if that is not 1, and by 0 if u is exact too.
+        Multiply it by σe² / σw² if that is not 1, and by 0 if u is exact too. It is right for noise in the equation.
+        If the noise is at the sensor of y it biases the poles: use `DynamicJumpRegression`.
         """
         return (np.arange(self.X.shape[1]) < len(self.input_lags) * self._n_channels).astype(float)
 
@@ -167,19 +170,41 @@ class Lagged:
 
         The likelihood judges one step ahead, and can prefer regimes that simulate badly. This judges many.
         """
-        misses, spread = (
-            np.sqrt(np.nansum(np.square(self.Y - y), 0)) for y in (self.free_run(model), np.nanmean(self.Y, 0))
-        )
-        if not spread.all():
-            raise ValueError(f"Column {spread.argmin()} of Y is constant, so there is no variation to fit. Remove it.")
-        return float(100 * np.mean(1 - misses / spread))
+        return fit_percent(self.Y, self.free_run(model))
 
 
-def _lags(name: str, lags: Any, lowest: int) -> tuple[int, ...]:
+def fit_percent(Y: Floats, run: Floats) -> float:
+    misses, spread = (np.sqrt(np.nansum(np.square(Y - y), 0)) for y in (run, np.nanmean(Y, 0)))
+    if not spread.all():
+        raise ValueError(f"Column {spread.argmin()} of Y is constant, so there is no variation to fit. Remove it.")
+    return float(100 * np.mean(1 - misses / spread))
+
+
+def _lags(name: str, lags: Any, lowest: int) -> Lags:
     if np.ndim(lags) == 0:
         check_limit(name, check_count(name, lags, 0), MAX_COLUMNS, "Use fewer lags.")
         return tuple(range(lowest, lags + 1))
     return tuple(sorted({check_count(f"Each of {name}", lag, lowest) for lag in lags}))
+
+
+def check_lags(n_inputs: int, n_outputs: int, input_lags: Any, output_lags: Any) -> tuple[Lags, Lags]:
+    of_u, of_y = _lags("input_lags", input_lags, 0) if n_inputs else (), _lags("output_lags", output_lags, 1)
+    if not of_u + of_y:
+        raise ValueError("There is nothing to regress on. Give inputs, or output_lags of at least 1.")
+    n_columns = len(of_u) * n_inputs + len(of_y) * n_outputs
+    check_limit("The number of lagged columns", n_columns, MAX_COLUMNS, "Use fewer lags.")
+    return of_u, of_y
+
+
+def check_sequences(first: np.ndarray, depth: int) -> Ints:
+    """The lengths of the sequences that open at `first`, each of which must reach past the longest lag."""
+    sizes = np.diff(np.flatnonzero(first), append=len(first))
+    if sizes.min() <= depth:
+        raise ValueError(
+            f"Sequence {sizes.argmin()} has {sizes.min()} rows, and lag {depth} needs more. "
+            "Remove it, or use shorter lags."
+        )
+    return sizes
 
 
 def lagged(inputs: Any, outputs: Any, input_lags: Any = 0, output_lags: Any = 0, *, lengths: Any = None) -> Lagged:
@@ -196,26 +221,9 @@ def lagged(inputs: Any, outputs: Any, input_lags: Any = 0, output_lags: Any = 0,
     u = np.empty((len(y), 0)) if inputs is None else as_columns("inputs", inputs, allow_nan=True)
     if len(u) != len(y):
         raise ValueError(f"inputs has {len(u)} rows and outputs has {len(y)}. Give both one row per step.")
-    of_u, of_y = (
-        () if inputs is None else _lags("input_lags", input_lags, 0),
-        _lags("output_lags", output_lags, 1),
-    )
-    if not of_u + of_y:
-        raise ValueError("There is nothing to regress on. Give inputs, or output_lags of at least 1.")
-    check_limit(
-        "The number of lagged columns",
-        len(of_u) * u.shape[1] + len(of_y) * y.shape[1],
-        MAX_COLUMNS,
-        "Use fewer lags.",
-    )
+    of_u, of_y = check_lags(u.shape[1], y.shape[1], input_lags, output_lags)
     first, depth = sequence_starts(lengths, len(y)), max(of_u + of_y)
-    openings = np.flatnonzero(first)
-    sizes = np.diff(openings, append=len(y))
-    if sizes.min() <= depth:
-        raise ValueError(
-            f"Sequence {sizes.argmin()} has {sizes.min()} rows, and lag {depth} needs more. "
-            "Remove it, or use shorter lags."
-        )
+    openings, sizes = np.flatnonzero(first), check_sequences(first, depth)
     index = np.flatnonzero(np.arange(len(y)) - openings.repeat(sizes) >= depth)
     X = np.hstack([u[index - lag] for lag in of_u] + [y[index - lag] for lag in of_y])
     return Lagged(X, y[index], sizes - depth, index, of_u, of_y)

@@ -3,6 +3,7 @@
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._bayesian import BayesianJumpRegression
 from jlm.estimators._change_points import ChangePointRegression
+from jlm.estimators._dynamic import DynamicJumpRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
@@ -21,6 +22,7 @@ __all__ = [
     "BayesianJumpRegression",
     "ChangePointRegression",
     "Clairvoyant",
+    "DynamicJumpRegression",
     "Intervals",
     "JumpEstimator",
     "JumpRegression",
