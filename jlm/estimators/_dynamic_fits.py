@@ -165,7 +165,7 @@ def fit_signals(
             if structure in tried:
                 break
             tried[structure] = fitted(structure)
-            held = tried[structure].solution.labels
+            held = tried[structure].solution.drawn_labels
     at_most = any(
         free and a == b for free, a, b in zip(free_lags, structure.orders, widest.record.structure.orders, strict=True)
     )
@@ -208,7 +208,7 @@ class SignalFit:
             yield f'BIC prefers fewer than {fit.n_regimes} regimes, so some are arbitrary. Use n_regimes="auto".'
         if self.has_most_lags:
             yield "The best lags are the longest tried, so there may be more. Raise max_lags, or add rows."
-        yield from doubts(fit)
+        yield from doubts(fit, np.argsort(self._order))
 
     @property
     def _order(self) -> Ints:

@@ -3,12 +3,15 @@
 Such a chain has many states and few moves, and forgets slowly. The scan of `jlm.models` is made for the opposite.
 """
 
+from bisect import bisect_left
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg.blas import dtbsv
 
 from jlm._checks import Floats, Ints
+from jlm.models import draw
 from jlm.signals._contexts import Contexts
 
 _MOST_EVIDENCE = 60.0  # nats that one row can hold against a context, so that no message vanishes in one step
@@ -85,6 +88,17 @@ class Chain:
         joint *= self.filtered
         joint /= (joint @ np.ones(last + 1))[:, None]
         return joint
+
+    def draw(self, uniform: Floats) -> Ints:
+        """(n,) labels from their joint distribution, by sampling backward."""
+        (source, target, weight), size = self._moves, self.filtered.shape[1]
+        into = [(source[target == s].tolist(), weight[target == s].tolist()) for s in range(size)]
+        filtered, states = self.filtered.data, [int(draw(self.filtered[-1], uniform[-1]))]
+        for n, chance in zip(range(len(uniform) - 2, -1, -1), uniform.tolist(), strict=False):
+            origins, odds = into[states[-1]]
+            bounds = list(accumulate(filtered[n, s] * own for s, own in zip(origins, odds, strict=True)))
+            states.append(origins[bisect_left(bounds, chance * bounds[-1])])
+        return self._contexts.regime[states[::-1]]
 
     @property
     def moves(self) -> Floats:

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from jlm._checks import Ints
+from jlm.signals._curvature import Curvature
 from jlm.signals._em import Problem
 from jlm.signals._lags import lag_score, refit
 from jlm.signals._projection import Projection
@@ -116,15 +118,34 @@ def _uneven_noise(fit: Projection) -> Iterator[str]:
         )
 
 
-def doubts(solution: Solution) -> Iterator[str]:
+def _blurred(solution: Solution) -> Iterator[str]:
+    """A row's evidence for a regime takes the true signals at their best, which errs by the regressors' share of noise.
+
+    That matters only in rows whose label is in doubt. The product of the two is about the bias in standard errors.
+    """
+    if solution.last is not None:
+        fit, doubt = solution.projection, 1 - solution.last.responsibilities.max(1)
+        noise_share = min(Curvature(fit.noise_gram, fit.curvature.gram).directions()[0].max(initial=0.0), 1.0)
+        if doubt.mean() * noise_share * np.sqrt(len(doubt)) > 1:
+            yield (
+                f"About {doubt.mean():.1%} of the labels are in doubt, and noise is up to {noise_share:.0%} of the "
+                "regressors. Together they may bias Θ by a standard error or more. Give labels, or a richer input."
+            )
+
+
+def doubts(solution: Solution, numbers: Ints) -> Iterator[str]:
+    """`numbers` (K,) are those that the user knows the regimes by."""
     problem, fit = solution.problem, solution.projection
-    thin = fit.counts < _FEWEST_ROWS * fit.coef.shape[2]
+    thin, weak = fit.counts < _FEWEST_ROWS * fit.coef.shape[2], undetermined(fit)
     for k in np.flatnonzero(thin)[:1]:
-        yield f"Regime {k} holds only {fit.counts[k]} rows for {fit.coef.shape[2]} terms. Fit fewer regimes or lags."
-    for k in np.flatnonzero(undetermined(fit) & ~thin)[:1]:
+        yield f"Regime {numbers[k]} holds only {fit.counts[k]} rows for {fit.coef.shape[2]} terms. Fit fewer regimes or lags."
+    for k in np.flatnonzero(weak & ~thin)[:1]:
         yield (
-            f"Regime {k} has too little excitation for its lags: some combination of its terms varies hardly more "
+            f"Regime {numbers[k]} has too little excitation for its lags: some combination of its terms varies hardly more "
             "than its noise, so Θ is not determined. Use a richer input, fewer lags, or noise_ratio=0 if u is exact."
         )
-    misfit = list(_misfit(problem, fit)) or list(_uneven_noise(fit)) if fit.variance > _EXACT else []
-    yield from misfit or _surplus(problem, fit)
+    drawn = fit if solution.last is None else Projection(problem.record, fit.coef, solution.drawn_labels)
+    misfit = list(_misfit(problem, drawn)) or list(_uneven_noise(drawn)) if fit.variance > _EXACT else []
+    yield from misfit or _surplus(problem, drawn)
+    if not (misfit or weak.any()):
+        yield from _blurred(solution)

@@ -59,11 +59,13 @@ class Solution:
     def score(self, memory: int) -> float:
         return self.log_likelihood(memory) - self.problem.penalty(self.n_regimes)
 
-    def renumbered(self, order: Ints) -> "Solution":
-        """Regime k is what `order[k]` was."""
-        system = System(self.system.coef[order], self.system.variance, self.system.transition[np.ix_(order, order)])
-        last = self.last and Pass(self.problem, system, self.last.memory)
-        return replace(self, system=system, labels=np.argsort(order)[self.labels], last=last)
+    @cached_property
+    def drawn_labels(self) -> Ints:
+        """(N,) for checks. The likeliest labels suit the noise, and so leave a pattern in the residuals."""
+        if self.last is None:
+            return self.labels
+        uniform = np.random.default_rng(0).random(len(self.problem.record.rows))
+        return self.problem.record.to_samples(self.last.chain.draw(uniform))
 
 
 def label_moves(problem: Problem, labels: Ints, n_regimes: int) -> Floats:
@@ -160,6 +162,6 @@ def given_some_labels(problem: Problem, n_regimes: int, settings: Settings) -> S
     *_, free = search(replace(problem, labels=None), n_regimes, False, settings._replace(tol=_ROUGH_TOL))
     known, agreement = problem.labels >= 0, np.zeros((n_regimes, n_regimes))
     np.add.at(agreement, (problem.labels[known], free.labels[known]), 1)
-    free = free.renumbered(linear_sum_assignment(agreement, maximize=True)[1])
-    starts = [free.system, _start(problem, problem.labels, n_regimes)]
+    order, (coef, variance, transition) = linear_sum_assignment(agreement, maximize=True)[1], free.system
+    starts = [System(coef[order], variance, transition[np.ix_(order, order)]), _start(problem, problem.labels, n_regimes)]
     return finish(problem, _race(problem, starts, free.memory, settings), settings)
