@@ -15,6 +15,7 @@ _UNLIKE_UNITS = 20.0  # the ratio of two columns' spreads
 _LONGEST_LAG, _MATCHING_SHARE = 64, 0.75
 # An assumption matters if it moves a coefficient by this share of its size, and by this many standard errors.
 _SHIFT, _SHIFT_ERRORS = 0.05, 1.0
+_LEAST_ECHO, _ECHO_ERRORS = 0.1, 4.0  # an autocorrelation, and its size in standard errors
 _PURITY = 0.85  # rows where the regimes cross get either label, whatever decides it
 _WEIGHTS_RATIO = 12.0  # twice the log-likelihood ratio of variances ∝ 1 / weight against equal ones
 _UNLIKE_COUNTS = 5.0  # a mean weight above this, or below its inverse, is far from that of plain rows
@@ -43,17 +44,68 @@ def _is_set_by_design(column: Floats) -> bool:
     return bool(even.mean() > 0.9 and np.ptp(np.diff(np.flatnonzero(steps > 0))) <= 1)
 
 
-def _lagged_outputs(data: StandardizedData) -> set[int]:
-    """The inputs that repeat an earlier output."""
+def _lagged_copies(data: StandardizedData) -> dict[int, tuple[int, int]]:
+    """The inputs that repeat an earlier value of another column of [x; y], each with that column and the lag."""
     n_inputs, recent = data.n_inputs, to_numpy(data.samples.z[0, :-1, -4 * _LONGEST_LAG :])
     scale = to_numpy(data.scale).T
-    recent = recent * scale + to_numpy(data.center).T
-    x, y, tolerance, found = recent[:n_inputs], recent[n_inputs:], 1e-6 * scale[:n_inputs], set()
-    probed = np.abs(y[:, : -_LONGEST_LAG - 2 : -1][:, 1:] - x[:, -1:, None]) < tolerance[..., None]
-    for j, output, step in zip(*(places.tolist() for places in probed.nonzero()), strict=True):
-        if np.mean(np.abs(x[j, step + 1 :] - y[output, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE:
-            found.add(j)
-    return found if x.shape[1] > FEW_VALUES else set()
+    z, tolerance, found = recent * scale + to_numpy(data.center).T, 1e-6 * scale[:n_inputs], {}
+    if z.shape[1] <= FEW_VALUES:
+        return {}
+    # Columns that seldom move, as dummies do, match each other at any lag.
+    moves = np.mean(np.diff(z[:n_inputs]) != 0, 1) > 1 - _MATCHING_SHARE
+    is_source = np.r_[moves & ~few_valued(z[:n_inputs]), [True] * data.n_outputs]
+    for j in range(n_inputs):
+        probed = (np.abs(z[:, -2 : -_LONGEST_LAG - 2 : -1] - z[j, -1]) < tolerance[j]) & is_source[:, None]
+        for source, step in np.argwhere(probed).tolist():  # The outputs come last, and so prevail.
+            if (
+                source != j
+                and np.mean(np.abs(z[j, step + 1 :] - z[source, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE
+            ):
+                found[j] = source, step + 1
+    return found
+
+
+def _both_places(ratios: list[int]) -> str:
+    return (
+        f"If the noise enters the equation, as in ARX, that column is exact: use noise_ratio={ratios if any(ratios) else 0}"
+        ". If it is at the sensor of y, that would bias the poles: use DynamicJumpRegression."
+    )
+
+
+def _echo(parameters: Parameters, data: StandardizedData, labels: Ints, j: int, output: int, lag: int) -> float:
+    """The residuals' autocorrelation at the lag of input j, if it is clear and against the sign of its coefficient.
+
+    A sensor's error adds to one residual, and is taken from a later one times that coefficient.
+    """
+    rows, z = _some_rows(data)
+    coef, own = to_numpy(parameters.coef[0, :, output])[labels[rows]], labels[rows] >= 0
+    offset = 0.0 if parameters.intercept is None else to_numpy(parameters.intercept[0, :, output, 0])[labels[rows]]
+    residuals = (z[data.n_inputs + output] - np.einsum("na,an->n", coef, z[: data.n_inputs]) - offset) * own
+    products = (np.sign(coef[:, j]) * residuals)[lag:] * residuals[:-lag] * (rows[lag:] - rows[:-lag] == lag)
+    is_clear = products.sum() < -_ECHO_ERRORS * np.linalg.norm(products)
+    return float(products.sum() / (residuals @ residuals)) if is_clear else 0.0
+
+
+def shared_noise(family: ModelFamily, data: StandardizedData, parameters: Parameters, labels: Ints) -> Iterator[str]:
+    """Lagged rows hold one measurement several times, and the likelihood takes each copy's noise as new."""
+    copies, n_inputs, noisy = _lagged_copies(data), data.n_inputs, family.noise.noisy
+    of_outputs = {j: (source - n_inputs, lag) for j, (source, lag) in copies.items() if source >= n_inputs}
+    if of_noisy := [j for j in of_outputs if noisy[j]]:
+        ratios = [int(noisy[j] and j not in of_outputs) for j in range(n_inputs)]
+        yield (
+            f"Column {of_noisy[0]} of X is a lagged output, so neighbouring rows share their noise, which can pass for "
+            f"regimes. {_both_places(ratios)}"
+        )
+    elif echoes := [j for j, place in of_outputs.items() if _echo(parameters, data, labels, j, *place) < -_LEAST_ECHO]:
+        yield (
+            f"Column {echoes[0]} of X is a lagged output that is taken as exact, as for noise in the equation. But the "
+            "residuals echo as noise at the sensor of y would, which biases the poles. Use DynamicJumpRegression."
+        )
+    elif of_inputs := [j for j in copies if noisy[j]]:
+        yield (
+            f"Column {of_inputs[0]} of X is a lagged copy of a noisy input, so neighbouring rows share their noise, and "
+            "the errors and the choice of K are rough. Use DynamicJumpRegression, or noise_ratio=0 if it is exact."
+        )
 
 
 def _least_squares_shifts(z: Floats, labels: Ints, data: StandardizedData, noise: Floats, other: Floats) -> np.ndarray:
@@ -82,7 +134,10 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
     (rows, z), shape, n_inputs = _some_rows(data), to_numpy(data.noise_shape[0]), data.n_inputs
     if len(rows) <= data.n_terms:
         return
-    noisy, lagged = np.flatnonzero(shape[:n_inputs]).tolist(), _lagged_outputs(data)
+    noisy, lagged = (
+        np.flatnonzero(shape[:n_inputs]).tolist(),
+        {j for j, own in _lagged_copies(data).items() if own[0] >= n_inputs},
+    )
     reasons = {j: "takes only a few or evenly spaced values" for j in noisy if _is_set_by_design(z[j])}
     reasons |= {j: "is a lagged output" for j in noisy if j in lagged}
     if reasons:
@@ -91,9 +146,13 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
             j = next((j for j in reasons if moved[j]), next(iter(reasons)))
             ratios = [int(ratio > 0) for ratio in exact[:n_inputs]]
             yield (
-                f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ depends "
-                f"on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each input to say "
-                "that it is noisy."
+                f"Column {j} of X {reasons[j]}, and Θ depends on its noise. {_both_places(ratios)}"
+                if j in lagged
+                else (
+                    f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ depends "
+                    f"on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each input to say "
+                    "that it is noisy."
+                )
             )
             return
     if is_default and noisy:

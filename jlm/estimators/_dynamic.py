@@ -267,7 +267,7 @@ class DynamicJumpRegression(EstimatorWithErrors):
         )
 
     def log_likelihood(self, u: Any, y: Any, *, labels: Any = None, lengths: Any = None) -> float:  # type: ignore[override]
-        """With the true signals at their best. It compares K and lags, but not different places or ratios of noise."""
+        """log p(y | u) given the first samples, as docs/signals.md approximates it."""
         return float(self.score_samples(u, y, labels=labels, lengths=lengths).sum())
 
     def aic(self, u: Any, y: Any, **given: Any) -> float:  # type: ignore[override]

@@ -9,12 +9,12 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from jlm._checks import Floats, Ints
 from jlm.signals._curvature import Curvature
 from jlm.signals._projection import RIDGE
 from jlm.signals._record import Record
+from jlm.signals._windows import Windows
 
 
 class Contexts(NamedTuple):
@@ -31,6 +31,13 @@ class Contexts(NamedTuple):
     def members(self) -> Floats:
         """(S, K)."""
         return np.eye(self.following.shape[1])[self.regime]
+
+    def along(self, labels: Ints, openings: np.ndarray) -> Ints:
+        """(n,) the context of each row."""
+        following, states = self.following.tolist(), [0]
+        for label, opens in zip(labels.tolist(), openings.tolist(), strict=True):
+            states.append(label if opens else following[states[-1]][label])
+        return np.array(states[1:])
 
     @property
     def memory(self) -> int:
@@ -55,13 +62,6 @@ def contexts(n_regimes: int, span: int, memory: int) -> Contexts:
     )
 
 
-def windows(record: Record, memory: int) -> Floats:
-    """(n, W) all channels of the samples that each row and the `memory` rows before it hold, oldest first."""
-    length = memory + record.structure.depth + 1
-    padded = np.pad(record.z.T, ((length - 1, 0), (0, 0)))
-    return sliding_window_view(padded.ravel(), length * len(record.z))[:: len(record.z)][record.rows]
-
-
 class Filters:
     """From a window to the whitened residual of its last row, in each of the contexts whose `labels` are given."""
 
@@ -69,10 +69,10 @@ class Filters:
         self._record, self._labels, (self._n_regimes, size, _) = record, labels, coef.shape
         taps = record.structure.taps(coef)
         self._of_signal, self._of_noise = self._stacked(taps), self._stacked(taps * record.noise_mask)
-        unused = np.repeat(labels < 0, size, 1)
-        identity = np.eye(unused.shape[1])
-        cov = self._of_noise @ self._of_noise.mT * (1 + RIDGE * identity) + unused[..., None] * identity
-        self._white = np.linalg.inv(np.linalg.cholesky(cov))
+        self._cov = self._of_noise @ self._of_noise.mT
+        identity = np.eye(self._cov.shape[1])
+        self._cov = self._cov * (1 + RIDGE * identity) + np.repeat(labels < 0, size, 1)[..., None] * identity
+        self._white = np.linalg.inv(np.linalg.cholesky(self._cov))
         self._last = self._white[:, -size:]
         self.matrix = self._last @ self._of_signal  # (S, Ny, W)
 
@@ -93,6 +93,21 @@ class Filters:
     def log_deviations(self) -> Floats:
         """(S, rows) of each row's residual given those before it: half the log-determinant of its covariance."""
         return -np.log(np.diagonal(self._white, axis1=1, axis2=2)).reshape(*self._labels.shape, -1).sum(2)
+
+    def predictive(self, windows: Windows, variance: float) -> tuple[Floats, Floats]:
+        """The density of the last outputs given the rest, in the user's units: a whitening filter, and its log-peak.
+
+        `matrix` takes the true signals at their best, and this integrates them out.
+        """
+        record, size = self._record, self._last.shape[1]
+        expected = np.empty_like(self._of_noise)
+        for length, shares in enumerate(windows.noise_shares(variance), 1):
+            own = (self._labels >= 0).sum(1) == length
+            expected[own] = self._of_noise[own] @ shares
+        root = np.linalg.cholesky(variance * (self._cov - expected @ self._of_noise.mT))
+        last = np.linalg.solve(root.mT, np.eye(root.shape[1])[None, :, -size:]).mT
+        deviations = np.diagonal(root, axis1=1, axis2=2)[:, -size:] * record.scale[record.structure.outputs]
+        return last @ (self._of_signal - expected), -np.log(np.sqrt(2 * np.pi) * deviations).sum(1)
 
     def gradient(self, of_matrix: Floats) -> Floats:
         """(K, Ny, q) of a function with the gradient `of_matrix` in `matrix`, by the chain rule through Cholesky."""

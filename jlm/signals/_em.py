@@ -1,4 +1,9 @@
-"""Unknown labels: EM on the chain of contexts. See "What is exact" in docs/signals.md."""
+"""Unknown labels: EM on the chain of contexts. See "What is exact" in docs/signals.md.
+
+The labels are weighed by the likelihood of y given the measured u. Θ then lowers the expected distance of the signals
+from the system, as it does when the labels are known. That distance cannot weigh labels or rank fits, because it is no
+density: any regime that ignores y fits an input that hardly moves.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,15 +15,16 @@ import numpy as np
 from jlm._checks import Floats, Ints
 from jlm.models import NOISE_FLOOR
 from jlm.signals._chain import Chain
-from jlm.signals._contexts import Contexts, Filters, contexts, windows
+from jlm.signals._contexts import Contexts, Filters, contexts
 from jlm.signals._curvature import step_lengths
 from jlm.signals._record import Record
+from jlm.signals._windows import Windows
 
 RAREST_MOVE = 1e-10
 _LONGEST_MEMORY, _MOST_RESIDUALS = 32, 72  # in a context: rows, and rows times outputs
 _MOST_SEQUENCES = 32  # of labels that have a context each, where regimes do not persist
 _FORGOTTEN = 0.01  # by this much a row's log-deviation may exceed that given the longest memory
-_SLACK = 1.0  # nats that a leap may lose, since the fixed point is only near the approximate likelihood's maximum
+_SLACK = 1.0  # nats that a leap may lose, since the fixed point is only near the likelihood's maximum
 _FIRST_LEAP, _LONGEST_LEAP = 4.0, 256.0  # in steps; the longest that is tried grows and shrinks by the first
 
 
@@ -51,12 +57,12 @@ class Problem:
     markov: bool
     variance: float | None = None  # if the noise is known
     labels: Ints | None = None  # (N,), -1 where unknown
-    _windows: dict[int, Floats] = field(default_factory=dict, init=False)
+    _windows: dict[int, Windows] = field(default_factory=dict, init=False)
 
-    def windows(self, memory: int) -> Floats:
+    def windows(self, memory: int) -> Windows:
         if memory not in self._windows:
             self._windows.clear()
-            self._windows[memory] = windows(self.record, memory)
+            self._windows[memory] = Windows(self.record, memory)
         return self._windows[memory]
 
     @property
@@ -98,6 +104,10 @@ class Problem:
         return self.n_parameters(n_regimes) * float(np.log(len(self.record.rows))) / 2
 
 
+def _squares(errors: Floats) -> Floats:
+    return np.einsum("ins,ins->ns", errors, errors)
+
+
 class Pass:
     """What one system says of the rows."""
 
@@ -105,24 +115,22 @@ class Pass:
         self.problem, self.system, self.contexts = problem, system, problem.contexts(len(system.coef), memory)
         self._filters, self._windows = (
             Filters(problem.record, system.coef, self.contexts.labels),
-            problem.windows(memory),
+            problem.windows(memory).values,
         )
         self._innovations = self._windows @ self._filters.matrix.transpose(1, 2, 0)  # (Ny, n, S)
-        self._squares = np.einsum("ins,ins->ns", self._innovations, self._innovations)
+        self._squares = _squares(self._innovations)
 
     @cached_property
     def chain(self) -> Chain:
-        problem, system, record, states = self.problem, self.system, self.problem.record, self.contexts
-        # Fitting the true signals cancels a long run's determinant. A shorter context pays for what it knows less.
-        log_deviation = self._filters.log_deviations[:, -1]
-        log_peak = log_deviation[states.regime - len(system.coef)] - log_deviation
-        log_peak -= np.log(2 * np.pi * record.user_variances(system.variance)[record.structure.outputs]).sum() / 2
-        log_emission, allowed = self._squares * (-0.5 / system.variance), None
+        problem, system, record, allowed = self.problem, self.system, self.problem.record, None
+        matrix, log_peak = self._filters.predictive(problem.windows(self.memory), system.variance)
+        log_emission = _squares(self._windows @ matrix.transpose(1, 2, 0))
+        log_emission *= -0.5
         log_emission += log_peak
         if problem.labels is not None:
             known = problem.labels[record.rows, None]
             allowed = (known < 0) | (known == np.arange(len(system.coef)))
-        return Chain(states, system.transition, problem.initial(system), log_emission, record.openings, allowed)
+        return Chain(self.contexts, system.transition, problem.initial(system), log_emission, record.openings, allowed)
 
     @property
     def log_likelihood(self) -> float:

@@ -77,6 +77,24 @@ class Record:
         first = (np.diff(samples, prepend=-2) > 1) | (self.position[samples] == 0)
         return replace(self, z=self.z[:, samples], position=positions(first)), samples
 
+    def with_noise_ratio(self, ratio: float) -> Self:
+        """That of every input to the first output."""
+        inputs, scale, noisy = slice(self.structure.n_inputs), self.scale.copy(), self.noisy.copy()
+        noisy[inputs] = ratio > 0
+        if ratio:
+            scale[inputs] = scale[inputs.stop] * np.sqrt(ratio)
+        return replace(self, z=self.z * (self.scale / scale)[:, None], noisy=noisy, scale=scale)
+
+    def with_intercept(self) -> Self:
+        return replace(
+            self,
+            structure=replace(self.structure, intercept=True),
+            z=np.vstack([self.z, np.ones_like(self.z[:1])]),
+            noisy=np.r_[self.noisy, False],
+            center=np.r_[self.center, 0.0],
+            scale=np.r_[self.scale, 1.0],
+        )
+
     # The user's units
 
     @cached_property

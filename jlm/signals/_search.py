@@ -1,7 +1,7 @@
 """Fits of one regime after another. Each grows from the last, by a race among its starts."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ class Solution:
     converged: bool
     n_iter: int
     last: Pass | None = None  # unless the labels were known
+    _log_likelihoods: dict[int, float] = field(default_factory=dict, init=False)
 
     @cached_property
     def projection(self) -> Projection:
@@ -53,8 +54,10 @@ class Solution:
 
     def log_likelihood(self, memory: int) -> float:
         """Only those of the same memory can be compared."""
-        is_at_hand = self.last is not None and self.last.memory == memory
-        return (self.last if self.last and is_at_hand else Pass(self.problem, self.system, memory)).log_likelihood
+        if memory not in self._log_likelihoods:
+            seen = self.last if self.last and self.last.memory == memory else Pass(self.problem, self.system, memory)
+            self._log_likelihoods[memory] = seen.log_likelihood
+        return self._log_likelihoods[memory]
 
     def score(self, memory: int) -> float:
         return self.log_likelihood(memory) - self.problem.penalty(self.n_regimes)
@@ -151,8 +154,11 @@ def search(problem: Problem, n_regimes: int, chooses: bool, settings: Settings) 
     yield (fit := given_labels(problem, np.zeros(problem.record.z.shape[1], dtype=np.int64), 1, rough))
     for k in range(2, n_regimes + 1):
         parent, fit = fit, _grown(fit, settings if k == n_regimes else rough, chooses)
+        is_gain = not chooses or fit.score(problem.longest_memory) > parent.score(problem.longest_memory)
+        if chooses and is_gain and not fit.converged and fit.n_iter < settings.max_iter:  # It gave up too soon.
+            fit = finish(problem, fit.system, settings)
         yield fit
-        if chooses and fit.score(problem.longest_memory) <= parent.score(problem.longest_memory):
+        if not is_gain:
             return
 
 
@@ -163,5 +169,8 @@ def given_some_labels(problem: Problem, n_regimes: int, settings: Settings) -> S
     known, agreement = problem.labels >= 0, np.zeros((n_regimes, n_regimes))
     np.add.at(agreement, (problem.labels[known], free.labels[known]), 1)
     order, (coef, variance, transition) = linear_sum_assignment(agreement, maximize=True)[1], free.system
-    starts = [System(coef[order], variance, transition[np.ix_(order, order)]), _start(problem, problem.labels, n_regimes)]
+    starts = [
+        System(coef[order], variance, transition[np.ix_(order, order)]),
+        _start(problem, problem.labels, n_regimes),
+    ]
     return finish(problem, _race(problem, starts, free.memory, settings), settings)
