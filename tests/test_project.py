@@ -50,6 +50,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("pieces", ["exact"], "saw: MSE"),
         ("posterior", ["level", "calibration"], "ranks by fifths"),
+        ("signals", ["accuracy"], "labels unknown"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),
         ("trust", ["silence", "small_samples"], "6 rows"),

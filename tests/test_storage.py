@@ -83,7 +83,12 @@ VERSION_5 = {
     "joined": lambda: jlm.PiecewiseRegression(3, continuous=True, noise_ratio=0).fit(X, Y),
     "regions": lambda: jlm.PiecewiseRegression(border="quadratic", fit_intercept=False).fit(X, Y),
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5
+VERSION_6 = {
+    "signals": lambda: jlm.DynamicJumpRegression("auto", [0], 0, fit_intercept=True, max_regimes=2).fit(X, Y),
+    "arx": lambda: jlm.DynamicJumpRegression(1, 0, [2], "equation", noise=jlm.Noise(0, [1, 2])).fit(X, Y),
+    "dynamic_scenario": lambda: jlm.DynamicScenario([[[1, 0.5]], [[2, 0.3]]], DATA.X[:, 0], DATA.labels, 0, 1),
+}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6
 LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5}
 
 
@@ -94,7 +99,9 @@ def assert_identical(first, second):
         for key in first:
             assert_identical(first[key], second[key])
     elif hasattr(first, "__dict__"):
-        assert_identical(*({k: v for k, v in vars(item).items() if k != "_signal"} for item in (first, second)))
+        assert_identical(
+            *({k: v for k, v in vars(item).items() if k not in ("_signal", "_rows")} for item in (first, second))
+        )
     else:
         assert_array_equal(first, second, strict=isinstance(first, np.ndarray))
 
@@ -143,6 +150,15 @@ def test_later_files_still_open_and_give_what_they_gave(folder, kind):
     assert_allclose(model.log_likelihood(rows[:, : model.n_inputs], rows[:, 2:]), expected[kind], rtol=1e-10)
 
 
+@pytest.mark.parametrize("kind", VERSION_6)
+def test_lagged_systems_still_open_and_give_what_they_gave(kind):
+    """Nor these."""
+    expected = json.loads((FIXTURES / "v6/expected.json").read_text())
+    loaded, rows = jlm.load(FIXTURES / f"v6/{kind}.json"), np.array(expected["rows"])
+    found = loaded.outputs if kind == "dynamic_scenario" else loaded.denoise(rows[:, :2], rows[:, 2:])
+    assert_allclose(found, expected[kind], rtol=1e-8)
+
+
 def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_one():
     assert jlm.load(FIXTURES / "v1/markov.json").initial == "stationary"
 
@@ -155,7 +171,7 @@ def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_o
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 6'), "version 6.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 7'), "version 7.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

@@ -67,8 +67,8 @@ def _lagged_copies(data: StandardizedData) -> dict[int, tuple[int, int]]:
 
 def _both_places(ratios: list[int]) -> str:
     return (
-        f"If the noise enters the equation, as in ARX, that column is exact: use noise_ratio={ratios if any(ratios) else 0}"
-        ". If it is at the sensor of y, that would bias the poles: use DynamicJumpRegression."
+        f"For noise in the equation, as in ARX, it is exact: use noise_ratio={ratios if any(ratios) else 0}. "
+        "For noise at the sensor of y, that would bias the poles: use DynamicJumpRegression."
     )
 
 
@@ -103,8 +103,8 @@ def shared_noise(family: ModelFamily, data: StandardizedData, parameters: Parame
         )
     elif of_inputs := [j for j in copies if noisy[j]]:
         yield (
-            f"Column {of_inputs[0]} of X is a lagged copy of a noisy input, so neighbouring rows share their noise, and "
-            "the errors and the choice of K are rough. Use DynamicJumpRegression, or noise_ratio=0 if it is exact."
+            f"Column {of_inputs[0]} of X is a lagged copy of a noisy input, so neighbouring rows share their noise. "
+            "The errors and the choice of K are rough: use DynamicJumpRegression, or noise_ratio=0 if it is exact."
         )
 
 
@@ -134,10 +134,8 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
     (rows, z), shape, n_inputs = _some_rows(data), to_numpy(data.noise_shape[0]), data.n_inputs
     if len(rows) <= data.n_terms:
         return
-    noisy, lagged = (
-        np.flatnonzero(shape[:n_inputs]).tolist(),
-        {j for j, own in _lagged_copies(data).items() if own[0] >= n_inputs},
-    )
+    noisy = np.flatnonzero(shape[:n_inputs]).tolist()
+    lagged = {j for j, (source, _) in _lagged_copies(data).items() if source >= n_inputs}
     reasons = {j: "takes only a few or evenly spaced values" for j in noisy if _is_set_by_design(z[j])}
     reasons |= {j: "is a lagged output" for j in noisy if j in lagged}
     if reasons:
@@ -145,15 +143,14 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
         if exact.any() and (moved := _least_squares_shifts(z, labels[rows], data, shape, exact)).any():
             j = next((j for j in reasons if moved[j]), next(iter(reasons)))
             ratios = [int(ratio > 0) for ratio in exact[:n_inputs]]
-            yield (
-                f"Column {j} of X {reasons[j]}, and Θ depends on its noise. {_both_places(ratios)}"
-                if j in lagged
-                else (
-                    f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ depends "
-                    f"on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each input to say "
-                    "that it is noisy."
+            if j in lagged:
+                yield f"Column {j} of X is a lagged output, and Θ depends on its noise. {_both_places(ratios)}"
+            else:
+                yield (
+                    f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ "
+                    f"depends on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each "
+                    "input to say that it is noisy."
                 )
-            )
             return
     if is_default and noisy:
         spread = to_numpy(data.scale[0])

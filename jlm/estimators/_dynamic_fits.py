@@ -115,7 +115,7 @@ def _fits(problem: Problem, n_regimes: int, chooses: bool, settings: Settings) -
     """The last has `n_regimes`, unless a choice ended sooner."""
     record = problem.record
     n_rows, n_terms = len(record.rows), record.structure.n_terms
-    most = (n_rows - 1) // (n_terms + 1)
+    most = (n_rows - 1) // n_terms
     if most < (1 if chooses else n_regimes):
         raise ValueError(
             f"Too few rows: the lags leave {n_rows} sample{'s' * (n_rows != 1)} for {1 if chooses else n_regimes} "

@@ -169,7 +169,7 @@ def fit_labelled(
     """Newton's method, until a step would gain less than `tol` in the log-likelihood."""
     starts = [*_row_by_row(record, labels, n_regimes)] if start is None else [start]
     best = min((Projection(record, coef, labels) for coef in starts), key=lambda found: found.cost)
-    for n_iter in range(max_iter):
+    for n_iter in range(1, max_iter + 1):
         gradient = best.gradient
         step = -best.curvature.solve(gradient, 0.1 / np.sqrt(best.counts.sum()))
         if -gradient @ step / 2 < tol * best.variance:

@@ -7,16 +7,17 @@ from scipy.special import chdtrc, chdtri
 
 from jlm._checks import Ints
 from jlm.signals._projection import Projection
-from jlm.signals._rivals import Rivals
+from jlm.signals._rivals import ROWS_PER_TERM, Rivals
 from jlm.signals._search import Solution
 from jlm.signals._uncertainty import undetermined
 
 _LEVEL = 1e-4  # of each test
 _TESTED_LAGS, _LEAST_CORRELATION = 10, 0.05
 _UNEQUAL = 2.0  # a ratio of variances
-_ROWS_PER_TERM = 3
 _EXACT = 1e-14  # a variance in standard units, below which the residuals are rounding
 _RARE = 0.1  # a share of the rows
+_DOMINANT = 0.25  # a share of the cost, past which a few rows decide every comparison of options
+_GROSS = "Gross errors and bursts of noise bias Θ and can pass for regimes: mend them, or cut them out by lengths."
 
 
 def _autocorrelation(fit: Projection) -> float:
@@ -31,15 +32,20 @@ def _autocorrelation(fit: Projection) -> float:
     return largest if abs(largest) > _LEAST_CORRELATION else 0.0
 
 
-def _gross_errors(solution: Solution, fit: Projection, numbers: Ints) -> Iterator[str]:
-    remedy = "Gross errors and bursts of noise can pass for regimes: correct them, or cut them out and pass lengths."
-    squares, n_rows = np.square(fit.innovations).sum(1), fit.counts.sum()
-    if solution.last is not None and solution.problem.markov:  # One bad sample spoils every row that holds it.
-        stays = 1 / (1 - solution.system.transition.diagonal() + 1e-300)
-        for k in np.flatnonzero((stays < fit.record.structure.depth + 2) & (fit.counts < _RARE * n_rows))[:1]:
-            yield f"Regime {numbers[k]} is rare, and a stay in it is only {stays[k]:.1f} samples long. {remedy}"
-    if len(far := np.flatnonzero(squares > fit.variance * chdtri(fit.coef.shape[1], _LEVEL / n_rows))):
-        yield f"{len(far)} of the samples (the first is {far[0]}) lie far from their regime. {remedy}"
+def _brief_regimes(solution: Solution, numbers: Ints) -> Iterator[str]:
+    """One bad sample spoils every row that holds it, and a regime can be spent on those."""
+    if solution.last is not None and solution.problem.markov:
+        fit, stays = solution.projection, 1 / (1 - solution.system.transition.diagonal() + 1e-300)
+        for k in np.flatnonzero((stays < fit.record.structure.depth + 2) & (fit.counts < _RARE * fit.counts.sum())):
+            yield f"Regime {numbers[k]} is rare, and a stay in it is only {stays[k]:.1f} samples long. {_GROSS}"
+
+
+def _far_rows(fit: Projection, least_share: float) -> Iterator[str]:
+    """If they make up more than that share of the cost."""
+    squares = np.square(fit.innovations).sum(1)
+    far = np.flatnonzero(squares > fit.variance * chdtri(fit.coef.shape[1], _LEVEL / fit.counts.sum()))
+    if squares[far].sum() > least_share * fit.cost:
+        yield f"{len(far)} of the samples (the first is {far[0]}) lie far from their regime. {_GROSS}"
 
 
 def _unequal_noise(fit: Projection) -> Iterator[str]:
@@ -65,28 +71,30 @@ def _misfits(solution: Solution, rivals: Rivals, numbers: Ints) -> Iterator[str]
     if solution.last is not None:
         fit = Projection(fit.record, fit.coef, solution.drawn_labels)
     correlation = _autocorrelation(fit)
+    yield from _far_rows(fit, _DOMINANT)
     if better := rivals.better(is_suspect=bool(correlation)):
         yield better
-    yield from _gross_errors(solution, fit, numbers)
+    yield from _brief_regimes(solution, numbers)
+    yield from _far_rows(fit, 0.0)
     yield from _unequal_noise(fit)
     if correlation:
         yield (
             f"The whitened residuals have an autocorrelation of {correlation:.2f}, so Θ and its errors are biased. "
-            "There may be more regimes, or the noise may be coloured or have another noise_ratio."
+            "The noise may be coloured or have another noise_ratio, or the system may not be linear."
         )
 
 
 def doubts(solution: Solution, numbers: Ints) -> Iterator[str]:
     """`numbers` (K,) are those that the user knows the regimes by."""
     fit, rivals = solution.projection, Rivals(solution)
-    thin, weak = fit.counts < _ROWS_PER_TERM * fit.coef.shape[2], undetermined(fit)
+    thin = fit.counts < ROWS_PER_TERM * fit.coef.shape[2]
     misfit = next(_misfits(solution, rivals, numbers), None) if fit.variance > _EXACT else None
     if cause := misfit or rivals.fewer_lags():
         yield cause
     for k in np.flatnonzero(thin)[:1]:
-        yield f"Regime {numbers[k]} holds only {fit.counts[k]} rows for {fit.coef.shape[2]} terms. Fit fewer regimes or lags."
-    for k in np.flatnonzero(weak & ~thin)[:1]:
+        yield f"Regime {numbers[k]} has only {fit.counts[k]} rows for its terms. Fit fewer regimes or lags."
+    for k in np.flatnonzero(undetermined(fit) & ~thin)[:1]:
         yield (
             f"Regime {numbers[k]} has too little excitation for its lags: some combination of its terms varies hardly "
-            "more than its noise, so Θ is not determined. Use a richer input, fewer lags, or noise_ratio=0 if u is exact."
+            "more than its noise, so Θ is not determined. Use a richer input or fewer lags."
         )

@@ -7,17 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from jlm._checks import Ints
+from jlm._limits import MAX_DYNAMIC_REGIMES
+from jlm._progress import progress_bar
 from jlm.signals._em import Pass
 from jlm.signals._lags import MEMORY, held_score, refit
 from jlm.signals._record import Record
-from jlm.signals._search import Solution
+from jlm.signals._search import Settings, Solution, grown
 from jlm.signals._starts import spread_rows
 from jlm.signals._structure import NOISE_PLACES, Structure
 from jlm.signals._uncertainty import undetermined
 
 _SCREENED_ROWS = 2_048
 _CLEAR = 10.0  # nats, beyond BIC's penalty
-_ROWS_PER_TERM = 3
+_BRIEF_PASSES = 20
+ROWS_PER_TERM = 3  # with fewer, a regime's fit says little
 
 
 def _spelled(structure: Structure) -> str:
@@ -54,9 +57,8 @@ class Rivals:
             record, samples = record.part(spread_rows(len(record.rows), _SCREENED_ROWS))
             labels = labels[samples]
         self._solution, self._record, self._labels = solution, replace(record, skipped=record.skipped + 1), labels
-        self._has_rows = len(self._record.rows) > _ROWS_PER_TERM * solution.n_regimes * (
-            record.structure.n_terms + len(record.z)
-        )
+        most_terms = solution.n_regimes * (record.structure.n_terms + len(record.z))
+        self._has_rows = len(self._record.rows) > ROWS_PER_TERM * most_terms
         self._own = self._score(self._record, labels) if self._has_rows else np.inf
 
     def _score(self, record: Record, labels: Ints, must_be_determined: bool = False) -> float:
@@ -79,12 +81,20 @@ class Rivals:
             return -np.inf
         return self._score(record, 0 * self._labels, must_be_determined=True) - self._without_labels
 
+    def _gain_of_more_regimes(self) -> float:
+        solution, problem = self._solution, replace(self._solution.problem, record=self._record)
+        if problem.labels is not None or solution.n_regimes >= MAX_DYNAMIC_REGIMES:
+            return -np.inf
+        brief = Settings(_BRIEF_PASSES, _CLEAR / 10, lambda *_: [], progress_bar(False, ""))
+        more = grown(Solution(problem, solution.system, self._labels, True, 0), brief, must_win=True)
+        return more.score(MEMORY) - self._without_labels
+
     def _neighbours(self, change: int) -> list[Record]:
         others = self._record.structure.neighbours(change) if self._has_rows else []
         return [replace(self._record, structure=own) for own in others]
 
     def better(self, is_suspect: bool) -> str | None:
-        """The first change that no other beats. Unless the fit `is_suspect`, more lags must gain for any to be tried."""
+        """The first change that no other beats. If the fit is not suspect, more lags must gain for any to be tried."""
         more = {
             f'There are too few lags: {_spelled(own.structure)} fits much better. Use more, or "auto".': own
             for own in self._neighbours(1)
@@ -97,6 +107,7 @@ class Rivals:
             others["The signals have an offset: fit_intercept=True fits much better."] = self._record.with_intercept()
         gains |= {text: self._gain(own) for text, own in others.items()}
         gains = {text: max(gains[text], self._gain_of_one_regime(own)) for text, own in (others | more).items()}
+        gains["The regimes are too few: one more fits much better. Raise n_regimes."] = self._gain_of_more_regimes()
         least = max(_CLEAR, max(gains.values()) - _CLEAR)
         return next((text for text, gain in gains.items() if gain > least), None)
 

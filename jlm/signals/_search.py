@@ -133,7 +133,8 @@ def _best_start(problem: Problem, parent: Solution, labels: Ints, settings: Sett
     return _race(problem, [_start(problem, own, n_regimes) for own in proposed], parent.memory, settings)
 
 
-def _grown(parent: Solution, settings: Settings, must_win: bool) -> Solution:
+def grown(parent: Solution, settings: Settings, must_win: bool) -> Solution:
+    """With one more regime. A long record races on a part, and again on all rows if that brings no gain."""
     problem, rival = parent.problem, parent if must_win else None
     size = max(_RACE_ROWS, _RACE_ROWS_PER_PARAMETER * problem.n_parameters(parent.n_regimes + 1))
     found = []
@@ -153,7 +154,7 @@ def search(problem: Problem, n_regimes: int, chooses: bool, settings: Settings) 
     rough = settings if chooses or n_regimes == 1 else settings._replace(tol=_ROUGH_TOL)
     yield (fit := given_labels(problem, np.zeros(problem.record.z.shape[1], dtype=np.int64), 1, rough))
     for k in range(2, n_regimes + 1):
-        parent, fit = fit, _grown(fit, settings if k == n_regimes else rough, chooses)
+        parent, fit = fit, grown(fit, settings if k == n_regimes else rough, chooses)
         is_gain = not chooses or fit.score(problem.longest_memory) > parent.score(problem.longest_memory)
         if chooses and is_gain and not fit.converged and fit.n_iter < settings.max_iter:  # It gave up too soon.
             fit = finish(problem, fit.system, settings)
