@@ -253,6 +253,12 @@ class DynamicJumpRegression(EstimatorWithErrors):
         record, so_far = seen.problem.record, seen.chain.filtered @ seen.contexts.members
         return np.where(record.is_row[:, None], record.to_samples(so_far), seen.problem.initial(seen.system))
 
+    def switch_probabilities(self, u: Any, y: Any, *, labels: Any = None, lengths: Any = None) -> Floats:
+        """(N,) that a sample is in another regime than the one before, given all samples."""
+        seen = self._pass(u, y, labels, lengths)
+        before, now = seen.contexts.labels[:, -2:].T
+        return seen.problem.record.to_samples(seen.chain.smoothed @ ((before >= 0) & (before != now)))
+
     def predict_regimes(self, u: Any, y: Any, *, labels: Any = None, lengths: Any = None) -> Ints:  # type: ignore[override]
         """(N,) the likeliest regime of each sample."""
         return self._solution(u, y, labels, lengths).labels
@@ -266,8 +272,21 @@ class DynamicJumpRegression(EstimatorWithErrors):
             * problem.record.is_row
         )
 
-    def log_likelihood(self, u: Any, y: Any, *, labels: Any = None, lengths: Any = None) -> float:  # type: ignore[override]
-        """log p(y | u) given the first samples, as docs/signals.md approximates it."""
+    def log_likelihood(  # type: ignore[override]
+        self,
+        u: Any,
+        y: Any,
+        conditional: bool = True,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        lengths: Any = None,
+    ) -> float:
+        """log p(y | u), given the first samples. For noise at the sensors it is approximate."""
+        if not conditional or sample_weight is not None:
+            raise ValueError(
+                "A lagged system has no density of u and no weights. Leave out conditional and sample_weight."
+            )
         return float(self.score_samples(u, y, labels=labels, lengths=lengths).sum())
 
     def aic(self, u: Any, y: Any, **given: Any) -> float:  # type: ignore[override]

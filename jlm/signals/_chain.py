@@ -15,6 +15,7 @@ from jlm.models import draw
 from jlm.signals._contexts import Contexts
 
 _MOST_EVIDENCE = 60.0  # nats that one row can hold against a context, so that no message vanishes in one step
+_LEAST_SHARE = 1e-100  # of any context where a solve starts: whichever the rows then allow, one step stays above
 _RESCALE_BELOW = 1e-150
 _BAND_CELLS = 2**17  # stays in the cache
 
@@ -29,14 +30,15 @@ def _sweep(source: Ints, target: Ints, weight: Floats, emission: Floats, head: F
     messages[0], start, reach = head / head.sum(), 0, length
     while start < n_rows - 1:
         own = messages[start : start + reach]
+        own[0] += _LEAST_SHARE
         own[1:] = 0.0
         band.reshape(length, -1)[: len(own), cells] = emission[start : start + len(own), source] * -weight
         matrix = band[: len(own)].reshape(own.size, -1).T
         dtbsv(len(matrix) - 1, matrix, own.ravel(), lower=1, diag=1, overwrite_x=1)
         totals = own @ ones
-        # The messages are not rescaled on the way, so a solve is good up to the first that is nearly too small.
+        # The messages are not rescaled on the way, so a solve is good only until they get too small.
         small = totals < _RESCALE_BELOW
-        end = int(small.argmax()) if small.any() else len(own) - 1
+        end = int(small.argmax()) - 1 if small.any() else len(own) - 1
         own[: end + 1] /= totals[: end + 1, None]
         start, reach = start + end, min(length, 2 * end + 2)
     return messages
@@ -93,6 +95,7 @@ class Chain:
         """(n,) labels from their joint distribution, by sampling backward."""
         (source, target, weight), size = self._moves, self.filtered.shape[1]
         into = [(source[target == s].tolist(), weight[target == s].tolist()) for s in range(size)]
+        into = [own if own[0] else into[-1] for own in into]  # Only underflow leads to a context with no way in.
         filtered, states = self.filtered.data, [int(draw(self.filtered[-1], uniform[-1]))]
         for n, chance in zip(range(len(uniform) - 2, -1, -1), uniform.tolist(), strict=False):
             origins, odds = into[states[-1]]

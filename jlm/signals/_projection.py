@@ -157,7 +157,7 @@ def _row_by_row(record: Record, labels: Ints, n_regimes: int) -> Floats:
         for _ in range(3):  # Inverse iteration, with the noise that the last fit left.
             gain = np.eye(len(y)) + coef @ noise @ coef.T
             residuals = y - coef @ x
-            level = np.trace(np.linalg.solve(gain, residuals @ residuals.T)) / len(y)
+            level = np.trace(np.linalg.pinv(gain, hermitian=True) @ residuals @ residuals.T) / len(y)
             coef = Curvature(moments - level * noise, moments).solve(products.T, 0.01).T
         starts.append((plain, coef))
     return np.array(starts).swapaxes(0, 1)

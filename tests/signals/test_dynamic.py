@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.utils.estimator_checks import check_estimator
 
 import jlm
 from jlm import DynamicJumpRegression as Dynamic
@@ -35,6 +36,7 @@ def test_regimes_switches_and_signals_are_found(fit):
     assert_array_equal(fit.predict_regimes(DATA.X, DATA.Y), fit.labels_)
     assert_allclose(fit.denoise(DATA.X, DATA.Y, return_outputs=True)[1], fit.outputs_)
     assert fit.selection_["bic"].min() == pytest.approx(fit.bic(DATA.X, DATA.Y))
+    assert jlm.log_likelihood_scorer(fit, DATA.X, DATA.Y) == pytest.approx(fit.score_samples(DATA.X, DATA.Y).mean())
     so_far = fit.filter(DATA.X, DATA.Y)
     assert_allclose(so_far[-1], fit.responsibilities(DATA.X, DATA.Y)[-1])
     assert 0 < np.mean(fit.labels_ != DATA.labels) < np.mean(so_far.argmax(1) != DATA.labels)
@@ -208,6 +210,15 @@ def test_series_keep_their_names_and_a_known_noise_is_held():
         est.forecast(u, y, steps=3)
     with pytest.raises(NotFittedError):
         clone(est).poles()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_estimator_checks():
+    inapplicable = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a signal may be a vector")
+    for name in ("check_methods_sample_order_invariance", "check_methods_subset_invariance"):
+        inapplicable[name] = "the samples are in the order of time"
+    results = check_estimator(Dynamic(1, noise_ratio=0), expected_failed_checks=inapplicable, on_fail=None)
+    assert [own["check_name"] for own in results if own["status"] == "failed"] == []
 
 
 def test_a_study_gives_each_estimator_what_it_takes(tmp_path):

@@ -120,7 +120,12 @@ def test_the_chain_sums_over_every_path_of_an_arx_system():
     joint = table[np.arange(8), paths].sum(1) + moves.sum(1) + 2 * np.log(0.5)
     given = {"labels": known, "lengths": [4, 6]}
     assert est.log_likelihood(u, y, **given) == pytest.approx(logsumexp(joint))
-    assert_allclose(est.responsibilities(u, y, **given)[design.index, 1], np.exp(joint - logsumexp(joint)) @ paths)
+    odds, switches = (
+        np.exp(joint - logsumexp(joint)),
+        np.diff(paths, prepend=0) ** 2 * (np.diff(design.index, prepend=-1) == 1),
+    )
+    assert_allclose(est.responsibilities(u, y, **given)[design.index, 1], odds @ paths)
+    assert_allclose(est.switch_probabilities(u, y, **given)[design.index], odds @ switches)
 
 
 def test_the_likelihood_at_the_sensors_is_close_to_a_dense_gaussian():
