@@ -48,6 +48,7 @@ from jlm.signals import (
 from jlm.uncertainty import StandardErrors
 
 _IMPULSE_STEPS = 50
+_LARGEST = 1e100  # and its inverse, for a signal's size: variances and their products must stay within float64
 
 
 def _signal(name: str, value: Any) -> Any:
@@ -56,6 +57,8 @@ def _signal(name: str, value: Any) -> Any:
         return None
     array = as_columns(name, value, allow_nan=True, no_columns=name == "u")
     check_finite(name, array, nan_remedy=", and pass lengths if that cuts the record in two")
+    if (size := np.abs(array).max(initial=0)) and not 1 / _LARGEST < size < _LARGEST:
+        raise ValueError(f"{name} reaches {size:.3g}, where its variances leave float64. Rescale it.")
     if hasattr(type(value), "to_frame"):
         return value.to_frame()
     return value if hasattr(value, "columns") else array

@@ -40,7 +40,6 @@ from jlm.signals import (
 )
 
 _LAG_ROUNDS = 4  # in which the labels and the lags take turns
-_LARGEST, _SMALLEST = 1e100, 1e-100  # of a signal's size: variances and their products must stay within float64
 
 
 def _is_auto(value: Any) -> bool:
@@ -78,9 +77,6 @@ def _problem(est: Any, u: Floats, y: Floats, first: np.ndarray, n_regimes: int, 
     """With the most lags that "auto" may choose."""
     sizes, intercept = (u.shape[1], y.shape[1]), check_flag("fit_intercept", est.fit_intercept)
     markov = check_option("switching", est.switching, ("markov", "independent")) == "markov"
-    for name, size in (("u", np.abs(u).max(initial=0)), ("y", np.abs(y).max())):
-        if size > _LARGEST or 0 < size < _SMALLEST:
-            raise ValueError(f"{name} reaches {size:.3g}, where its variances leave float64. Rescale it.")
     # The choice must leave most of each sequence, and a few rows for each coefficient.
     room = min(check_sequences(first, 0).min() // 2, len(y) // (4 * n_regimes * sum(sizes)))
     most = max(1, min(check_count("max_lags", est.max_lags), int(room)))
@@ -166,10 +162,8 @@ def fit_signals(
                 break
             tried[structure] = fitted(structure)
             held = tried[structure].solution.drawn_labels
-    at_most = any(
-        free and a == b for free, a, b in zip(free_lags, structure.orders, widest.record.structure.orders, strict=True)
-    )
-    return replace(tried[structure], lag_selection=table, has_most_lags=at_most)
+    at_most = np.equal(structure.orders, widest.record.structure.orders) & free_lags
+    return replace(tried[structure], lag_selection=table, has_most_lags=bool(at_most.any()))
 
 
 @dataclass(frozen=True, eq=False)

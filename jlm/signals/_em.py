@@ -20,7 +20,7 @@ from jlm.signals._curvature import step_lengths
 from jlm.signals._record import Record
 from jlm.signals._windows import Windows
 
-RAREST_MOVE = 1e-10
+_RAREST_MOVE = 1e-10  # as in any fitted chain of jlm, so that every path stays possible
 _LONGEST_MEMORY, _MOST_RESIDUALS = 32, 72  # in a context: rows, and rows times outputs
 _MOST_SEQUENCES = 32  # of labels that have a context each, where regimes do not persist
 _FORGOTTEN = 0.01  # by this much a row's log-deviation may exceed that given the longest memory
@@ -42,13 +42,13 @@ class System(NamedTuple):
 
     def at(self, vector: Floats) -> "System":
         coef, (log_variance,), roots = np.split(vector, [self.coef.size, self.coef.size + 1])
-        transition = normalized(np.square(roots).reshape(self.transition.shape))
+        transition = _normalized(np.square(roots).reshape(self.transition.shape))
         return System(coef.reshape(self.coef.shape), max(np.exp(min(log_variance, 100)), NOISE_FLOOR), transition)
 
 
-def normalized(moves: Floats) -> Floats:
+def _normalized(moves: Floats) -> Floats:
     shares = (moves + 1e-100) / (moves + 1e-100).sum(1, keepdims=True)
-    return (shares + RAREST_MOVE) / (1 + len(moves) * RAREST_MOVE)
+    return (shares + _RAREST_MOVE) / (1 + len(moves) * _RAREST_MOVE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Problem:
         return contexts(n_regimes, max(1, min(span, memory)), memory)
 
     def transition(self, moves: Floats, counts: Floats) -> Floats:
-        return normalized(moves if self.markov else np.tile(counts, (len(counts), 1)))
+        return _normalized(moves if self.markov else np.tile(counts, (len(counts), 1)))
 
     def initial(self, system: System) -> Floats:
         return np.full(len(system.coef), 1 / len(system.coef)) if self.markov else system.transition[0]
@@ -113,10 +113,8 @@ class Pass:
 
     def __init__(self, problem: Problem, system: System, memory: int) -> None:
         self.problem, self.system, self.contexts = problem, system, problem.contexts(len(system.coef), memory)
-        self._filters, self._windows = (
-            Filters(problem.record, system.coef, self.contexts.labels),
-            problem.windows(memory).values,
-        )
+        self._filters = Filters(problem.record, system.coef, self.contexts.labels)
+        self._windows = problem.windows(memory).values  # (n, W)
         self._innovations = self._windows @ self._filters.matrix.transpose(1, 2, 0)  # (Ny, n, S)
         self._squares = _squares(self._innovations)
 
@@ -198,7 +196,7 @@ class Pass:
 
 
 def climb(problem: Problem, system: System, memory: int, tol: float) -> Iterator[Pass]:
-    """Each pass, until less than `tol` is left to gain. Every third leaps, as in Varadhan and Roland's SQUAREM."""
+    """Each pass, until less than `tol` is left to gain. Every third leaps, by squared extrapolation (SQUAREM)."""
     now, longest, leap = Pass(problem, system, memory), _FIRST_LEAP, 1.0
     while True:
         path = []
