@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -212,12 +213,12 @@ def test_series_keep_their_names_and_a_known_noise_is_held():
         clone(est).poles()
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_estimator_checks():
     inapplicable = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a signal may be a vector")
     for name in ("check_methods_sample_order_invariance", "check_methods_subset_invariance"):
         inapplicable[name] = "the samples are in the order of time"
-    results = check_estimator(Dynamic(1, noise_ratio=0), expected_failed_checks=inapplicable, on_fail=None)
+    with warnings.catch_warnings(action="ignore"):
+        results = check_estimator(Dynamic(1, noise_ratio=0), expected_failed_checks=inapplicable, on_fail=None)
     assert [own["check_name"] for own in results if own["status"] == "failed"] == []
 
 
