@@ -19,6 +19,9 @@ from jlm.signals._structure import delayed
 
 # A share of C's diagonal. Where an unstable regime hands over to a stable one, C is singular to rounding without it.
 RIDGE = 1e-12
+# One standard error may change the residuals' noise by this share of itself. Beyond it the cost is far from a
+# parabola within an interval: for one noisy input, that is an error of a fifth of a radian in the line's angle.
+_LINEAR_RANGE = 0.2
 
 
 def lower_band(blocks: list[Floats]) -> Floats:
@@ -137,6 +140,20 @@ class Projection:
         moved = self.whitened(moved).reshape(size, -1)
         return Curvature(moved @ moved.T - self.noise_gram, white @ white.T)
 
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """(K,) the regimes in which some combination of the coefficients has too little signal behind it."""
+        flags, size = [], self.coef[0].size
+        for k, count in enumerate(self.counts):
+            own = np.s_[k * size : (k + 1) * size, k * size : (k + 1) * size]
+            shares, basis = Curvature(*(matrix[own] for matrix in self.curvature)).directions()
+            if len(shares) < size or shares.min() <= 0 or count <= self.coef.shape[2]:
+                flags.append(True)
+                continue
+            root = basis / shares  # of the covariance, at unit noise
+            flags.append(np.linalg.eigvalsh(root.T @ self.noise_gram[own] @ root)[-1] > _LINEAR_RANGE**2 * count)
+        return np.array(flags)
+
 
 class LabelledFit(NamedTuple):
     projection: Projection
@@ -163,12 +180,8 @@ def _row_by_row(record: Record, labels: Ints, n_regimes: int) -> Floats:
     return np.array(starts).swapaxes(0, 1)
 
 
-def fit_labelled(
-    record: Record, labels: Ints, n_regimes: int, max_iter: int, tol: float, start: Floats | None = None
-) -> LabelledFit:
-    """Newton's method, until a step would gain less than `tol` in the log-likelihood."""
-    starts = [*_row_by_row(record, labels, n_regimes)] if start is None else [start]
-    best = min((Projection(record, coef, labels) for coef in starts), key=lambda found: found.cost)
+def _newton(best: Projection, max_iter: int, tol: float) -> LabelledFit:
+    record, labels = best.record, best.labels
     for n_iter in range(1, max_iter + 1):
         gradient = best.gradient
         step = -best.curvature.solve(gradient, 0.1 / np.sqrt(best.counts.sum()))
@@ -179,3 +192,16 @@ def fit_labelled(
             return LabelledFit(best, False, n_iter)
         best = better
     return LabelledFit(best, False, max_iter)
+
+
+def fit_labelled(record: Record, labels: Ints, n_regimes: int, max_iter: int, tol: float) -> LabelledFit:
+    """Newton's method from the better start, until a step would gain less than `tol` in the log-likelihood.
+
+    Under weak excitation a start can slide to a regime that ignores y. Then the other is run too.
+    """
+    starts = (Projection(record, coef, labels) for coef in _row_by_row(record, labels, n_regimes))
+    first, second = sorted(starts, key=lambda start: start.cost)
+    fits = [_newton(first, max_iter, tol)]
+    if fits[0].projection.undetermined.any():
+        fits.append(_newton(second, max_iter, tol))
+    return min(fits, key=lambda fit: fit.projection.cost)

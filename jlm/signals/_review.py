@@ -9,7 +9,6 @@ from jlm._checks import Ints
 from jlm.signals._projection import Projection
 from jlm.signals._rivals import ROWS_PER_TERM, Rivals
 from jlm.signals._search import Solution
-from jlm.signals._uncertainty import undetermined
 
 _LEVEL = 1e-4  # of each test
 _TESTED_LAGS, _LEAST_CORRELATION = 10, 0.05
@@ -93,7 +92,7 @@ def doubts(solution: Solution, numbers: Ints) -> Iterator[str]:
         yield cause
     for k in np.flatnonzero(thin)[:1]:
         yield f"Regime {numbers[k]} has only {fit.counts[k]} rows for its terms. Fit fewer regimes or lags."
-    for k in np.flatnonzero(undetermined(fit) & ~thin)[:1]:
+    for k in np.flatnonzero(fit.undetermined & ~thin)[:1]:
         yield (
             f"Regime {numbers[k]} has too little excitation for its lags: some combination of its terms varies hardly "
             "more than its noise, so Θ is not determined. Use a richer input or fewer lags."

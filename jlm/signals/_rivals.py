@@ -15,7 +15,6 @@ from jlm.signals._record import Record
 from jlm.signals._search import Settings, Solution, grown
 from jlm.signals._starts import spread_rows
 from jlm.signals._structure import NOISE_PLACES, Structure
-from jlm.signals._uncertainty import undetermined
 
 _SCREENED_ROWS = 2_048
 _CLEAR = 10.0  # nats, beyond BIC's penalty
@@ -63,7 +62,7 @@ class Rivals:
 
     def _score(self, record: Record, labels: Ints, must_be_determined: bool = False) -> float:
         fit = refit(record, labels)
-        if must_be_determined and undetermined(fit)[fit.counts > 0].any():
+        if must_be_determined and fit.undetermined[fit.counts > 0].any():
             return -np.inf
         return held_score(fit, self._solution.problem.variance)
 

@@ -12,29 +12,11 @@ from scipy.linalg import block_diag
 from jlm._checks import Floats
 from jlm.signals._curvature import Curvature
 from jlm.signals._em import Pass, System
-from jlm.signals._projection import Projection
 from jlm.signals._search import Solution, label_moves
 from jlm.uncertainty import StandardErrors, errors_of_maps
 
-# One standard error may change the residuals' noise by this share of itself. Beyond it the cost is far from a
-# parabola within an interval: for one noisy input, that is an error of a fifth of a radian in the line's angle.
-_LINEAR_RANGE = 0.2
 _DIFFERENCE = 1e-2  # in standard errors
 _SELDOM = 0.01  # expected moves; a rarer transition is on its way to zero, and is held
-
-
-def undetermined(fit: Projection) -> np.ndarray:
-    """(K,) the regimes in which some combination of the coefficients has too little signal behind it."""
-    flags, size = [], fit.coef[0].size
-    for k, count in enumerate(fit.counts):
-        own = np.s_[k * size : (k + 1) * size, k * size : (k + 1) * size]
-        shares, basis = Curvature(*(matrix[own] for matrix in fit.curvature)).directions()
-        if len(shares) < size or shares.min() <= 0 or count <= fit.coef.shape[2]:
-            flags.append(True)
-            continue
-        root = basis / shares  # of the covariance, at unit noise
-        flags.append(np.linalg.eigvalsh(root.T @ fit.noise_gram[own] @ root)[-1] > _LINEAR_RANGE**2 * count)
-    return np.array(flags)
 
 
 def _moves(fit: Solution, seen: Pass | None) -> Floats:
@@ -79,7 +61,7 @@ def standard_errors(fit: Solution) -> StandardErrors:
     cov = inverse + inverse @ excess @ inverse if fit.last else inverse @ complete @ inverse
 
     to_user, structure = record.to_user_maps(len(coef)), record.structure
-    of_maps, unsure = (to_user @ cov[:size, :size] @ to_user.T).reshape(coef.shape * 2), undetermined(fit.projection)
+    of_maps, unsure = (to_user @ cov[:size, :size] @ to_user.T).reshape(coef.shape * 2), fit.projection.undetermined
     of_maps[unsure] = of_maps[:, :, :, unsure] = np.inf
     of_maps = np.pad(of_maps, ((0, 0), (0, 0), (0, 1 - structure.intercept)) * 2)
     of_odds = np.sqrt(np.abs(np.einsum("ia,ab,ib->i", by_logits, cov[size + 1 :, size + 1 :], by_logits)))

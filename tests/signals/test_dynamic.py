@@ -66,6 +66,13 @@ def test_intervals_hold_where_the_plain_information_would_not():
     assert np.mean(np.square(stated) / jlm.crb.dynamic(scenario, 0).coef_var) > 1.4
 
 
+def test_a_start_that_slides_to_a_regime_without_y_is_not_the_fit():
+    u = lfilter([0.6], [1, -0.8], np.random.default_rng(5_000).normal(size=2000))
+    data = jlm.DynamicScenario(RESONANT, u, np.arange(2000) // 200 % 2, 1, 2).sample(10, 10_314)
+    said(est := Dynamic(2, 1, 2), data.X, data.Y, labels=data.labels)
+    assert_allclose(est.coef_, RESONANT, atol=0.3)
+
+
 def test_errors_count_the_doubt_in_labels_as_jump_regression_does():
     data = plant(n_samples=600, dwell=10, noise_at="equation").sample(8, 0)
     est, design = Dynamic(2, 0, 1, "equation", "independent", tol=1e-8), jlm.lagged(data.X, data.Y, 0, 1)
