@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     )
     from jlm.initializers import Identifiability, check_identifiability
     from jlm.models import (
+        Alphabet,
         Data,
         GaussianInputs,
         IndependentSwitching,
@@ -61,8 +62,8 @@ _HOMES = {
     "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant DynamicJumpRegression "
     "Intervals JumpEstimator JumpRegression LocalKMeans PiecewiseRegression StandardErrors",
     "initializers": "Identifiability check_identifiability",
-    "models": "Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching Noise "
-    "MixtureInputs Outliers RegionSwitching Scenario StudentTails ThresholdSwitching toeplitz_pattern",
+    "models": "Alphabet Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching "
+    "Noise MixtureInputs Outliers RegionSwitching Scenario StudentTails ThresholdSwitching toeplitz_pattern",
     "posterior": "Prior",
     "refinement": "JointFit joint_ml",
     "selection": "RegimeSelector Selection log_likelihood_scorer select_n_regimes",
@@ -71,8 +72,8 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = [
-    "SCS", "Algebraic", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison", "Data",
-    "DynamicJumpRegression", "DynamicScenario",
+    "SCS", "Algebraic", "Alphabet", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison",
+    "Data", "DynamicJumpRegression", "DynamicScenario",
     "FitWarning", "Forecast", "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching",
     "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans",
     "MarkovSwitching", "MixtureInputs", "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector",

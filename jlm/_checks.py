@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
+from jlm._complex import Numbers, real_covariance
 from jlm._limits import MAX_COLUMNS, MAX_ERROR_COLUMNS, MAX_REGIMES, MAX_WEIGHT, check_limit
 from jlm._warnings import warn
 
@@ -102,25 +103,36 @@ def check_indexes(**arguments: Any) -> None:
             )
 
 
-def as_floats(name: str, value: Any) -> Floats:
-    """Any array-like as float64, copied only if it has to be. Masked cells become NaN."""
+def as_numbers(name: str, value: Any, dtype: type | None = None) -> Numbers:
+    """Any array-like as float64 or complex128, copied only if it has to be. Masked cells become NaN.
+
+    A `dtype` of float refuses complex numbers, and one of complex promotes real ones.
+    """
     if issparse(value):
         raise TypeError(f"{name} is sparse, and jlm needs dense data. Pass {name}.toarray().")
     if _has_method(value, "detach"):
         value = value.detach().cpu()
-        value = (value if value.is_complex() else value.double()).numpy()
+        value = (value.cdouble() if value.is_complex() else value.double()).numpy(force=True)
     if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(np.float64), np.nan)
+        value = np.ma.filled(value.astype(complex if value.dtype.kind == "c" else float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and _has_method(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
-        if array.dtype.kind not in "cmM":
-            return array.astype(np.float64, copy=False)
+        if array.dtype.kind not in ("cmM" if dtype is float else "mM"):
+            return array.astype(dtype or (complex if array.dtype.kind == "c" else float), copy=False)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a rectangular array of numbers: {error}") from None
-    kind = "Complex" if array.dtype.kind == "c" else "Date and time"
-    raise ValueError(f"{kind} data not supported: convert {name} to real numbers.")
+    if array.dtype.kind != "c":
+        raise ValueError(f"Date and time data not supported: convert {name} to real numbers.")
+    raise ValueError(
+        f"Complex data not supported here: convert {name} to real numbers. Complex X and Y can be fitted by SCS, "
+        "JumpRegression and joint_ml, and read by a complex model."
+    )
+
+
+def as_floats(name: str, value: Any) -> Floats:
+    return as_numbers(name, value, float)
 
 
 def check_finite(name: str, array: Floats, allow_nan: bool = False, nan_remedy: str = "") -> None:
@@ -134,9 +146,11 @@ def check_finite(name: str, array: Floats, allow_nan: bool = False, nan_remedy: 
         raise ValueError(f"{name} contains {what} at {place}. Correct or remove it{remedy}.")
 
 
-def frozen(name: str, value: Any, ndim: Collection[int], shape: str, may_lack_inputs: bool = False) -> Floats:
+def frozen(
+    name: str, value: Any, ndim: Collection[int], shape: str, may_lack_inputs: bool = False, dtype: type | None = float
+) -> Numbers:
     """A finite, read-only copy, for the fields of immutable objects."""
-    array = np.array(as_floats(name, value), order="C")
+    array = np.array(as_numbers(name, value, dtype), order="C")
     if array.ndim not in ndim or (array.size == 0 and not (may_lack_inputs and array.shape[-1] == 0)):
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     check_finite(name, array)
@@ -151,11 +165,13 @@ def check_probabilities(name: str, value: Any, ndim: int, shape: str) -> Floats:
     return array
 
 
-def as_columns(name: str, value: Any, allow_nan: bool = False, no_columns: bool = False) -> Floats:
+def as_columns(
+    name: str, value: Any, allow_nan: bool = False, no_columns: bool = False, dtype: type | None = float
+) -> Numbers:
     """An (N, columns) array. A vector is one column, except for X, where scikit-learn forbids it."""
     if value is None:
         raise ValueError(f"{name} is None. Pass its rows; for a model without inputs, Y or np.empty((n_rows, 0)) as X.")
-    array = as_floats(name, value)
+    array = as_numbers(name, value, dtype)
     if array.ndim == 1 and name != "X":
         array = array[:, None]
     if array.ndim != 2:
@@ -171,20 +187,22 @@ def as_columns(name: str, value: Any, allow_nan: bool = False, no_columns: bool 
     return array
 
 
-def check_data(X: Any, Y: Any, allow_nan: bool = False, no_inputs: bool = False) -> tuple[Floats, Floats]:
-    """With `no_inputs`, X may be None or have no columns."""
+def check_data(
+    X: Any, Y: Any, allow_nan: bool = False, no_inputs: bool = False, dtype: type | None = float
+) -> tuple[Numbers, Numbers]:
+    """With `no_inputs`, X may be None or have no columns. Without a `dtype`, both are complex if either is."""
     if Y is None:
         raise ValueError("This call requires y to be passed, but the target y is None.")
     if X is None and not no_inputs:
         raise ValueError("X is None, and this call needs inputs. JumpRegression fits switching means without any.")
     if X is None:
-        X = np.empty((len(as_columns("Y", Y, allow_nan)), 0))
+        X = np.empty((len(as_columns("Y", Y, allow_nan, dtype=dtype)), 0))
     check_indexes(X=X, Y=Y)
-    X, Y = as_columns("X", X, allow_nan, no_inputs), as_columns("Y", Y, allow_nan)
+    X, Y = as_columns("X", X, allow_nan, no_inputs, dtype), as_columns("Y", Y, allow_nan, dtype=dtype)
     if len(X) != len(Y):
         raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. Give both one row per sample.")
     check_limit("Inputs plus outputs", X.shape[1] + Y.shape[1], MAX_COLUMNS, "Use fewer columns.")
-    return X, Y
+    return (X, Y) if X.dtype == Y.dtype else (X.astype(complex), Y.astype(complex))
 
 
 def _as_integers(name: str, value: Any) -> Ints:
@@ -260,10 +278,12 @@ def check_groups(groups: Any, n_rows: int, weight: Floats | None = None, labels:
     return codes
 
 
-def check_error_cov(error_cov: Any, n_rows: int, n_columns: int, missing: np.ndarray | None = None) -> Floats:
+def check_error_cov(
+    error_cov: Any, n_rows: int, n_columns: int, missing: np.ndarray | None = None, dtype: type = float
+) -> Numbers:
     """(N, P, P) covariances, from those or from (N, P) variances. Where a cell is `missing`, anything will do."""
     check_limit("The number of columns with error_cov", n_columns, MAX_ERROR_COLUMNS, "Use fewer columns.")
-    cov = as_floats("error_cov", error_cov)
+    cov = as_numbers("error_cov", error_cov, dtype)
     if cov.shape not in ((n_rows, n_columns), (n_rows, n_columns, n_columns)):
         raise ValueError(
             f"error_cov must have shape {(n_rows, n_columns)} for variances or {(n_rows, n_columns, n_columns)} for "
@@ -272,22 +292,22 @@ def check_error_cov(error_cov: Any, n_rows: int, n_columns: int, missing: np.nda
     if missing is not None:
         cov = np.where(missing if cov.ndim == 2 else missing[:, None] | missing[..., None], 0.0, cov)
     check_finite("error_cov", cov)
-    variances = cov if cov.ndim == 2 else np.diagonal(cov, axis1=1, axis2=2)
+    variances = (cov if cov.ndim == 2 else np.diagonal(cov, axis1=1, axis2=2)).real
     if variances.min() < 0:
         raise ValueError(
             f"error_cov has a negative variance in row {variances.min(1).argmin()}. Square the error bars."
         )
     if cov.ndim == 2:
-        return cov[..., None] * np.eye(n_columns)
+        return variances[..., None] * np.eye(n_columns)
     unit = np.sqrt(np.where(variances > 0, variances, np.finfo(float).tiny ** 0.5))[..., None]
-    correlation = (cov / unit / unit.mT).clip(-2.0, 2.0)
+    correlation = (2 * real_covariance(cov / unit / unit.mT) if dtype is complex else cov / unit / unit.mT).clip(-2, 2)
     wrong = (np.abs(correlation - correlation.mT).max((1, 2)) > 1e-6) | (np.linalg.eigvalsh(correlation)[:, 0] < -1e-9)
     if wrong.any():
         raise ValueError(
             f"error_cov of row {wrong.argmax()} is not symmetric and positive semidefinite. An entry off the diagonal "
             "is the correlation times both deviations."
         )
-    return (cov + cov.mT) / 2
+    return (cov + cov.mT.conj()) / 2
 
 
 def sequence_starts(lengths: Any, n_rows: int) -> NDArray[np.bool_]:

@@ -9,6 +9,7 @@ MAX_COLUMNS = 1_000  # inputs plus outputs
 MAX_ERROR_COLUMNS = 50  # with error bars, where every row has a covariance to factorise
 MAX_MOMENTS = 2**22  # K (Nd + Ny)², which every start holds several times over
 MAX_INPUT_COMPONENTS = 256
+MAX_SYMBOLS = 4_096  # of an alphabet, for all inputs together: every pass evaluates each in each regime
 MAX_DYNAMIC_REGIMES = 12  # of a lagged system with unknown labels, whose chain has a state for each pair
 MAX_LAG = 256  # of a lagged system, where it is the width of a band
 MAX_SIGNAL_CELLS = 2**27  # in the widest table over a lagged system's rows: 1 GB

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jlm import estimators, models
 from jlm._compat import ADDED_PARAMETERS
+from jlm._complex import from_parts
 from jlm._limits import MAX_MODEL_BYTES, check_limit
 from jlm._text import PathLike, Table, replacing
 from jlm.posterior import Prior
@@ -41,7 +42,7 @@ _CLASSES: dict[str, Any] = {
         ),
         *(models.Noise, models.GaussianInputs, models.MixtureInputs, models.Outliers, models.StudentTails),
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),
-        *(models.ThresholdSwitching, models.RegionSwitching),
+        *(models.ThresholdSwitching, models.RegionSwitching, models.Alphabet),
     )
 }
 _DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool", "U": "str", "O": "object"}
@@ -52,6 +53,8 @@ def _encode(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": str(value)}
+    if isinstance(value, complex):
+        return {"type": "complex", "real": _encode(value.real), "imag": _encode(value.imag)}
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, list):
@@ -77,6 +80,8 @@ def _encode(value: Any) -> Any:
         return str(value)  # pandas' periods and times with a zone
     if hasattr(value, "__array__") and (dates := np.asarray(value)).dtype.kind in "mM":
         return {"type": "times", "dtype": dates.dtype.name, "data": dates.astype(np.int64).tolist()}
+    if hasattr(value, "__array__") and (parts := np.asarray(value)).dtype.kind == "c":
+        return {"type": "complex", "real": _encode(parts.real), "imag": _encode(parts.imag)}
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in _DTYPES:
         data, plain = (
             array.ravel().tolist(),
@@ -107,6 +112,8 @@ def _decode(node: dict[str, Any]) -> Any:
             return node
         case "float":
             return float(node["value"])
+        case "complex" if np.shape(node["real"]) == np.shape(node["imag"]):
+            return from_parts(node["real"], node["imag"])[()]
         case "tuple":
             return tuple(node["items"])
         case "dict" | "table" as kind:

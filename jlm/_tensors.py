@@ -168,6 +168,14 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.masked_fill(broken[..., 0], torch.nan), vectors.masked_fill(broken, torch.nan)
 
 
+def circular(scatter: Tensor) -> Tensor:
+    """The mean of the (..., 2n, 2n) scatters of the real forms of z and of iz. Regressions on it are complex maps."""
+    real = (scatter[..., ::2, ::2] + scatter[..., 1::2, 1::2]) / 2
+    imaginary = (scatter[..., 1::2, ::2] - scatter[..., ::2, 1::2]) / 2
+    rows = torch.stack([real, -imaginary], -1), torch.stack([imaginary, real], -1)
+    return torch.stack(rows, -3).reshape(scatter.shape)
+
+
 def best_of(scores: Tensor, dim: int) -> Tensor:
     """argmax, which PyTorch does many times slower than this along a short leading axis."""
     if scores.shape[dim] == 2:

@@ -87,7 +87,7 @@ def _as_html(text: str) -> str:
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+    return f"{value:.6g}" if isinstance(value, float | complex) else printable(str(value))
 
 
 def printable(text: str) -> str:

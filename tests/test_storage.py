@@ -159,6 +159,18 @@ def test_lagged_systems_still_open_and_give_what_they_gave(kind):
     assert_allclose(found, expected[kind], rtol=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["complex", "alphabet", "complex_joint", "complex_scenario"])
+def test_complex_results_still_open_and_give_what_they_gave(kind):
+    """Nor these."""
+    expected = {
+        name: np.array(own).view(complex)
+        for name, own in json.loads((FIXTURES / "v6/expected_complex.json").read_text()).items()
+    }
+    loaded, rows = jlm.load(FIXTURES / f"v6/{kind}.json"), expected["rows"]
+    found = loaded.denoise(rows[:, :1], rows[:, 1:]) if hasattr(loaded, "denoise") else loaded.inputs
+    assert_allclose(found, expected[kind], rtol=1e-8)
+
+
 def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_one():
     assert jlm.load(FIXTURES / "v1/markov.json").initial == "stationary"
 

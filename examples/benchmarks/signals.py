@@ -61,12 +61,21 @@ def errors(plant, n_trials, snr_db=SNR_DB, **given):
     )
 
 
-def accuracy():
-    """2,000 samples at 15 dB with a switch every 200, in 200 trials"""
+def beside_the_bound(snr_db):
     for design in some(DESIGNS):
         plant = scenario(*design)
-        yield f"{', '.join(design)}, labels given: {errors(plant, 200, labels=plant.labels)}"
-        yield f"{', '.join(design)}, labels unknown: {errors(plant, 200)}"
+        yield f"{', '.join(design)}, labels given: {errors(plant, 200, snr_db, labels=plant.labels)}"
+        yield f"{', '.join(design)}, labels unknown: {errors(plant, 200, snr_db)}"
+
+
+def accuracy():
+    """2,000 samples at 15 dB with a switch every 200, in 200 trials"""
+    yield from beside_the_bound(SNR_DB)
+
+
+def cleaner():
+    """The same at 20 dB"""
+    yield from beside_the_bound(20)
 
 
 def harder():
@@ -131,4 +140,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    main(__doc__, [accuracy, harder, number, lags, speed])
+    main(__doc__, [accuracy, cleaner, harder, number, lags, speed])

@@ -27,6 +27,7 @@ _FLAGS = {
     r'standard errors by method="sandwich"': "the library's sandwich standard errors",
     r"\bas labels\b": "as --labels",
     r"\bor groups for\b": "or --groups for",
+    "DynamicJumpRegression": "the library's DynamicJumpRegression",
     "BayesianJumpRegression": "--posterior",
     "ChangePointRegression": "--changes auto",
     "PiecewiseRegression": "--border",
@@ -77,23 +78,23 @@ def _write_results(arguments: Namespace, est: Any, data: Data, labels: np.ndarra
         resp = own.responsibilities(data.X, data.Y, **given)
         true = np.column_stack(own.denoise(data.X, data.Y, return_outputs=True, **given))
         columns = {"row": data.rows, "regime": labels} | {f"probability_{k}": p for k, p in enumerate(resp.T)}
-        write_csv(
-            arguments.rows,
-            columns | {f"{name}_denoised": c for name, c in zip(inputs + outputs, true.T, strict=True)},
-        )
+        for name, column in zip(inputs + outputs, true.T, strict=True):
+            parts = {"_real": column.real, "_imag": column.imag} if np.iscomplexobj(column) else {"": column}
+            columns |= {f"{name}_denoised{suffix}": part for suffix, part in parts.items()}
+        write_csv(arguments.rows, columns)
     if arguments.plot:
         from matplotlib.figure import Figure
 
         from jlm import plot
 
         panels: list[Callable[..., Any]] = []
-        has_segments = isinstance(est, ChangePointRegression)
+        has_segments, is_real = isinstance(est, ChangePointRegression), model._dtype is float
         if has_segments:
             panels.append(lambda ax: plot.segments(est, data.X, data.Y, ax=ax))
-        elif data.Y is not None and inputs:
+        elif data.Y is not None and inputs and is_real:
             panels.append(lambda ax: plot.regimes(est, data.X, data.Y, **where, ax=ax))
         has_regions = isinstance(est, PiecewiseRegression) and len(inputs) > 1
-        if model._family.switching.conditions_on_inputs or has_regions:
+        if (model._family.switching.conditions_on_inputs and is_real) or has_regions:
             panels.append(lambda ax: plot.regions(est, data.X, data.Y, error_cov=where["error_cov"], ax=ax))
         elif (model._family.switching.sequential and not has_segments) or not panels:
             panels.append(lambda ax: plot.probabilities(est, data.X, data.Y, **where, ax=ax))
@@ -146,6 +147,8 @@ def fit(arguments: Namespace) -> str:
     _check_destinations(arguments)
     est = estimator(arguments)
     data = read_data(arguments, arguments.inputs or [], arguments.outputs, est._allows_nan)
+    if arguments.diagnosis and np.iscomplexobj(data.X):
+        raise ValueError("--diagnosis does not draw complex residuals. Drop it: the summary has the checks.")
     given: dict[str, Any] = data.where | {"labels": data.labels, "sample_weight": data.sample_weight}
     given = {"times": data.times} if isinstance(est, ChangePointRegression) else given
     given = {"error_cov": given["error_cov"]} if isinstance(est, PiecewiseRegression) else given

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jlm._checks import Floats
+from jlm._complex import Numbers
 from jlm.cli._tables import read_columns
 
 _ABSENT = "none"  # in place of a column of error bars or correlations
@@ -14,8 +15,8 @@ _ABSENT = "none"  # in place of a column of error bars or correlations
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    X: Floats
-    Y: Floats | None
+    X: Numbers
+    Y: Numbers | None
     inputs: list[str]
     outputs: list[str]
     rows: np.ndarray  # the line of the file behind each row
@@ -94,7 +95,12 @@ def read_data(
         raise ValueError("This model has no inputs, so --no-outputs leaves nothing to read. Drop it.")
     reading = {name: getattr(arguments, name) for name in ("encoding", "delimiter", "decimal", "sheet")}
     table = read_columns(
-        arguments.file, [*inputs, *outputs, *numeric], keys=list(keyed.values()), allow_missing=allow_missing, **reading
+        arguments.file,
+        [*inputs, *outputs, *numeric],
+        keys=list(keyed.values()),
+        allow_missing=allow_missing,
+        n_complex=len(inputs + outputs),
+        **reading,
     )
     n_x, n_xy = sum(table.widths[: len(inputs)]), sum(table.widths[: len(inputs) + len(outputs)])
     if len(set(table.names[:n_xy])) < n_xy:
@@ -102,7 +108,10 @@ def read_data(
     if len(table.names) != n_xy + len(numeric):
         raise ValueError("--weights, --errors and --error-correlations take single columns, and no matrices.")
 
-    columns, keys = dict(zip(numeric, table.values[:, n_xy:].T, strict=True)), dict(zip(keyed, table.keys, strict=True))
+    columns, keys = (
+        dict(zip(numeric, table.values[:, n_xy:].real.T, strict=True)),
+        dict(zip(keyed, table.keys, strict=True)),
+    )
     gaps = {keyed[flag]: np.array([cell is None for cell in key]) for flag, key in keys.items() if flag != "labels"}
     for name, empty in (gaps | ({weights: np.isnan(columns[weights])} if weights else {})).items():
         if empty.any():

@@ -26,6 +26,11 @@ def _rows(table: Table) -> list[dict[str, Any]]:
     ]
 
 
+def _numbers(values: np.ndarray) -> Any:
+    """JSON has no complex numbers."""
+    return {"real": values.real.tolist(), "imag": values.imag.tolist()} if np.iscomplexobj(values) else values.tolist()
+
+
 def _finite(values: np.ndarray) -> list[Any]:
     """With null for the rest."""
     return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
@@ -84,8 +89,8 @@ def of_model(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
         "n_samples": len(labels),
         "inputs": inputs,
         "outputs": outputs,
-        "coef": est.coef_.tolist(),
-        "intercept": est.intercept_.tolist(),
+        "coef": _numbers(est.coef_),
+        "intercept": _numbers(est.intercept_),
         "input_var": np.asarray(model.noise.input_var).tolist(),
         "output_var": np.asarray(model.noise.output_var).tolist(),
         "regime_sizes": np.bincount(labels[labels >= 0], minlength=est.n_regimes_).tolist(),

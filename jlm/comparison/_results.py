@@ -33,7 +33,7 @@ def _bound(kind: str, scenario: Design, snr_db: float) -> Any:
     shaped = partial(scenario.model, snr_db, input_model="mixture")
     compute = {
         "crb": lambda: crb.clairvoyant(model, *design).coef_var,
-        "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).mean(),
+        "input_crb": lambda: np.diagonal(crb.clairvoyant(model, *design).input_cov, axis1=1, axis2=2).real.mean(),
         "blind_crb": lambda: crb.label_blind(shaped(), scenario.n_samples).coef_var,
         "best_misclassification": lambda: crb.misclassification(shaped(), *design),
     }
@@ -57,7 +57,8 @@ class Comparison:
         self._cells: dict[tuple[str, str, float], Table] = {}
         for cell, rows in results.items():
             coef = scenarios[cell[1]].coef
-            errors = np.array([row["coef_error"] or [np.nan] * coef.size for row in rows]).reshape(-1, *coef.shape)
+            blank = [np.nan] * coef.size * (1 + np.iscomplexobj(coef))
+            errors = np.array([row["coef_error"] or blank for row in rows]).view(coef.dtype).reshape(-1, *coef.shape)
             columns = {name: np.array([row[name] for row in rows]) for name in BLANK if name != "coef_error"}
             self._cells[cell] = Table(columns, error=columns["error"].astype(object), coef_error=errors)
         self._bounds: dict[tuple[str, str, float], Any] = {}
@@ -134,14 +135,14 @@ class Comparison:
     def _errors(self, trials: Table, name: str, snr_db: float, blind: bool, part: tuple[int, ...]) -> Row:
         """The figures of one part of Θ: all of it, a regime, or an entry."""
         errors = np.moveaxis(trials["coef_error"], 0, -1)[part].reshape(-1, len(trials["mse"])).T
-        row = _mean("mse", np.square(errors).mean(1))
+        row = _mean("mse", np.square(np.abs(errors)).mean(1))
         for kind in ("crb", "blind_crb")[: 1 + blind]:
             row[kind] = self._bound(kind, name, snr_db)[part].mean()
         row["mse_over_crb"] = row["mse"] / row["crb"] if row["crb"] > 0 else np.nan
         entries = _table([_mean("bias", column) for column in errors.T])
         if len(part) == 3:
             return row | {figure: values[0] for figure, values in entries.items()}
-        return row | {figure: np.sqrt(np.square(values).mean()) for figure, values in entries.items()}
+        return row | {figure: np.sqrt(np.square(np.abs(values)).mean()) for figure, values in entries.items()}
 
     def _overall(self, trials: Table, name: str, snr_db: float, blind: bool) -> Iterator[Row]:
         row: Row = {

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from jlm._checks import Floats, Ints, as_floats
+from jlm._checks import Floats, Ints, as_numbers
+from jlm._complex import Numbers
 from jlm.models import Scenario
 from jlm.signals import DynamicScenario
 
@@ -33,9 +34,11 @@ def failure(error: Exception) -> Row:
     return BLANK | {"error": f"{type(error).__name__}: {error}"}
 
 
-def _stacked(fits: _Fits, name: str, shape: tuple[int, ...]) -> Floats:
+def _stacked(fits: _Fits, name: str, shape: tuple[int, ...], like: Any = 0.0) -> Numbers:
+    """It may be complex only if the truth `like` it is."""
+    dtype = complex if np.iscomplexobj(like) else float
     arrays = [fit[name] for fit in fits]
-    arrays = [a if type(a) is np.ndarray and a.dtype.kind in "fi" else as_floats(name, a) for a in arrays]
+    arrays = [a if type(a) is np.ndarray and a.dtype.kind in "fi" else as_numbers(name, a, dtype) for a in arrays]
     if wrong := {array.shape for array in arrays} - {shape}:
         raise ValueError(f"{name} must have shape {shape}, got {wrong.pop()}.")
     if not np.isfinite(stack := np.array(arrays)).all():
@@ -44,7 +47,7 @@ def _stacked(fits: _Fits, name: str, shape: tuple[int, ...]) -> Floats:
 
 
 def _mean_square(errors: Floats) -> Floats:
-    return np.square(errors).reshape(len(errors), -1).mean(1)
+    return np.square(np.abs(errors)).reshape(len(errors), -1).mean(1)
 
 
 def _borders(labels: Ints) -> np.ndarray:
@@ -80,21 +83,24 @@ def _of_labels(given: Floats, n_found: int, scenario: Design) -> dict[str, Float
 
 def _of_coef(coef: Floats, fits: _Fits, scenario: Design) -> dict[str, Floats]:
     truth, intercept, offsets = scenario.coef, scenario.intercept, None
-    cost = np.square(truth[:, None] - coef[:, None]).sum((3, 4))
+    cost = np.square(np.abs(truth[:, None] - coef[:, None])).sum((3, 4))
     if intercept is not None and fits[0].get("intercept_") is not None:
-        offsets = _stacked(fits, "intercept_", intercept.shape)
-        cost += np.square(intercept[:, None] - offsets[:, None]).sum(3)
+        offsets = _stacked(fits, "intercept_", intercept.shape, intercept)
+        cost += np.square(np.abs(intercept[:, None] - offsets[:, None])).sum(3)
     match = np.arange(len(fits))[:, None], np.array([linear_sum_assignment(own)[1] for own in cost])
     error = coef[match] - truth
-    columns = {"mse": _mean_square(error), "coef_error": error.reshape(len(fits), -1)}
+    # A checkpoint holds real numbers, and so the real form of complex errors.
+    columns = {"mse": _mean_square(error), "coef_error": np.ascontiguousarray(error.reshape(len(fits), -1)).view(float)}
     return columns if offsets is None else columns | {"intercept_mse": _mean_square(offsets[match] - intercept)}
 
 
 def _of_one_order(fits: _Fits, n_found: int, scenario: Design) -> list[Row]:
-    coef = _stacked(fits, "coef_", (n_found, *scenario.coef.shape[1:]))
+    coef = _stacked(fits, "coef_", (n_found, *scenario.coef.shape[1:]), scenario.coef)
     columns = _of_labels(_stacked(fits, "labels_", scenario.labels.shape), n_found, scenario)
     if fits[0].get("inputs_") is not None:
-        columns["input_mse"] = _mean_square(_stacked(fits, "inputs_", scenario.inputs.shape) - scenario.inputs)
+        columns["input_mse"] = _mean_square(
+            _stacked(fits, "inputs_", scenario.inputs.shape, scenario.inputs) - scenario.inputs
+        )
     if n_found == scenario.n_regimes:
         columns |= _of_coef(coef, fits, scenario)
     columns["converged"] = np.array([bool(fit.get("converged_", True)) for fit in fits])

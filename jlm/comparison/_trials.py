@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from jlm._checks import Floats, LazyGenerators, as_generator
+from jlm._checks import Floats, LazyGenerators, as_generator, as_numbers
 from jlm._compat import first_defaults
 from jlm._silence import ignoring
 from jlm.comparison._fingerprint import fingerprint
@@ -49,7 +49,7 @@ def _fit(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int
         copy.fit(X[0].copy(), Y[0].copy(), **given)
         optional = {name: getattr(copy, name) for name in _OPTIONAL if hasattr(copy, name)}
         return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}]
-    quiet = seeded_copy(estimator, 0)
+    quiet, X = seeded_copy(estimator, 0), as_numbers("X", X, estimator._fitted_dtype)
     quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
     own = getattr(estimator, "random_state", None)
     rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if own is None else deepcopy(own)))

@@ -10,7 +10,7 @@ from jlm._warnings import warn
 from jlm.crb._clairvoyant import clairvoyant
 from jlm.data import NoiseRatio, standardize
 from jlm.initializers import AUTO_DENSE_ROWS, check_identifiability, fit_subspaces, label_scatter, spectral_clustering
-from jlm.models import Scenario
+from jlm.models import Scenario, check_model
 
 _LOWEST, _HIGHEST = -20.0, 120.0  # dB
 _NARROWEST, _WIDEST = 1.0, 4.0  # dB to each side of the crossing, over which a line is fitted to the trials
@@ -102,6 +102,7 @@ def breakdown_snr(scenario: Scenario, factor: float = 2.0) -> float:
     """
     if not (found := check_identifiability(scenario)):
         raise ValueError(f"SCS cannot identify this scenario at any SNR. {' '.join(found.problems)}")
+    check_model(scenario.model(0.0))
     if not factor > 1:
         raise ValueError(f"factor must be above 1, since no unbiased estimator beats the bound; got {factor!r}.")
     # Spawned, so that no trial shares its noise with those of `compare`, which may be used to check the result.

@@ -11,7 +11,15 @@ from jlm._checks import Floats, Seed, as_floats, as_generator, check_count, chec
 from jlm._tensors import CHUNK, slices, to_numpy
 from jlm.crb._quadrature import quadrature
 from jlm.data import Samples, standardize
-from jlm.models import IndependentSwitching, JumpLinearModel, Parameters, Scenario, design_density, log_evidence
+from jlm.models import (
+    IndependentSwitching,
+    JumpLinearModel,
+    Parameters,
+    Scenario,
+    check_model,
+    design_density,
+    log_evidence,
+)
 from jlm.refinement import StoppingRule, maximize, tie_margin
 from jlm.search import merges
 
@@ -67,6 +75,7 @@ def detection(
     """
     if not isinstance(scenario, Scenario):
         raise TypeError(f"Pass a Scenario, such as jlm.datasets.siso_jump(), not {type(scenario).__name__}.")
+    check_model(scenario.model(snr_db))
     if len(np.unique(scenario.labels)) < max(2, scenario.n_regimes):
         raise ValueError("There is a further regime to detect only in a scenario of two or more, each with rows.")
     levels, n_trials, rng = as_floats("level", level), check_count("n_trials", n_trials), as_generator(random_state)

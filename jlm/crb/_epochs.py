@@ -9,7 +9,7 @@ from scipy.special import softmax
 from jlm._checks import Seed, as_generator, check_count
 from jlm._tensors import CHUNK, slices, to_numpy
 from jlm.data import LEAST_WIDTH, Samples
-from jlm.models import GaussianInputs, Scenario, log_densities
+from jlm.models import GaussianInputs, Scenario, check_model, log_densities
 
 
 def switch_times(scenario: Scenario, snr_db: float, *, n_trials: int = 2_000, random_state: Seed = 0) -> float:
@@ -27,7 +27,7 @@ def switch_times(scenario: Scenario, snr_db: float, *, n_trials: int = 2_000, ra
         raise ValueError("This scenario never switches, so it has no epochs. Give it labels that change.")
     if not noise.output_var:
         return 0.0
-    model, total = scenario.model(snr_db), 0.0
+    model, total = check_model(scenario.model(snr_db)), 0.0
     # An exact input that is constant would have no density.
     cov = np.atleast_2d(np.cov(scenario.inputs.T, bias=True)) + LEAST_WIDTH**2 * np.diag(
         np.square(scenario.inputs).mean(0)

@@ -57,11 +57,16 @@ class NoiseRatio(NamedTuple):
         """With the constant columns of (B, N, Nd) inputs exact: a column of ones is no measurement."""
         constant = ~(np.abs(X[0, -1] - X[0, 0]) > 0)  # A glance that settles most columns.
         for j in np.flatnonzero(constant):
-            constant[j] = not np.fmax.reduce(X[0, :, j]) > np.fmin.reduce(X[0, :, j])
+            seen = X[0, ~np.isnan(X[0, :, j]), j]
+            constant[j] = (seen == seen[:1]).all()
         inputs = np.where(constant, 0.0, self.inputs)
         if not inputs.any() and (self.estimated or not self.outputs):
             raise ValueError("noise_ratio asks for noise on the inputs, and none of them varies. Leave it at 1.")
         return self._replace(inputs=tuple(inputs.tolist()))
+
+    def real_form(self) -> Self:
+        """For the real form of complex columns."""
+        return self._replace(inputs=tuple(np.repeat(self.inputs, 2).tolist()))
 
     def variances(self, n_inputs: int, n_outputs: int) -> Floats:
         """(P,)."""

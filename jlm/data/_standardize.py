@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import CPU, diagonal, eigh, slices, to_numpy, to_tensor
+from jlm._tensors import CPU, circular, diagonal, eigh, slices, to_numpy, to_tensor
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples
 from jlm.data._standardized import LEAST_WIDTH, StandardizedData, complete_rows, restricted
@@ -44,6 +44,7 @@ def standardize(
     labels: Ints | None = None,
     errors: Floats | None = None,
     groups: Ints | None = None,
+    is_complex: bool = False,
     device: torch.device = CPU,
 ) -> StandardizedData:
     """Standardise X (B, N, Nd) and Y (B, N, Ny), and refuse inputs from which no Θ can be had.
@@ -52,25 +53,31 @@ def standardize(
     `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units. With a share of rows to
     `trim`, the units are medians and robust deviations, and with `outliers` those give their background too.
     An intercept lets the columns be `centred`. For `least_squares`, the inputs may be all but collinear.
+    If the data `is_complex`, everything is given in its real form.
     """
     samples = Samples.from_arrays(X, Y, first, weight, labels, device, errors, groups)
     z, n_inputs = samples.z[:, :-1], samples.n_inputs
-    middle, spread = _mean_and_deviation(samples)
-    constant = _check_columns(middle, spread, n_inputs, intercept)
+    n_parts, pooled = 1 + is_complex, _pooled if is_complex else torch.abs
+    middle, spread = _mean_and_deviation(samples, n_parts)
+    spread = pooled(spread)
+    constant = _check_columns(pooled(middle)[:, ::n_parts], spread[:, ::n_parts], n_inputs // n_parts, intercept)
+    constant = tuple(j for j in range(n_inputs) if j // n_parts in constant)
     start_weight, near_constant = complete_rows(samples), None
     if trim:
         middle, robust_spread = _median_and_deviation(samples)
         distance = (z - middle[..., None]).abs_().mul_(samples.weighted(_observed(samples).expand_as(z)) > 0)
         # A column such as a rare indicator has no spread between its quartiles, and its other values are no errors.
-        spread = torch.where(robust_spread > 0, robust_spread, distance.amax(2))
+        robust_spread = pooled(robust_spread)
+        spread = torch.where(robust_spread > 0, robust_spread, pooled(distance.amax(2)))
         flat = (robust_spread == 0)[:, :n_inputs] & (spread > 0)[:, :n_inputs]
         near_constant = flat if flat.any() and outliers else None
         if outliers:
             start_weight = restricted(start_weight, (distance <= _GROSS_CELL * spread[..., None]).all(1), n_inputs)
 
     center = middle if intercept and centred else torch.zeros_like(middle)
-    scale = spread if intercept else spread.hypot(middle)
-    scale = torch.where(scale > _ROUNDING * middle.abs(), scale, middle.abs())
+    size = pooled(middle)
+    scale = spread if intercept else spread.hypot(size)
+    scale = torch.where(scale > _ROUNDING * size, scale, size)
     # An output that is all zeros has no size of its own.
     scale = torch.where(scale > 0, scale, scale.amax(1, keepdim=True))
     if samples.missing is not None:
@@ -79,9 +86,9 @@ def standardize(
         z -= center[..., None]
     z /= scale[..., None]
     middle = (middle - center) / scale
-    if len(varied := [j for j in range(n_inputs) if j not in constant]) > 1:
+    if len(varied := [j for j in range(n_inputs) if j not in constant]) > n_parts:
         tolerance = _ROUNDING * (1 + (center / scale).abs().max()) if least_squares else _COLLINEAR**0.5
-        _check_collinearity(samples.x, varied, middle[:, :n_inputs], start_weight, float(tolerance))
+        _check_collinearity(samples.x, varied, middle[:, :n_inputs], start_weight, float(tolerance), n_parts)
 
     background = None
     if outliers:
@@ -97,13 +104,22 @@ def standardize(
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
     constants = (intercept, center, scale, shape, unit, background, start_weight, trim, near_constant)
     data = StandardizedData(
-        samples.with_products(), *constants, constant_inputs=constant, typical_errors=samples.typical_errors()
+        samples.with_products(),
+        *constants,
+        constant_inputs=constant,
+        typical_errors=samples.typical_errors(),
+        is_complex=is_complex,
     )
     if not outliers:
         return data
     narrowest = 2 * data.resolution(slice(samples.n_columns))
     narrowest[:, constant] = _CONSTANT_BIN
     return replace(data, narrowest_bin=narrowest)
+
+
+def _pooled(sizes: Tensor) -> Tensor:
+    """(B, P) with both parts of each complex column given their root mean square."""
+    return (sizes[:, ::2].hypot(sizes[:, 1::2]) / math.sqrt(2)).repeat_interleave(2, 1)
 
 
 def _noise_shape(scale: Tensor, ratio: NoiseRatio, n_inputs: int, per_channel: bool) -> Tensor:
@@ -125,7 +141,7 @@ def _observed(samples: Samples) -> Tensor:
     return everything if samples.missing is None else ~samples.missing
 
 
-def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
+def _mean_and_deviation(samples: Samples, n_parts: int) -> tuple[Tensor, Tensor]:
     z = samples.z[:, :-1]
     runs = list(slices(samples.n_rows, samples.n_sets * samples.n_columns))
     if samples.missing is None and samples.weight is None:
@@ -135,7 +151,7 @@ def _mean_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
     weight = samples.weighted(_observed(samples).expand_as(z).double())
     total = weight.sum(2, keepdim=True)
     if (total == 0).any():
-        column = column_name(int((total == 0).nonzero()[0, 1]), samples.n_inputs)
+        column = column_name(int((total == 0).nonzero()[0, 1]) // n_parts, samples.n_inputs // n_parts)
         raise ValueError(f"{column} has no value in any row that counts. Remove that column.")
     mean = (z * weight).sum(2, keepdim=True) / total
     return mean[..., 0], ((z - mean).square_().mul_(weight).sum(2) / total[..., 0]).sqrt()
@@ -174,7 +190,9 @@ def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int, intercept: bo
     return tuple(constant)
 
 
-def _check_collinearity(x: Tensor, columns: list[int], middle: Tensor, weight: Tensor | None, tolerance: float) -> None:
+def _check_collinearity(
+    x: Tensor, columns: list[int], middle: Tensor, weight: Tensor | None, tolerance: float, n_parts: int
+) -> None:
     """`tolerance` is the least singular value of the centred columns, at unit length."""
     if weight is not None:
         middle = (x @ weight[..., None])[..., 0] / weight.sum(1, keepdim=True)
@@ -186,6 +204,7 @@ def _check_collinearity(x: Tensor, columns: list[int], middle: Tensor, weight: T
             yield block if len(columns) == x.shape[1] else block[:, columns]
 
     scatter = reduce(torch.add, (block @ block.mT for block in centred()))
+    scatter = circular(scatter) if n_parts == 2 else scatter
     deviation = diagonal(scatter).sqrt()[..., None]
     values, vectors = eigh(scatter / deviation / deviation.mT)
     dependent = values[:, 0] < _COLLINEAR
@@ -193,7 +212,7 @@ def _check_collinearity(x: Tensor, columns: list[int], middle: Tensor, weight: T
         triangles = [torch.linalg.qr((block / deviation).mT, mode="r").R for block in centred()]
         dependent &= torch.linalg.svdvals(torch.cat(triangles, 1))[:, -1] < tolerance
     if dependent.any():
-        involved = [columns[j] for j in (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0].tolist()]
+        involved = sorted({columns[j] // n_parts for j in (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0]})
         raise ValueError(
             f"Columns {involved} of X are collinear (one is a linear function of the others), so their coefficients "
             "cannot be told apart. Remove one of them; if they add up to a constant, an intercept takes its place."

@@ -38,6 +38,7 @@ class StandardizedData:
     rounding_step: Tensor | None = None  # (B, Ny) of the outputs that have a floor, or 0 if they are not rounded
     narrowest_bin: Tensor | None = None  # (B, P) with a background: a histogram with finer ones would gain from ties
     repeated_share: Tensor | None = None  # (B, 1) of the weight, on the `n_terms` rows that are repeated most
+    is_complex: bool = False  # the columns are the real form of complex ones, whose two parts have one scale
 
     @property
     def n_inputs(self) -> int:
@@ -51,6 +52,16 @@ class StandardizedData:
     def n_terms(self) -> int:
         """Coefficients for one output in one regime: the rows that a regime fits exactly."""
         return self.n_inputs + self.intercept
+
+    @property
+    def n_parts(self) -> int:
+        """The columns here for each of the user's."""
+        return 1 + self.is_complex
+
+    @property
+    def regime_rank(self) -> int:
+        """`n_terms` as the user counts them, in complex numbers if the data are."""
+        return self.n_inputs // self.n_parts + self.intercept
 
     @property
     def coef_units(self) -> Tensor:

@@ -52,6 +52,8 @@ def with_ties(data: StandardizedData) -> StandardizedData:
         for j in np.flatnonzero(tied[b]):
             columns = (own[data.n_inputs + j] for own in (cells, distinct if has_inputs else cells))
             steps[b, j], rounded[b, j] = _resolution(*(column[np.isfinite(column)] for column in columns))
+    if data.is_complex:  # The two parts of a column have one noise, and the finer shows how low that can be.
+        steps, rounded = (np.minimum(own[:, ::2], own[:, 1::2]).repeat(2, 1) for own in (steps, rounded))
     data = replace(data, repeated_share=to_tensor(repeated, data.scale.device))
     if not steps.any():
         return data

@@ -7,6 +7,7 @@ from jlm.diagnostics._assumptions import (
     switches_from_smooth_inputs,
 )
 from jlm.diagnostics._diagnosis import diagnosis, drawn_residuals
+from jlm.diagnostics._lagged_rows import shared_noise
 from jlm.diagnostics._regions import separate_regions
 from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._review import review, thin_regimes
@@ -29,6 +30,7 @@ __all__ = [
     "review",
     "score_test",
     "separate_regions",
+    "shared_noise",
     "switches_from_smooth_inputs",
     "thin_regimes",
 ]

@@ -7,30 +7,17 @@ import numpy as np
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
-from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued, stretches
-from jlm.diagnostics._screening import SCREENED_ROWS
+from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued
+from jlm.diagnostics._screening import SCREENED_ROWS, some_rows
 from jlm.models import ModelFamily, Parameters, are_smooth, profiled
 
 _UNLIKE_UNITS = 20.0  # the ratio of two columns' spreads
-_LONGEST_LAG, _MATCHING_SHARE = 64, 0.75
 # An assumption matters if it moves a coefficient by this share of its size, and by this many standard errors.
 _SHIFT, _SHIFT_ERRORS = 0.05, 1.0
-_LEAST_ECHO, _ECHO_ERRORS = 0.1, 4.0  # an autocorrelation, and its size in standard errors
 _PURITY = 0.85  # rows where the regimes cross get either label, whatever decides it
 _WEIGHTS_RATIO = 12.0  # twice the log-likelihood ratio of variances ∝ 1 / weight against equal ones
 _UNLIKE_COUNTS = 5.0  # a mean weight above this, or below its inverse, is far from that of plain rows
 _SURPLUS_SWITCHES = 1.25  # a factor: two ways of decoding weak regimes differ by chance too
-
-
-def _some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
-    """Complete rows that carry weight, and their (P, n) values."""
-    samples = data.samples
-    rows = stretches(samples.n_rows, SCREENED_ROWS)
-    if samples.missing is not None:
-        rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
-    if samples.weight is not None:
-        rows = rows[to_numpy(samples.weight[0])[rows] > 0]
-    return rows, to_numpy(samples.z)[0, :-1].take(rows, 1)
 
 
 def _is_set_by_design(column: Floats) -> bool:
@@ -44,70 +31,6 @@ def _is_set_by_design(column: Floats) -> bool:
     return bool(even.mean() > 0.9 and np.ptp(np.diff(np.flatnonzero(steps > 0))) <= 1)
 
 
-def _lagged_copies(data: StandardizedData) -> dict[int, tuple[int, int]]:
-    """The inputs that repeat an earlier value of another column of [x; y], each with that column and the lag."""
-    n_inputs, recent = data.n_inputs, to_numpy(data.samples.z[0, :-1, -4 * _LONGEST_LAG :])
-    scale = to_numpy(data.scale).T
-    z, tolerance, found = recent * scale + to_numpy(data.center).T, 1e-6 * scale[:n_inputs], {}
-    if z.shape[1] <= FEW_VALUES:
-        return {}
-    # Columns that seldom move, as dummies do, match each other at any lag.
-    moves = np.mean(np.diff(z[:n_inputs]) != 0, 1) > 1 - _MATCHING_SHARE
-    is_source = np.r_[moves & ~few_valued(z[:n_inputs]), [True] * data.n_outputs]
-    for j in range(n_inputs):
-        probed = (np.abs(z[:, -2 : -_LONGEST_LAG - 2 : -1] - z[j, -1]) < tolerance[j]) & is_source[:, None]
-        for source, step in np.argwhere(probed).tolist():  # The outputs come last, and so prevail.
-            if (
-                source != j
-                and np.mean(np.abs(z[j, step + 1 :] - z[source, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE
-            ):
-                found[j] = source, step + 1
-    return found
-
-
-def _both_places(ratios: list[int]) -> str:
-    return (
-        f"For noise in the equation, as in ARX, it is exact: use noise_ratio={ratios if any(ratios) else 0}. "
-        "For noise at the sensor of y, that would bias the poles: use DynamicJumpRegression."
-    )
-
-
-def _echo(parameters: Parameters, data: StandardizedData, labels: Ints, j: int, output: int, lag: int) -> float:
-    """The residuals' autocorrelation at the lag of input j, if it is clear and against the sign of its coefficient.
-
-    A sensor's error adds to one residual, and is taken from a later one times that coefficient.
-    """
-    rows, z = _some_rows(data)
-    coef, own = to_numpy(parameters.coef[0, :, output])[labels[rows]], labels[rows] >= 0
-    offset = 0.0 if parameters.intercept is None else to_numpy(parameters.intercept[0, :, output, 0])[labels[rows]]
-    residuals = (z[data.n_inputs + output] - np.einsum("na,an->n", coef, z[: data.n_inputs]) - offset) * own
-    products = (np.sign(coef[:, j]) * residuals)[lag:] * residuals[:-lag] * (rows[lag:] - rows[:-lag] == lag)
-    is_clear = products.sum() < -_ECHO_ERRORS * np.linalg.norm(products)
-    return float(products.sum() / (residuals @ residuals)) if is_clear else 0.0
-
-
-def shared_noise(family: ModelFamily, data: StandardizedData, parameters: Parameters, labels: Ints) -> Iterator[str]:
-    """Lagged rows hold one measurement several times, and the likelihood takes each copy's noise as new."""
-    copies, n_inputs, noisy = _lagged_copies(data), data.n_inputs, family.noise.noisy
-    of_outputs = {j: (source - n_inputs, lag) for j, (source, lag) in copies.items() if source >= n_inputs}
-    if of_noisy := [j for j in of_outputs if noisy[j]]:
-        ratios = [int(noisy[j] and j not in of_outputs) for j in range(n_inputs)]
-        yield (
-            f"Column {of_noisy[0]} of X is a lagged output, so neighbouring rows share their noise, which can pass for "
-            f"regimes. {_both_places(ratios)}"
-        )
-    elif echoes := [j for j, place in of_outputs.items() if _echo(parameters, data, labels, j, *place) < -_LEAST_ECHO]:
-        yield (
-            f"Column {echoes[0]} of X is a lagged output that is taken as exact, as for noise in the equation. But the "
-            "residuals echo as noise at the sensor of y would, which biases the poles. Use DynamicJumpRegression."
-        )
-    elif of_inputs := [j for j in copies if noisy[j]]:
-        yield (
-            f"Column {of_inputs[0]} of X is a lagged copy of a noisy input, so neighbouring rows share their noise. "
-            "The errors and the choice of K are rough: use DynamicJumpRegression, or noise_ratio=0 if it is exact."
-        )
-
-
 def _least_squares_shifts(z: Floats, labels: Ints, data: StandardizedData, noise: Floats, other: Floats) -> np.ndarray:
     """(Nd,) whether a coefficient of that input moves much, in some regime, from one shape of the noise to another."""
     n_inputs, moved = data.n_inputs, np.zeros(data.n_inputs, dtype=bool)
@@ -118,7 +41,7 @@ def _least_squares_shifts(z: Floats, labels: Ints, data: StandardizedData, noise
         own = own - own.mean(1, keepdims=True) * data.intercept
         first, second = (_total_least_squares(own, n_inputs, shape) for shape in (noise, other))
         variance = np.square(own[n_inputs:] - first @ own[:n_inputs]).mean(1)
-        errors = np.sqrt(np.outer(variance, np.linalg.pinv(own[:n_inputs] @ own[:n_inputs].T).diagonal()))
+        errors = np.sqrt(np.outer(variance, np.linalg.pinv(own[:n_inputs] @ own[:n_inputs].T).diagonal().clip(min=0.0)))
         moved |= (np.abs(first - second) > np.maximum(_SHIFT * np.abs(first), _SHIFT_ERRORS * errors)).any(0)
     return moved
 
@@ -131,26 +54,20 @@ def _total_least_squares(z: Floats, n_inputs: int, noise: Floats) -> Floats:
 
 def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bool) -> Iterator[str]:
     """For one ratio that was given to all inputs alike. It is let pass unless a likelier one would move Θ."""
-    (rows, z), shape, n_inputs = _some_rows(data), to_numpy(data.noise_shape[0]), data.n_inputs
+    (rows, z), shape, n_inputs = some_rows(data), to_numpy(data.noise_shape[0]), data.n_inputs
     if len(rows) <= data.n_terms:
         return
     noisy = np.flatnonzero(shape[:n_inputs]).tolist()
-    lagged = {j for j, (source, _) in _lagged_copies(data).items() if source >= n_inputs}
-    reasons = {j: "takes only a few or evenly spaced values" for j in noisy if _is_set_by_design(z[j])}
-    reasons |= {j: "is a lagged output" for j in noisy if j in lagged}
-    if reasons:
-        exact = np.where(np.isin(np.arange(len(shape)), list(reasons)), 0.0, shape)
+    if settings := [j for j in noisy if _is_set_by_design(z[j])]:
+        exact = np.where(np.isin(np.arange(len(shape)), settings), 0.0, shape)
         if exact.any() and (moved := _least_squares_shifts(z, labels[rows], data, shape, exact)).any():
-            j = next((j for j in reasons if moved[j]), next(iter(reasons)))
-            ratios = [int(ratio > 0) for ratio in exact[:n_inputs]]
-            if j in lagged:
-                yield f"Column {j} of X is a lagged output, and Θ depends on its noise. {_both_places(ratios)}"
-            else:
-                yield (
-                    f"Column {j} of X {reasons[j]}, so it is probably exact, but noise_ratio gives it noise and Θ "
-                    f"depends on that. Use noise_ratio={ratios if any(ratios) else 0}, or give one ratio for each "
-                    "input to say that it is noisy."
-                )
+            j = next((j for j in settings if moved[j]), settings[0])
+            ratios = [int(ratio > 0) for ratio in exact[: n_inputs : data.n_parts]]
+            yield (
+                f"Column {j // data.n_parts} of X takes only a few or evenly spaced values, so it is probably exact, "
+                f"but noise_ratio gives it noise and Θ depends on that. Use noise_ratio={ratios if any(ratios) else 0}"
+                ", or give one ratio for each input to say that it is noisy."
+            )
             return
     if is_default and noisy:
         spread = to_numpy(data.scale[0])
@@ -159,15 +76,16 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
             _least_squares_shifts(z, labels[rows], data, shape, np.sign(shape)).any()
         ):
             yield (
-                f"Column {noisy[unlike.argmax()]} of X and the outputs differ {np.exp(unlike.max()):.3g} times in "
-                "spread, as if in different units, but the default noise_ratio=1 gives them equal noise and Θ depends "
-                'on that. Use noise_ratio=0 for exact inputs, the true ratio of the variances, or noise="per_channel".'
+                f"Column {noisy[unlike.argmax()] // data.n_parts} of X and the outputs differ "
+                f"{np.exp(unlike.max()):.3g} times in spread, as if in different units, but the default noise_ratio=1 "
+                "gives them equal noise and Θ depends on that. "
+                'Use noise_ratio=0 for exact inputs, the true ratio of the variances, or noise="per_channel".'
             )
 
 
 def copied_input(data: StandardizedData, labels: Ints) -> Iterator[str]:
     """Each regime holds one value of some input, and not all the same one."""
-    rows, z = _some_rows(data)
+    rows, z = some_rows(data)
     labels = labels[rows]
     for j in np.flatnonzero(few_valued(z[: data.n_inputs])):
         values, codes = np.unique(z[j], return_inverse=True)
@@ -176,8 +94,9 @@ def copied_input(data: StandardizedData, labels: Ints) -> Iterator[str]:
         counts = counts[:-1][counts[:-1].any(1)]
         if len(set(counts.argmax(1))) == len(counts) > 1 and (counts.max(1) >= _PURITY * counts.sum(1)).all():
             yield (
-                f"Column {j} of X decides the regime: the regimes merely copy its values, so they are not hidden, and "
-                "its coefficients rest on nothing. Pass it as labels, or fit one regime with its interactions."
+                f"Column {j // data.n_parts} of X decides the regime: the regimes merely copy its values, so they are "
+                "not hidden, and its coefficients rest on nothing. Pass it as labels, or fit one regime with its "
+                "interactions."
             )
             return
 

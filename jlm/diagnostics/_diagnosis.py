@@ -16,6 +16,7 @@ from jlm.models import ModelFamily, Parameters
 
 _DIAGNOSED_ROWS = 65_536
 _GROSS_LEVEL = 1e-5
+_AS_REAL = "the real and imaginary parts as real columns"
 
 
 class Check(NamedTuple):
@@ -42,6 +43,35 @@ def _up_to(size: float) -> tuple[float, float]:
 def _ratio_too(family: ModelFamily) -> str:
     """A wrong ratio has the same symptoms."""
     return ", or another noise_ratio" * family.noise.assumes_ratio
+
+
+def _unless_complex(remedy: str, data: StandardizedData) -> str:
+    """A remedy that serves complex data only in their real form."""
+    return f"{remedy} on {_AS_REAL}" if data.is_complex else remedy
+
+
+def _of_known_forms(family: ModelFamily, data: StandardizedData) -> Iterator[Check]:
+    """What complex data and an alphabet assume. Free maps would leave no slope in the residuals, but theirs can."""
+    has_alphabet = family.inputs.symbols is not None
+    other = "another Alphabet (check its scale and phase), or none"
+    remedies = [other] * has_alphabet + [_AS_REAL + ", which allows conjugate terms (I/Q imbalance)"] * data.is_complex
+    if remedies and data.n_inputs:
+        symptom = "The residuals still follow the inputs, which explain {:.0%} of their variance in one regime"
+        yield Check("slopes", tests.slopes, "share of variance", ", or ".join(remedies), symptom, _up_to(0.02))
+    if data.is_complex:
+        symptom = "The residuals are not circular: they keep to one phase, with a coefficient of {:.2f}"
+        yield Check(
+            "circular noise",
+            tests.circularity,
+            "circularity",
+            _unless_complex('noise="full"', data),
+            symptom,
+            _up_to(0.3),
+        )
+    if has_alphabet and family.noise.is_estimated:
+        test = partial(tests.chi_square, n_coefficients=family.regimes.free().sum())
+        symptom = "The inputs lie off the alphabet: the residuals have {:.3g} times the variance that the fit expects"
+        yield Check("alphabet", test, "χ² / dof", other + _ratio_too(family), symptom, (0.8, 1.25), 1.0)
 
 
 def _of_the_mean(family: ModelFamily, data: StandardizedData) -> Iterator[Check]:
@@ -77,7 +107,9 @@ def _of_the_noise(family: ModelFamily, data: StandardizedData) -> Iterator[Check
             "correlated outputs",
             tests.correlation,
             "correlation",
-            ('noise="per_regime_full"' if noise.correlates_outputs or noise.by_regime else 'noise="full"')
+            _unless_complex(
+                'noise="per_regime_full"' if noise.correlates_outputs or noise.by_regime else 'noise="full"', data
+            )
             + _ratio_too(family),
             "The outputs' residuals are correlated, by {:.2f}, and regimes can mistake that for switching",
             _up_to(0.3),
@@ -87,7 +119,8 @@ def _of_the_noise(family: ModelFamily, data: StandardizedData) -> Iterator[Check
             "unequal outputs",
             tests.unequal_outputs,
             "ratio of deviations",
-            ('noise="per_regime_full"' if noise.by_regime else 'noise="per_channel" or noise="full"')
+            ("" if noise.by_regime else 'noise="per_channel" or ')
+            + _unless_complex('noise="per_regime_full"' if noise.by_regime else 'noise="full"', data)
             + _ratio_too(family),
             "One output's residuals are {:.3g} times those of another, which the noise takes as alike",
             _up_to(2.0),
@@ -139,7 +172,7 @@ def _of_the_switching(family: ModelFamily, data: StandardizedData) -> Iterator[C
 
 def checks_for(family: ModelFamily, data: StandardizedData) -> dict[str, Check]:
     """By name, the checks of what this family assumes."""
-    kinds = _of_the_mean, _of_the_noise, _of_time, _of_the_switching
+    kinds = _of_known_forms, _of_the_mean, _of_the_noise, _of_time, _of_the_switching
     return {check.name: check for kind in kinds for check in kind(family, data)}
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.special import chdtr, chdtrc, fdtrc, ndtr
 
 from jlm._checks import Floats
+from jlm._complex import from_real_form
 from jlm._tensors import TINY
 from jlm.diagnostics._residuals import RegimeResiduals, Residuals
 
@@ -45,6 +46,10 @@ def _added_terms(regimes: list[RegimeResiduals], terms: slice) -> Finding | None
     return Finding(max(0.0, (excess / (explained + left)).flat[where]), lambda: any_of(p_values))
 
 
+def slopes(residuals: Residuals) -> Finding | None:
+    return _added_terms(residuals.regimes, slice(residuals.data.n_inputs))
+
+
 def offsets(residuals: Residuals) -> Finding | None:
     return _added_terms(residuals.regimes, slice(residuals.data.n_inputs, residuals.data.n_inputs + 1))
 
@@ -66,6 +71,17 @@ def correlation(residuals: Residuals) -> Finding | None:
     p_values = fdtrc(1, dof, dof * squares / (1 - squares))
     where = np.lexsort((-squares.ravel(), p_values.ravel()))[0]
     return Finding(squares.flat[where] ** 0.5, lambda: any_of(p_values))
+
+
+def circularity(residuals: Residuals) -> Finding | None:
+    """Mauchly's test of each complex output in each regime. The size is the most significant |E r²| / E|r|²."""
+    values = [from_real_form(own.values) for own in residuals.regimes if len(own.rows) >= _FEWEST_VALUES]
+    if not values:
+        return None
+    sizes = np.array([np.abs(np.square(own).sum(0)) / np.square(np.abs(own)).sum(0) for own in values])
+    dof = np.array([[len(own) - residuals.data.regime_rank] for own in values]).clip(min=1)
+    log_p = (dof - 1) / 2 * np.log1p(-np.square(sizes).clip(max=1 - 1e-12))
+    return Finding(sizes.flat[log_p.argmin()], lambda: any_of(np.exp(log_p)))
 
 
 def _unequal(groups: list[Floats], regimes: list[RegimeResiduals]) -> Finding | None:

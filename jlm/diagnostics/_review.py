@@ -7,8 +7,8 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from jlm._tensors import diagonal, divide, ridged, to_numpy, to_tensor
-from jlm.data import StandardizedData
+from jlm._tensors import diagonal, divide, eigh, ridged, to_numpy, to_tensor
+from jlm.data import StandardizedData, column_name
 from jlm.diagnostics._noise_ratio import check_noise_ratio
 from jlm.models import ModelFamily, Parameters, Statistics, Tally, far_rows
 from jlm.refinement import Optima, StoppingRule, e_step, maximize
@@ -17,6 +17,7 @@ _WHOLE_ROWS, _SOME_ROWS = 20_000, 2_048  # of more rows than the first, only so 
 _OFFSET_SHARE = 0.15  # of a regime's residual variance: an offset that explains this much is plain
 _OFFSET_LEVEL = 1e-6
 _ROUNDING_SHARE = 1e-4
+_FLAT_SHARE, _NO_NOISE = 0.25, 1e-12  # of the noise's variance, and a variance in standard units
 _GROSS_LEVEL = 1e-15  # about eight deviations
 _WIDE_SHARE, _EXPLAINED_SHARE = 0.05, 0.1  # of the background's squared scale, and of the residual variance
 _FEWEST_ORDINARY = 0.1  # of the rows: some plane holds so many gross errors by chance
@@ -42,6 +43,8 @@ def review(
     statistics = statistics.pooled()
     if maximum is None:  # Otherwise the residuals are screened for offsets, and a refit settles any doubt.
         topics["offsets"] = _offsets(statistics, some)
+    if data.is_complex:
+        topics["circular noise"] = _flat_columns(parameters, some)
     if data.background is None:
         topics["heavy tails"] = _gross_errors(data, statistics)
     else:
@@ -65,6 +68,21 @@ def _light_weights(data: StandardizedData) -> Iterator[str]:
         f"The weights sum to {float(data.samples.total_weight):.3g}, and standard errors, the choice of K and that of "
         "a mixture of inputs take that as the number of rows. Scale them to count rows."
     )
+
+
+def _flat_columns(parameters: Parameters, some: StandardizedData) -> Iterator[str]:
+    """Complex columns that vary less across some line than their circular noise alone would."""
+    samples = some.samples
+    scatter = samples.scatter(some.full_start_weight[:, None])[0, 0]
+    pairs = scatter[:-1, :-1].unflatten(1, (-1, 2)).unflatten(0, (-1, 2)).diagonal(0, 0, 2).movedim(2, 0)
+    noise, n_rows = parameters.noise_var[0].amin(0)[::2], float(scatter[-1, -1] / some.row_unit[0, 0])
+    least = eigh(pairs / scatter[-1, -1])[0][:, 0] / noise
+    is_flat = (least < min(_FLAT_SHARE, chdtri(n_rows - 1, 1 - _OFFSET_LEVEL) / n_rows)) & (noise > _NO_NOISE)
+    for j in is_flat.nonzero()[:1, 0].tolist():
+        yield (
+            f"{column_name(j, some.n_inputs // 2)} is real, or has one phase, so its noise is not circular. Give an "
+            "exact input noise_ratio=0, or fit the real and imaginary parts as real columns."
+        )
 
 
 def _offsets(statistics: Statistics, some: StandardizedData) -> Iterator[str]:

@@ -5,18 +5,29 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from jlm._checks import Ints
+from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
 from jlm.diagnostics._diagnosis import checks_for, drawn_residuals
 from jlm.diagnostics._residual_tests import Finding
-from jlm.diagnostics._residuals import Residuals
+from jlm.diagnostics._residuals import Residuals, stretches
 from jlm.models import ModelFamily, Parameters
 
 SCREENED_ROWS = 2_048
 _SUSPECT_SHARE, _SUSPECT_LEVEL = 0.3, 1e-3  # of a gross size, and the p-value
 _POOLED_SHARE = 0.15  # of the residual variance; the attenuation by noisy inputs explains less
 _NORMAL_MAD = 0.6745
+
+
+def some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
+    """Complete rows that carry weight, and their (P, n) values."""
+    samples = data.samples
+    rows = stretches(samples.n_rows, SCREENED_ROWS)
+    if samples.missing is not None:
+        rows = rows[~to_numpy(samples.missing[0])[:, rows].any(0)]
+    if samples.weight is not None:
+        rows = rows[to_numpy(samples.weight[0])[rows] > 0]
+    return rows, to_numpy(samples.z)[0, :-1].take(rows, 1)
 
 
 class Screening:

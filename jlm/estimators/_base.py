@@ -25,6 +25,7 @@ from jlm._checks import (
     check_indexes,
     check_weights,
 )
+from jlm._complex import Numbers
 from jlm._tensors import usable_device
 from jlm._warnings import warn
 from jlm.estimators._results import Fit
@@ -40,7 +41,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     coef_ : (K, Ny, Nd) Θ. Regimes are in ascending order of Θ[0, 0], unless labels or a pattern number them.
     intercept_ : (K, Ny), zeros without `fit_intercept`.
     labels_ : (N,) the regime of each row.
-    inputs_ : (N, Nd) the estimate of the true inputs D.
+    inputs_ : (N, Nd) the estimate of the true inputs D. Under an `Alphabet`, the likeliest symbols.
     switch_times_ : each n whose label differs from that of n - 1 in the same sequence.
     model_ : the fitted `JumpLinearModel`.
     n_regimes_, n_parameters_ : K, and the number of free parameters.
@@ -49,11 +50,12 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     needs_labels: ClassVar[bool] = False  # `compare` hands the true labels to estimators that set this
+    _fitted_dtype: ClassVar[type | None] = float  # None if X and Y may be complex too
 
-    coef_: Floats
-    intercept_: Floats
+    coef_: Numbers
+    intercept_: Numbers
     labels_: Ints
-    inputs_: Floats
+    inputs_: Numbers
     switch_times_: Ints
     model_: JumpLinearModel
     n_regimes_: int
@@ -89,7 +91,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return False
 
     def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
-        x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X))
+        x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X), self._fitted_dtype)
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
         with torch.inference_mode():
             (fit,) = self._solve(
@@ -125,7 +127,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """Validated arrays, and the keywords that the model's methods take."""
         check_is_fitted(self)
-        how = self._as_fitted()._allows_nan, not self.n_features_in_
+        how = self._as_fitted()._allows_nan, not self.n_features_in_, self.model_._dtype
         x, y = (as_columns("X", X, *how), None) if Y is None else check_data(X, Y, *how)
         if self.n_features_in_:
             validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
@@ -173,11 +175,12 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         self._check_output_names(y)
-        x, y = check_data(X, y, self._as_fitted()._allows_nan, not self.n_features_in_)
+        x, y = check_data(X, y, self._as_fitted()._allows_nan, not self.n_features_in_, self.model_._dtype)
         predicted = self.predict(x if X is None else X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
         columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)
-        return float(np.mean([r2_score(a[seen], b[seen], sample_weight=weight[seen]) for a, b, seen in columns]))
+        pairs = (([self.model_._to_real(c[seen, None]) for c in (a, b)], weight[seen]) for a, b, seen in columns)
+        return float(np.mean([r2_score(*own, sample_weight=w, multioutput="variance_weighted") for own, w in pairs]))
 
     def log_likelihood(
         self,
@@ -267,7 +270,9 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X, Y, sample_weight=sample_weight, lengths=lengths, error_cov=error_cov, groups=groups
         )
         n_rows = (
-            len(as_columns("Y", Y, True)) if sample_weight is None else as_floats("sample_weight", sample_weight).sum()
+            len(as_columns("Y", Y, True, dtype=None))
+            if sample_weight is None
+            else as_floats("sample_weight", sample_weight).sum()
         )
         return deviance + self.n_parameters_ * float(np.log(n_rows))
 

@@ -16,6 +16,7 @@ from jlm._checks import (
     check_nonnegative,
     check_option,
 )
+from jlm._complex import real_form
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.baselines import algebraic, local_kmeans
@@ -33,7 +34,7 @@ from jlm.initializers import (
     spectral_clustering,
     vector_from_labels,
 )
-from jlm.models import Dimensions, ModelFamily, ModelOptions
+from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions
 
 
 class _Labeller(JumpEstimator):
@@ -51,9 +52,14 @@ class _Labeller(JumpEstimator):
             NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2]).for_inputs(X),
             check_device(getattr(self, "device", None)),
         )
-        family = ModelFamily.from_options(Dimensions(n_regimes, X.shape[2], Y.shape[2]), ModelOptions(intercept, ratio))
+        dims, constraints = Dimensions(n_regimes, X.shape[2], Y.shape[2]), None
+        if is_complex := np.iscomplexobj(X):
+            shape = n_regimes, dims.n_outputs, dims.n_inputs + intercept
+            constraints = Constraints.from_options(shape, intercept, None, None, is_complex=True)
+            dims, ratio, X, Y = dims.real_form(), ratio.real_form(), real_form(X), real_form(Y)
+        family = ModelFamily.from_options(dims, ModelOptions(intercept, ratio, constraints=constraints))
         check_size(family, X.shape[1])
-        return family, standardize(X, Y, intercept=intercept, noise_ratio=ratio, device=device)
+        return family, standardize(X, Y, intercept=intercept, noise_ratio=ratio, is_complex=is_complex, device=device)
 
     def _result(
         self,
@@ -66,11 +72,11 @@ class _Labeller(JumpEstimator):
         """Total least squares on (B, N) labels, unless the method has its own `subspaces`."""
         scatter = label_scatter(data, labels[:, None], family.n_regimes)
         counts = scatter[..., -1, -1]
-        if subspaces is None and (counts < data.n_terms).any():
-            member, k = (counts < data.n_terms).nonzero()[0].tolist()
+        if subspaces is None and (counts < data.regime_rank).any():
+            member, k = (counts < data.regime_rank).nonzero()[0].tolist()
             raise ValueError(
                 f"{type(self).__name__} has {counts[member, k]:.0f} rows in regime {k}, and Θ needs "
-                f"{data.n_terms}. Fit fewer regimes, or use JumpRegression."
+                f"{data.regime_rank}. Fit fewer regimes, or use JumpRegression."
             )
         subspaces = subspaces or fit_subspaces(data, scatter)
         vector = vector_from_labels(family, data, labels[:, None], subspaces, scatter)
@@ -91,7 +97,7 @@ class _Labeller(JumpEstimator):
 class SCS(_Labeller):
     """Spectral Clustering on Subspace: the paper's Algorithm 1. Exact without noise.
 
-    It needs K · Nd <= Nd + Ny (assumption A4), where an intercept adds one to Nd.
+    It needs K · Nd <= Nd + Ny (assumption A4), where an intercept adds one to Nd. X and Y may be complex.
 
     Parameters
     ----------
@@ -109,6 +115,8 @@ class SCS(_Labeller):
     singular_values_ : of Z, largest first, relative to the largest.
     eigenvalues_ : the K + 1 smallest of the normalised Laplacian. A jump before the last means a clear split.
     """
+
+    _fitted_dtype = None
 
     def __init__(
         self,
@@ -137,7 +145,7 @@ class SCS(_Labeller):
         found = spectral_clustering(data, family.n_regimes, rngs, dense=affinity == "abs")
         if not found.full_rank.all():
             raise ValueError(
-                f"SCS needs [X, Y] to have rank {family.n_regimes * data.n_terms} (assumptions A3 and A4), "
+                f"SCS needs [X, Y] to have rank {family.n_regimes * data.regime_rank} (assumptions A3 and A4), "
                 "and it has less: there are fewer regimes, two of them agree in some direction, or columns "
                 "repeat. JumpRegression fits such data from other starts."
             )
@@ -155,6 +163,7 @@ class Clairvoyant(_Labeller):
     """Maximum likelihood given the true labels: the paper's C-ML. `compare` supplies the labels."""
 
     needs_labels = True
+    _fitted_dtype = None
 
     def __init__(self, *, fit_intercept: bool = False, noise_ratio: Any = 1.0, device: Any = None) -> None:
         self.fit_intercept = fit_intercept
@@ -257,7 +266,7 @@ class LocalKMeans(_Labeller):
         )
         labels = to_tensor(found.astype(np.int64))
         members = one_hot(labels, family.n_regimes)
-        if not check_flag("weighted", self.weighted) or (members.sum(2) < data.n_terms).any():
+        if not check_flag("weighted", self.weighted) or (members.sum(2) < data.regime_rank).any():
             return self._result(family, data, labels)
         weight = members * to_tensor(confidence)[:, None]
         scatter = data.samples.scatter(weight / weight.amax(2, keepdim=True))

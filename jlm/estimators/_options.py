@@ -1,5 +1,6 @@
 """JumpRegression's options and data, resolved once into what the engine takes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 from jlm._checks import (
     Floats,
     Generators,
+    as_numbers,
     check_count,
     check_error_cov,
     check_flag,
@@ -21,6 +23,7 @@ from jlm._checks import (
     sequence_starts,
 )
 from jlm._compat import input_model_meant
+from jlm._complex import Numbers, real_covariance, real_form
 from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
 from jlm._tensors import check_device, to_tensor, usable_device
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
@@ -28,9 +31,11 @@ from jlm.initializers import STARTS
 from jlm.models import (
     Constraints,
     Dimensions,
+    Inputs,
     JumpLinearModel,
     ModelFamily,
     ModelOptions,
+    Noise,
     Outliers,
     Trait,
     TransitionPattern,
@@ -83,22 +88,30 @@ def _initial(est: Any, first: np.ndarray, pattern: TransitionPattern | None) -> 
 
 
 def _model_options(
-    est: Any, dims: Dimensions, X: Floats, first: np.ndarray, error_bars: bool, naming: tuple[Any, bool]
+    est: Any, dims: Dimensions, X: Numbers, first: np.ndarray, error_bars: bool, naming: tuple[Any, bool]
 ) -> ModelOptions:
+    """`dims` and X are the user's, and complex ones give the options of their real form."""
+    is_complex, noise, inputs = np.iscomplexobj(X), est.noise, input_model_meant(est.input_model)
+    ratio = _noise_ratio(est, dims, error_bars, naming[0]).for_inputs(X)
+    if isinstance(inputs, Inputs):
+        if inputs._is_complex and not is_complex:
+            raise ValueError("input_model is complex, and X and Y are real. Pass them as complex numbers.")
+        inputs = inputs._for_inputs(dims.n_inputs)
+        inputs = inputs._real_form(dims.n_inputs) if is_complex else inputs
     intercept = check_flag("fit_intercept", est.fit_intercept) or not dims.n_inputs
     shape = (dims.n_regimes, dims.n_outputs, dims.n_inputs + intercept)
     is_chain = isinstance(est.switching, str) and est.switching == "markov"
     pattern = TransitionPattern.from_option(est.transition_pattern, dims.n_regimes, naming[1]) if is_chain else None
     return ModelOptions(
         fit_intercept=intercept,
-        constraints=Constraints.from_options(shape, intercept, est.shared_coef, est.coef_pattern, *naming),
+        constraints=Constraints.from_options(shape, intercept, est.shared_coef, est.coef_pattern, *naming, is_complex),
         initial=_initial(est, first, pattern),
         transition_pattern=pattern,
-        noise_ratio=_noise_ratio(est, dims, error_bars, naming[0]).for_inputs(X),
-        noise=est.noise,
+        noise_ratio=ratio.real_form() if is_complex else ratio,
+        noise=noise._real_form(*dims[1:]) if is_complex and isinstance(noise, Noise) else noise,
         tails=est.tails,
         error_bars=error_bars,
-        input_model=input_model_meant(est.input_model),
+        input_model=inputs,
         n_input_components=_count_or_auto(
             "n_input_components", est.n_input_components, MAX_INPUT_COMPONENTS, "Use fewer."
         ),
@@ -112,8 +125,8 @@ def _model_options(
 def resolve(
     est: Any,
     n_regimes: int,
-    X: Floats,
-    Y: Floats,
+    X: Numbers,
+    Y: Numbers,
     labels: Any = None,
     sample_weight: Any = None,
     lengths: Any = None,
@@ -127,9 +140,9 @@ def resolve(
     `names` are those of X's columns. With `any_order`, the family must serve every number of regimes.
     """
     dims, n_rows = Dimensions(n_regimes, X.shape[2], Y.shape[2]), X.shape[1]
-    first = sequence_starts(lengths, n_rows)
+    first, is_complex = sequence_starts(lengths, n_rows), np.iscomplexobj(X)
     options = _model_options(est, dims, X, first, error_cov is not None, (names, any_order))
-    family = ModelFamily.from_options(dims, options)
+    family = ModelFamily.from_options(dims.real_form() if is_complex else dims, options)
     if any_order and family.regimes.are_exchangeable and not family.is_exchangeable:
         raise ValueError("A known switching law, or known inputs for each regime, fix the number of regimes. Pass it.")
     if (
@@ -143,6 +156,7 @@ def resolve(
         )
     allows_gaps = check_option("missing", est.missing, ("raise", "marginalize")) != "raise"
     traits = {
+        Trait.COMPLEX: is_complex,
         Trait.MISSING_CELLS: allows_gaps,
         Trait.MISSING_INPUTS: allows_gaps and np.isnan(X).any(),
         Trait.ROW_WEIGHTS: sample_weight is not None,
@@ -154,7 +168,10 @@ def resolve(
     if labels is not None:
         labels = check_labels(labels, n_rows, n_regimes, unknown=True)
     if error_cov is not None:
-        error_cov = check_error_cov(error_cov, n_rows, sum(dims[1:]), np.isnan(np.hstack([X[0], Y[0]])))
+        missing = np.isnan(np.hstack([X[0], Y[0]]))
+        error_cov = check_error_cov(error_cov, n_rows, sum(dims[1:]), missing, complex if is_complex else float)
+    if is_complex:
+        X, Y, error_cov = real_form(X), real_form(Y), None if error_cov is None else real_covariance(error_cov)
     check_size(family, n_rows if weight is None else int(np.count_nonzero(weight)))
     data = standardize(
         X,
@@ -175,6 +192,7 @@ def resolve(
         and not (allows_gaps and np.isnan(X).any()),
         weight=weight,
         labels=None if labels is None or labels.max() < 0 else labels,
+        is_complex=is_complex,
         device=check_device(est.device),
     )
     if family.noise.is_estimated and not family.noise.exact_outputs:
@@ -217,7 +235,9 @@ def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: 
                 f"The model given as init has (n_regimes, n_outputs, n_inputs) = {shape}, and this fit has {wanted}. "
                 "Start from a model of that shape."
             )
-        return SearchOptions(stopping_rule(est, bar), "model", n_init, model=est.init, optimizer=_optimizer(est))
+        coef = as_numbers("the model given as init", est.init.coef, complex if np.iscomplexobj(X) else float)
+        model = replace(est.init, coef=coef)._real
+        return SearchOptions(stopping_rule(est, bar), "model", n_init, model=model, optimizer=_optimizer(est))
     if not hasattr(est.init, "fit"):
         name, found = "labels", [est.init] * len(X)
     else:

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._compat import ADDED_PARAMETERS
+from jlm._complex import Numbers
 from jlm._progress import progress_bar
 from jlm._tensors import to_numpy
 from jlm._text import Table
@@ -19,7 +20,7 @@ from jlm.estimators._options import resolve, search_options
 from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
 from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._uncertainty import UncertainEstimator
-from jlm.models import InputSwitching, Noise, Outliers, StudentTails, switch_probabilities
+from jlm.models import InputSwitching, Noise, Outliers, StudentTails, check_model, switch_probabilities
 from jlm.search import fit_orders
 
 # A fitted estimator keeps these as they were. The others only say how to compute, and it follows changes to them.
@@ -34,7 +35,8 @@ class JumpRegression(UncertainEstimator):
     """Maximum likelihood for a jump linear model with errors in variables.
 
     `noise`, `tails`, `input_model`, `switching` and `outliers` also take that part of a model, such as a
-    `MarkovSwitching`. The part is then known, and held as it is.
+    `MarkovSwitching`. The part is then known, and held as it is. `input_model` also takes an `Alphabet`. X and Y may be
+    complex, with circular noise.
 
     Parameters
     ----------
@@ -82,6 +84,8 @@ class JumpRegression(UncertainEstimator):
     search_ : a table of the distinct optima that were found, from the best score down. The first is the fit.
     selection_ : with n_regimes="auto", a table of the candidates.
     """
+
+    _fitted_dtype = None
 
     converged_: bool
     stop_reason_: str
@@ -195,6 +199,13 @@ class JumpRegression(UncertainEstimator):
         x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return to_numpy(switch_probabilities(*self.model_._reader(y)._bind(x, y, **where))[0])
 
+    def predict_symbols(
+        self, X: Any, Y: Any = None, *, lengths: Any = None, error_cov: Any = None, groups: Any = None
+    ) -> Numbers:
+        """(N, Nd) each row's likeliest point of the `Alphabet` that was given as `input_model`."""
+        x, y, where = self._checked(X, Y, lengths, error_cov, groups)
+        return self.model_.predict_symbols(x, y, **where)
+
     def forecast(
         self,
         X: Any,
@@ -217,7 +228,7 @@ class JumpRegression(UncertainEstimator):
         if hasattr(X_future, "columns"):
             validate_data(self, X_future, skip_check_array=True, reset=False)
         seed = self.random_state if isinstance(self.random_state, int) else 0
-        return forecast(self.model_, x, y, X_future, steps, self._vector_output, seed, **where)
+        return forecast(check_model(self.model_), x, y, X_future, steps, self._vector_output, seed, **where)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(ADDED_PARAMETERS | state)
@@ -251,7 +262,9 @@ class JumpRegression(UncertainEstimator):
             raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
         weight = given.get("sample_weight")
         n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
-        feasible = (n_rows - 1) // (X.shape[2] + (bool(self.fit_intercept) or not X.shape[2]) + 1)
+        feasible = (n_rows - 1) // (
+            X.shape[2] * (1 + np.iscomplexobj(X)) + (bool(self.fit_intercept) or not X.shape[2]) + 1
+        )
         return range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
+from jlm._complex import from_real_form, from_real_maps
 from jlm._tensors import to_numpy, to_tensor
 from jlm._text import Table
 from jlm.data import Samples, StandardizedData
 from jlm.diagnostics import optima_table
 from jlm.initializers import Subspaces
-from jlm.models import JumpLinearModel, ModelFamily, Parameters, decode
+from jlm.models import JumpLinearModel, ModelFamily, Parameters, decide, decode
 from jlm.refinement import Optima, Stop, e_step
 from jlm.search import Candidates, FamilyFit
 
@@ -75,13 +76,16 @@ class FitResult:
                 f"No finite fit of {self.family.n_regimes} regimes was found. The data are degenerate for "
                 "this model: look for repeated rows and exact columns, or fit fewer regimes."
             )
+        maps, inputs = to_numpy(coef), to_numpy(self.inputs)
+        offsets = np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0])
+        if self.data.is_complex:
+            maps, offsets, inputs = from_real_maps(maps), from_real_form(offsets), from_real_form(inputs)
         return {
-            "coef_": to_numpy(coef),
-            "intercept_": np.zeros(coef.shape[:3]) if intercept is None else to_numpy(intercept[..., 0]),
+            "coef_": maps,
+            "intercept_": offsets,
             "labels_": to_numpy(self.labels),
-            "inputs_": to_numpy(self.inputs),
-            **self.details,
-        }
+            "inputs_": inputs,
+        } | self.details
 
 
 class Fit(Protocol):
@@ -107,7 +111,8 @@ class SingleFit(NamedTuple):
     def model(self) -> JumpLinearModel:
         model = JumpLinearModel._from_parameters(self.result.parameters, self.member)
         known = {name.replace("inputs", "input_model"): part for name, part in self.result.family.known.items()}
-        return replace(model, **known) if known else model
+        model = replace(model, **known) if known else model
+        return model._from_real_form() if self.result.data.is_complex else model
 
     @property
     def score(self) -> float:
@@ -173,6 +178,10 @@ def _result(fit: FamilyFit, record: SearchRecord | None, runs: list[Candidates])
     else:  # Hard labels: the inputs are projections, and the objective is of the residuals alone.
         subspaces = Subspaces(parameters.coef, parameters.intercept, data.noise_shape)
         labels, inputs, offset = optima.labels, subspaces.project(data, optima.labels), 0 * offset
+    if (symbols := family.inputs.symbols) is None:
+        inputs = data.restore_inputs(inputs)
+    else:
+        inputs = to_tensor(symbols, inputs.device)[decide(parameters, data.samples, standardized=True)]
     reasons = np.where(optima.sound, np.where(optima.stop == Stop.CONVERGED, "converged", "max_iter"), "collapsed")
     details = {
         "converged_": (reasons == "converged").tolist(),
@@ -186,7 +195,7 @@ def _result(fit: FamilyFit, record: SearchRecord | None, runs: list[Candidates])
         data,
         optima.vector,
         labels,
-        data.restore_inputs(inputs),
+        inputs,
         details,
         optima,
         record,

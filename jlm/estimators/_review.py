@@ -19,6 +19,7 @@ from jlm.diagnostics import (
     overruled,
     review,
     separate_regions,
+    shared_noise,
     switches_from_smooth_inputs,
     thin_regimes,
 )
@@ -120,6 +121,7 @@ def _with_fewer_regimes(result: FitResult) -> list[FitResult]:
 
 def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
     family, data, labels = result.family, result.data, to_numpy(result.labels[0])
+    yield from shared_noise(family, data, result.standard_parameters, labels)
     if family.noise.assumes_ratio and np.ndim(est.noise_ratio) == 0 and not hasattr(est.noise_ratio, "keys"):
         yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
     if family.n_regimes > 1 and data.samples.labels is None:

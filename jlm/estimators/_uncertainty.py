@@ -125,7 +125,8 @@ class UncertainEstimator(EstimatorWithErrors):
             ends = {}
             if family.noise.assumes_ratio:
                 names = {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
-                refitter = Refitter(est, *check_data(X, Y, est._allows_nan), given | names)
-                ends = coef_over_noise_ratio(refitter, found, np.array(family.noise.noisy[: self.n_features_in_]))
+                refitter = Refitter(est, *check_data(X, Y, est._allows_nan, dtype=self.model_._dtype), given | names)
+                noisy = family.noise.noisy[: family.dims.n_inputs : residuals.data.n_parts]
+                ends = coef_over_noise_ratio(refitter, found, np.array(noisy))
             sections = [ratio_section(self, ends), diagnosis_section(diagnosis(family, residuals, _LEVEL))]
             return Report(format_summary(est, X, Y, found, errors, level, given, labels is not None, sections))

@@ -75,7 +75,7 @@ def _count_components(basis: Floats) -> int:
         count, reached = count + 1, waiting[:1]
         while len(reached):
             _, values, directions = np.linalg.svd(reached, full_matrices=False)
-            linked = np.linalg.norm(waiting @ directions[values > _UNLINKED].T, axis=1) > _UNLINKED
+            linked = np.linalg.norm(waiting @ directions[values > _UNLINKED].T.conj(), axis=1) > _UNLINKED
             reached, waiting = waiting[linked], waiting[~linked]
     return count
 

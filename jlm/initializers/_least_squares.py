@@ -12,6 +12,7 @@ from jlm._tensors import (
     CHUNK,
     TINY,
     cholesky,
+    circular,
     diagonal,
     divide,
     eigh,
@@ -115,6 +116,7 @@ def fit_subspaces(data: StandardizedData, scatter: Tensor, total: bool = True) -
     """
     n_inputs, n_outputs = data.n_inputs, data.n_outputs
     mean, spread = _mean_and_spread(scatter) if data.intercept else (None, scatter[..., :-1, :-1])
+    spread = circular(spread) if data.is_complex else spread
     size = diagonal(scatter).sum(-1)[..., None, None].clamp(min=_RIDGE)
     padded = spread + _RIDGE * size * eye(n_inputs + n_outputs, spread)
     coef = divide(spread[..., n_inputs:, :n_inputs], padded[..., :n_inputs, :n_inputs])

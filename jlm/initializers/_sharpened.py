@@ -18,7 +18,7 @@ _KMEANS_STEPS = 20
 def _split(basis: Tensor, n_regimes: int) -> tuple[float, Tensor]:
     """The relative eigengap of the graph on an (r, n) basis, and its (n,) labels."""
     unit = basis / basis.norm(dim=0).clamp(min=TINY)
-    affinity = (unit.T @ unit).pow_(_POWER).fill_diagonal_(0.0)
+    affinity = (unit.mH @ unit).abs().pow_(_POWER).fill_diagonal_(0.0)
     root = affinity.sum(1).clamp(min=TINY).rsqrt()
     values, vectors = eigh(affinity * root * root[:, None])
     inner, outer = 1 - values[-n_regimes], 1 - values[-n_regimes - 1]
@@ -31,9 +31,9 @@ def _split(basis: Tensor, n_regimes: int) -> tuple[float, Tensor]:
 def sharpened_clustering(data: StandardizedData, n_regimes: int) -> tuple[Tensor, np.ndarray]:
     """(B, 1, N) labels from the rank whose graph splits most clearly, -1 outside a subsample, and its (B,) eigengap."""
     rows = to_tensor(data.spread_rows(_ROWS), data.scale.device)
-    bases = row_space(data)[1] @ data.samples.z[..., rows]
-    highest = min(n_regimes * data.n_terms, bases.shape[1])
-    ranks = np.unique(np.linspace(min(data.n_terms + 1, highest), highest, _MOST_RANKS).round().astype(int))
+    bases = row_space(data, n_regimes * data.regime_rank, rows)[1]
+    highest = bases.shape[1]
+    ranks = np.unique(np.linspace(min(data.regime_rank + 1, highest), highest, _MOST_RANKS).round().astype(int))
     labels, gaps = rows.new_full((len(bases), 1, data.samples.n_rows), -1), np.empty(len(bases))
     for b, basis in enumerate(bases):
         gaps[b], labels[b, 0, rows] = max((_split(basis[:rank], n_regimes) for rank in ranks), key=lambda pair: pair[0])

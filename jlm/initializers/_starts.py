@@ -105,7 +105,7 @@ def minimal_subsets(data: StandardizedData, n_regimes: int, n_starts: int, rngs:
     """Regimes through as few random rows as determine one."""
 
     def pick(weight: Tensor) -> Tensor:
-        draws = uniforms(rngs, (n_starts, _PROPOSALS * data.n_terms), weight)
+        draws = uniforms(rngs, (n_starts, _PROPOSALS * data.regime_rank), weight)
         return draw_rows(weight, draws).unflatten(2, (_PROPOSALS, -1))
 
     return _greedy_subsets(data, n_regimes, n_starts, pick)

@@ -1,8 +1,9 @@
 """What a model is: its parts, how it evaluates, samples and decodes, and how each part estimates itself."""
 
+from jlm.models._components import Components
 from jlm.models._conditional import Conditional, given_inputs, log_conditional
 from jlm.models._constraints import Constraints, shared_terms, toeplitz_pattern
-from jlm.models._decoding import decode, switch_probabilities
+from jlm.models._decoding import decide, decode, switch_probabilities
 from jlm.models._densities import component_log_densities
 from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
@@ -31,7 +32,17 @@ from jlm.models._scores import Tally
 from jlm.models._smooth_inputs import are_smooth, profiled
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models._tails import StudentTails
-from jlm.models.inputs import GaussianInputs, InputsPart, MixtureInputs, MixturePart, SharedInputsPart, covariance_root
+from jlm.models.inputs import (
+    Alphabet,
+    GaussianInputs,
+    GaussianLaw,
+    Inputs,
+    InputsPart,
+    MixtureInputs,
+    MixturePart,
+    SharedInputsPart,
+    covariance_root,
+)
 from jlm.models.noise import KnownNoisePart, Noise
 from jlm.models.switching import (
     BorderLaw,
@@ -51,16 +62,20 @@ from jlm.models.switching import (
 
 __all__ = [
     "NOISE_FLOOR",
+    "Alphabet",
     "BorderLaw",
     "BorderSwitching",
+    "Components",
     "Conditional",
     "Constraints",
     "Data",
     "Dimensions",
     "GaussianInputs",
+    "GaussianLaw",
     "Immutable",
     "IndependentSwitching",
     "InputSwitching",
+    "Inputs",
     "InputsPart",
     "JumpLinearModel",
     "KnownNoisePart",
@@ -96,6 +111,7 @@ __all__ = [
     "check_model",
     "component_log_densities",
     "covariance_root",
+    "decide",
     "decode",
     "design_density",
     "draw",

@@ -28,6 +28,15 @@ def _numbered(pattern: Ints) -> Ints:
     return numbers.reshape(pattern.shape)
 
 
+def _real_form(owner: Ints, intercept: bool) -> tuple[Ints, Ints]:
+    """The parameters of the real form of complex maps, and the (Ny, terms) signs with which they enter it."""
+    n_regimes, n_outputs, n_terms = owner.shape
+    blocks = (owner >= 0)[:, :, None, :, None] * (2 * owner[:, :, None, :, None] + np.array([[1, 2], [2, 1]])[:, None])
+    kept = slice(2 * n_terms - intercept)  # The constant term has no imaginary part.
+    signs = np.tile([[1, -1], [1, 1]], (n_outputs, n_terms))
+    return _numbered(blocks.reshape(n_regimes, 2 * n_outputs, -1)[..., kept]), signs[:, kept]
+
+
 def _checked_pattern(coef_pattern: Any, shape: tuple[int, int, int], any_order: bool) -> Ints:
     pattern = as_floats("coef_pattern", FREE if coef_pattern is None else coef_pattern)
     if not ((pattern >= FREE) & (pattern < 2**53) & (pattern == pattern.round())).all():
@@ -67,6 +76,8 @@ class Constraints:
 
     owner: Ints  # (K, Ny, terms) the parameter of each entry, or -1
     prototype: Ints | None  # `owner` for two regimes, if any number can be made from those and none is special
+    signs: Ints | None = None  # (Ny, terms) for complex maps, whose real form holds each imaginary part with both
+    are_asked: bool = True  # they say more than that the maps are complex
 
     @classmethod
     def from_options(
@@ -77,13 +88,17 @@ class Constraints:
         coef_pattern: Any,
         names: Sequence[Any] | None = None,
         any_order: bool = False,
+        is_complex: bool = False,
     ) -> Self | None:
-        """None if nothing is constrained. With `any_order`, the result must serve every number of regimes."""
-        if shared_coef is None and coef_pattern is None:
+        """None if nothing is constrained. With `any_order`, the result must serve every number of regimes.
+
+        If the maps of this `shape` are complex, the result is for their real form.
+        """
+        if shared_coef is None and coef_pattern is None and not is_complex:
             return None
-        check_limit(
-            "The number of coefficients", int(np.prod(shape)), MAX_INFORMATION_PARAMETERS, "Drop the constraints."
-        )
+        limit = MAX_INFORMATION_PARAMETERS // (1 + is_complex)
+        remedy = "Fit fewer outputs or regimes." if is_complex else "Drop the constraints."
+        check_limit(f"The number of {'complex ' * is_complex}coefficients", int(np.prod(shape)), limit, remedy)
         # Two regimes at least, where the pattern broadcasts, since one alone cannot show what is shared.
         wide = any_order or (shape[0] == 1 and (np.ndim(coef_pattern) < 3 or len(coef_pattern) == 1))
         owner = _numbered(_checked_pattern(coef_pattern, shape, wide))
@@ -93,16 +108,18 @@ class Constraints:
             (np.ones(shared.size), (shared.ravel(), np.resize(shared[0], shared.size))), (owner.max() + 2,) * 2
         )
         owner = _numbered(connected_components(links, directed=False)[1][owner + 1])
+        are_asked = bool(owner.max() + 1 < owner.size)
+        owner, signs = _real_form(owner, intercept) if is_complex else (owner, None)
         if owner.max() + 1 == owner.size:
             return None
-        found = cls(owner, _numbered(owner[:2] + 1))
+        found = cls(owner, _numbered(owner[:2] + 1), signs, are_asked)
         if len(owner) == 1 or not np.array_equal(found._for_regimes(len(owner)), owner):
             if any_order:
                 raise ValueError(
                     "This coef_pattern treats the regimes differently, so it serves one number of them. Give that "
                     "number, or a pattern that is alike in every regime."
                 )
-            return cls(owner, None)
+            return replace(found, prototype=None)
         return found.with_regimes(shape[0])
 
     def _for_regimes(self, n_regimes: int) -> Ints:
@@ -130,14 +147,18 @@ class Constraints:
         last = self.owner[..., -1]
         return bool((last < 0).any() or (np.bincount(self.owner[self.owner >= 0])[last] > 1).any())
 
+    def _signed(self, units: Tensor) -> Tensor:
+        return units if self.signs is None else units * to_tensor(self.signs, units.device)
+
     def design(self, units: Tensor) -> Tensor:
         """(B, K, Ny · terms, F) from the parameters to maps in which a coefficient of 1 is (B, Ny, terms) `units`."""
         members = to_tensor(self.owner.reshape(len(self.owner), -1, 1) == np.arange(self.size), units.device)
-        return members * units.flatten(1)[:, None, :, None]
+        return members * self._signed(units).flatten(1)[:, None, :, None]
 
     def enforced(self, maps: Tensor, units: Tensor) -> Tensor:
         """(M, K, Ny, terms) maps, with every entry set from its parameter's first."""
         owner, leads = (to_tensor(array, maps.device) for array in (self.owner, self.leads))
+        units = self._signed(units)
         values = (maps / units[:, None])[:, leads]
         return torch.cat([values, values.new_zeros(len(values), 1)], 1)[:, owner] * units[:, None]
 

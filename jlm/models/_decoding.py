@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm._tensors import join
+from jlm._tensors import best_of, join
 from jlm.data import Samples
+from jlm.models._densities import Mixed
 from jlm.models._inference import Span, spans
 from jlm.models._parameters import Parameters
 from jlm.models._smooth_inputs import are_smooth, profiled
@@ -61,6 +62,17 @@ def decode(parameters: Parameters, samples: Samples, outputs: bool = False, stan
             return Decoded(found, values)
         labels[:, here], done = found, here.stop
     return Decoded(labels, values)
+
+
+def decide(parameters: Parameters, samples: Samples, standardized: bool = False) -> Tensor:
+    """(M, N) the likeliest of the inputs' components, whichever the regime."""
+    found = []
+    for span in spans(parameters, samples, standardized):
+        resp = parameters.switching.infer(span.log_emission, span.rows).resp
+        for run, density in span.pieces():
+            assert isinstance(density, Mixed)
+            found.append(best_of(density.share_out(resp[..., run]).unflatten(1, (resp.shape[1], -1)).sum(1), 1))
+    return join(found, 1)
 
 
 def switch_probabilities(parameters: Parameters, samples: Samples) -> Tensor:

@@ -71,7 +71,7 @@ class ModelFamily:
             RegimesPart.from_options(dims, options),
             part("noise", NOISE_MODELS, Noise, "Noise"),
             part("tails", TAILS, StudentTails, "StudentTails"),
-            part("input_model", INPUT_MODELS, Inputs, "GaussianInputs or jlm.MixtureInputs"),
+            part("input_model", INPUT_MODELS, Inputs, "GaussianInputs, jlm.MixtureInputs or jlm.Alphabet"),
             part("switching", SWITCHING_LAWS, Switching, "MarkovSwitching or another law"),
             _holding("outliers", options.outliers, dims, options)
             if isinstance(options.outliers, Outliers)

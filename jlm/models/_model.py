@@ -1,6 +1,7 @@
 """The jump linear model."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,20 +13,21 @@ from jlm._checks import (
     Seed,
     as_columns,
     as_generator,
+    as_numbers,
     check_count,
     check_data,
     check_error_cov,
     check_groups,
-    check_labels,
     check_probabilities,
     check_weights,
     frozen,
     sequence_starts,
 )
+from jlm._complex import Numbers, from_real_form, from_real_maps, real_covariance, real_form, real_maps
 from jlm._limits import MAX_SEGMENTS, check_limit
 from jlm._tensors import CPU, check_device, to_numpy, to_tensor
 from jlm.data import Samples
-from jlm.models._decoding import decode
+from jlm.models._decoding import decide, decode
 from jlm.models._family import ModelFamily
 from jlm.models._inference import log_emissions, log_evidence, responsibilities
 from jlm.models._laws import OutlierLaw, TailLaw
@@ -34,7 +36,7 @@ from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import Immutable, PublicPart
 from jlm.models._regimes import RegimesPart, apply_regimes
-from jlm.models._sampling import draw_labels, draw_noise, draw_within_borders
+from jlm.models._sampling import draw_rows
 from jlm.models._tails import StudentTails, TailsPart
 from jlm.models.inputs import GaussianInputs, Inputs
 from jlm.models.noise import Noise
@@ -53,9 +55,9 @@ _KINDS = {
 class Data:
     """Simulated measurements, with the truth behind them."""
 
-    X: Floats  # (N, Nd)
-    Y: Floats  # (N, Ny)
-    inputs: Floats  # (N, Nd) the true inputs D
+    X: Numbers  # (N, Nd)
+    Y: Numbers  # (N, Ny)
+    inputs: Numbers  # (N, Nd) the true inputs D
     labels: Ints  # (N,), -1 for a gross error
     model: "JumpLinearModel"
 
@@ -68,10 +70,10 @@ class JumpLinearModel(Immutable):
 
     Parameters
     ----------
-    coef : (K, Ny, Nd) the matrices Θ_k.
+    coef : (K, Ny, Nd) the matrices Θ_k. The model is complex if they, the intercepts or the inputs are.
     noise : the variances of e and w.
     intercept : (K, Ny) the vectors b_k, or None for a model without them.
-    input_model : the distribution of d, `GaussianInputs` or `MixtureInputs`; standard normal by default.
+    input_model : the distribution of d, `GaussianInputs`, `MixtureInputs` or `Alphabet`; standard normal by default.
     switching : the law of the regimes; independent and equally likely by default.
     outliers : a background of gross errors, or None.
     tails : `StudentTails`, or None for Gaussian noise.
@@ -81,20 +83,25 @@ class JumpLinearModel(Immutable):
     added to the noise row by row. Rows with equal `groups` share one regime. `device` is where PyTorch computes.
     """
 
-    coef: Floats
+    coef: Numbers
     noise: Noise
-    intercept: Floats | None = field(default=None, kw_only=True)
+    intercept: Numbers | None = field(default=None, kw_only=True)
     input_model: Inputs = field(default=None, kw_only=True)  # type: ignore[assignment]
     switching: Switching = field(default=None, kw_only=True)  # type: ignore[assignment]
     outliers: Outliers | None = field(default=None, kw_only=True)
     tails: StudentTails | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", may_lack_inputs=True))
+        given = (
+            as_numbers(name, value) for name in ("coef", "intercept") if (value := getattr(self, name)) is not None
+        )
+        is_complex = any(map(np.iscomplexobj, given)) or getattr(self.input_model, "_is_complex", False)
+        dtype = complex if is_complex else float
+        self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", True, dtype))
         n_regimes, n_outputs, n_inputs = self.coef.shape
         check_limit("n_regimes", n_regimes, MAX_SEGMENTS, "Use fewer regimes.")
         if self.intercept is not None:
-            self._set(intercept=frozen("intercept", self.intercept, (2,), "(n_regimes, n_outputs)"))
+            self._set(intercept=frozen("intercept", self.intercept, (2,), "(n_regimes, n_outputs)", dtype=dtype))
         if self.input_model is None:
             self._set(input_model=GaussianInputs(np.zeros(n_inputs), np.eye(n_inputs)))
         if self.switching is None:
@@ -102,13 +109,21 @@ class JumpLinearModel(Immutable):
         for name, (kind, wanted) in _KINDS.items():
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be {wanted}, got {type(getattr(self, name)).__name__}.")
-        input_noise_differs = np.ptp(self._noise_table()[:, :n_inputs], axis=0).any()
+        self._set(input_model=self.input_model._for_inputs(n_inputs))
+        parts = self._real_parts() if is_complex else self._parts
+        dims = self._dims.real_form() if is_complex else self._dims
         fits = {"intercept": self.intercept is None or self.intercept.shape == (n_regimes, n_outputs)}
-        fits |= {name: part._fits(self._dims) for name, part in self._parts.items()}
-        for name in (name for name, fit in fits.items() if not fit):
+        for name in (
+            name for name, fit in (fits | {n: part._fits(dims) for n, part in parts.items()}).items() if not fit
+        ):
+            hint = " A mixture, a gate or outliers describe two real columns for each complex one." * is_complex
             raise ValueError(
                 f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and {n_inputs} inputs."
+                + hint
             )
+        if is_complex and isinstance(self.switching, BorderSwitching):
+            raise ValueError("Borders do not support complex inputs. Use their real and imaginary parts as real ones.")
+        input_noise_differs = np.ptp(self._noise_table()[:, :n_inputs], axis=0).any()
         check_combination(self._family.parts, {Trait.REGIME_INPUTS: input_noise_differs})
         is_plain = not (self.tails or self.outliers or self._family.inputs.depends_on_regime)
         if isinstance(self.switching, BorderSwitching) and not is_plain:
@@ -141,39 +156,17 @@ class JumpLinearModel(Immutable):
         groups: Any = None,
     ) -> Data:
         """Draw measurements. True `inputs` and `labels` that are given are kept, and the rest is drawn."""
-        rng, family = as_generator(random_state), self._family
         if inputs is not None:
-            inputs = self._check_width(
-                "inputs", as_columns("inputs", inputs, no_columns=not self.n_inputs), self.n_inputs
-            )
+            inputs = as_columns("inputs", inputs, no_columns=not self.n_inputs, dtype=self._dtype)
+            self._check_width("inputs", inputs, self.n_inputs)
             if n_samples not in (None, len(inputs)):
                 raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
-            if labels is None and Trait.REGIME_INPUTS in family.inputs.traits():
-                raise ValueError("With one input distribution per regime, given inputs need their labels too.")
-            n_samples = len(inputs)
+            n_samples, inputs = len(inputs), self._to_real(inputs)
         n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
-        uniform, first = rng.random(n_rows), sequence_starts(lengths if labels is None else None, n_rows)
-        check_combination(family.parts, {Trait.GROUPS: groups is not None})
-        if labels is not None:
-            labels = check_labels(labels, n_rows, self.n_regimes)
-        if isinstance(self.switching, BorderSwitching):
-            inputs, labels = draw_within_borders(self.switching, self.input_model, inputs, labels, n_rows, rng)
-        elif labels is None and not family.switching.conditions_on_inputs:
-            table = None if inputs is None else self.input_model._log_likelihoods(inputs)
-            labels = draw_labels(self.switching, table, uniform, first, groups)
-        true = self.input_model._sample(n_rows, labels, rng) if inputs is None else inputs
-        noise_in, variances = draw_noise(self._noise_roots(), self.tails, error_cov, n_rows, rng)
-        noise = noise_in(labels)
-        X = true + noise[:, : self.n_inputs]
-        if labels is None:  # A gate, under which the regimes share their input noise.
-            labels = self.switching._sample(uniform, first, X)
-            noise = noise_in(labels)
-            if inputs is None:
-                true = self.input_model._given_measurements(true, X, variances[: self.n_inputs], labels, rng)
-        z = np.hstack([X, apply_regimes(self.coef, self.intercept, true, labels) + noise[:, self.n_inputs :]])
-        if self.outliers is not None:
-            labels = self.outliers._contaminate(z, labels, rng)
-        return Data(z[:, : self.n_inputs].copy(), z[:, self.n_inputs :].copy(), true, labels, self)
+        errors, rng = self._errors(error_cov, n_rows), as_generator(random_state)
+        *values, labels = draw_rows(self._real, n_rows, rng, inputs, labels, lengths, errors, groups)
+        X, Y, inputs = map(self._from_real, values)
+        return Data(X, Y, inputs, labels, self)
 
     def _last_regime(self, X: Floats, Y: Floats, **where: Any) -> Floats:
         """(K,) the probabilities of the last row's regime, whether or not that row is a gross error."""
@@ -193,7 +186,7 @@ class JumpLinearModel(Immutable):
         device: Any = None,
     ) -> float:
         """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
-        total, (X, Y) = 0.0, check_data(X, Y, allow_nan=True, no_inputs=not self.n_inputs)
+        total, (X, Y) = 0.0, check_data(X, Y, True, not self.n_inputs, self._dtype)
         for sign, outputs in ((1, Y), (-1, None))[: 1 + bool(conditional)]:
             parameters, samples = self._bind(X, outputs, lengths, error_cov, groups, device, sample_weight)
             total += sign * _finite(samples.total(log_evidence(parameters, samples))).item()
@@ -271,6 +264,23 @@ class JumpLinearModel(Immutable):
         _finite(decoded.values)
         return to_numpy(decoded.labels[0])
 
+    def predict_symbols(
+        self,
+        X: Any,
+        Y: Any = None,
+        *,
+        lengths: Any = None,
+        error_cov: Any = None,
+        groups: Any = None,
+        device: Any = None,
+    ) -> Numbers:
+        """(N, Nd) each row's likeliest point of the `Alphabet`."""
+        if (symbols := self._family.inputs.symbols) is None:
+            raise ValueError("Symbols need an input_model that is a jlm.Alphabet. For other inputs, use denoise.")
+        parameters, samples = self._bind(X, Y, lengths, error_cov, groups, device)
+        _finite(log_evidence(parameters, samples))
+        return self._from_real(symbols[to_numpy(decide(parameters, samples)[0])])
+
     def denoise(
         self,
         X: Any,
@@ -283,14 +293,13 @@ class JumpLinearModel(Immutable):
         device: Any = None,
     ) -> Any:
         """E[d | data] as (N, Nd), or that and the expected noise-free outputs (N, Ny). Gaps are filled in."""
-        values = _finite(
-            decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device), return_outputs).values[0]
-        )
+        decoded = decode(*self._reader(Y)._bind(X, Y, lengths, error_cov, groups, device), return_outputs)
+        values = self._from_real(_finite(decoded.values[0]))
         return (values[:, : self.n_inputs], values[:, self.n_inputs :]) if return_outputs else values
 
     def predict(
         self, X: Any, *, lengths: Any = None, error_cov: Any = None, groups: Any = None, device: Any = None
-    ) -> Floats:
+    ) -> Numbers:
         """E[y | X] as (N, Ny), for rows that are no gross errors."""
         ordinary = replace(self, outliers=None)
         return ordinary.denoise(
@@ -306,8 +315,46 @@ class JumpLinearModel(Immutable):
         return {name: part for name in _KINDS if (part := getattr(self, name)) is not None}
 
     @property
+    def _dtype(self) -> type:
+        return complex if np.iscomplexobj(self.coef) else float
+
+    def _to_real(self, values: Numbers) -> Floats:
+        return real_form(values) if self._dtype is complex else values
+
+    def _from_real(self, values: Floats) -> Numbers:
+        return from_real_form(values) if self._dtype is complex else values
+
+    def _errors(self, error_cov: Any, n_rows: int, missing: np.ndarray | None = None) -> Floats | None:
+        """Checked, and as the real form takes them."""
+        if error_cov is None:
+            return None
+        cov = check_error_cov(error_cov, n_rows, self.n_inputs + self.n_outputs, missing, self._dtype)
+        return real_covariance(cov) if self._dtype is complex else cov
+
+    def _real_parts(self) -> dict[str, Any]:
+        noise = self.noise._real_form(self.n_inputs, self.n_outputs, self.n_regimes)
+        return self._parts | {"noise": noise, "input_model": self.input_model._real_form(self.n_inputs)}
+
+    @cached_property
+    def _real_form(self) -> Self:
+        intercept = None if self.intercept is None else real_form(self.intercept)
+        return replace(self, coef=real_maps(self.coef), intercept=intercept, **self._real_parts())
+
+    @property
+    def _real(self) -> Self:
+        """The model that does the work: this one, or that of its real form."""
+        return self._real_form if self._dtype is complex else self
+
+    def _from_real_form(self) -> Self:
+        intercept = None if self.intercept is None else from_real_form(self.intercept)
+        parts: dict[str, Any] = {name: getattr(self, name)._from_real_form() for name in ("noise", "input_model")}
+        return replace(self, coef=from_real_maps(self.coef), intercept=intercept, **parts)
+
+    @property
     def _family(self) -> ModelFamily:
         """The family that would estimate this model, with the noise known up to its level."""
+        if self._dtype is complex:
+            return self._real._family
         dims = self._dims
         return ModelFamily(
             RegimesPart(dims, self.intercept is not None),
@@ -341,14 +388,14 @@ class JumpLinearModel(Immutable):
         """This model and validated data, as a batch of one."""
         device, has_outputs = check_device(device), Y is not None
         if not has_outputs:
-            Y = np.full((len(as_columns("X", X, True, not self.n_inputs)), self.n_outputs), np.nan)
-        X, Y = check_data(X, Y, allow_nan=True, no_inputs=not self.n_inputs)
+            Y = np.full((len(as_columns("X", X, True, not self.n_inputs, self._dtype)), self.n_outputs), np.nan)
+        X, Y = check_data(X, Y, True, not self.n_inputs, self._dtype)
         X, Y = self._check_width("X", X, self.n_inputs), self._check_width("Y", Y, self.n_outputs)
         traits = {Trait.MISSING_INPUTS: np.isnan(X).any(), Trait.ROW_WEIGHTS: weight is not None}
         check_combination(self._family.parts, traits | {Trait.GROUPS: groups is not None})
         weight = None if weight is None else check_weights(weight, len(X))
-        if error_cov is not None:
-            error_cov = check_error_cov(error_cov, len(X), X.shape[1] + Y.shape[1], np.isnan(np.hstack([X, Y])))
+        error_cov = None if error_cov is None else self._errors(error_cov, len(X), np.isnan(np.hstack([X, Y])))
+        real, X, Y = self._real, self._to_real(X), self._to_real(Y)
         first, groups = (
             sequence_starts(lengths, len(X)),
             None if groups is None else check_groups(groups, len(X), weight),
@@ -357,7 +404,7 @@ class JumpLinearModel(Immutable):
         parameters = replace(self._parameters(device), typical_errors=samples.typical_errors())
         if not has_outputs:  # Their noise does not matter then, and may be none.
             variances = parameters.noise_var.clone()
-            variances[..., self.n_inputs :] += variances[..., self.n_inputs :] == 0
+            variances[..., real.n_inputs :] += variances[..., real.n_inputs :] == 0
             parameters = replace(parameters, noise_var=variances)
         if error_cov is None and not parameters.whitening.log_peak.isfinite().all():
             raise ValueError(
@@ -366,12 +413,15 @@ class JumpLinearModel(Immutable):
             )
         # A missing cell may hold any value. One near the data keeps its digits when the offset is large.
         if samples.missing is not None:
-            mean = np.atleast_2d(self.input_model.mean)[:1]
-            typical = np.hstack([mean, apply_regimes(self.coef, self.intercept, mean, np.zeros(1, int))])
+            mean = np.atleast_2d(real.input_model.mean)[:1]
+            typical = np.hstack([mean, apply_regimes(real.coef, real.intercept, mean, np.zeros(1, int))])
             samples.z[:, :-1] += samples.missing * to_tensor(typical, device)[..., None]
         return parameters, samples
 
     def _parameters(self, device: torch.device = CPU) -> Parameters:
+        if self._dtype is complex:
+            return self._real._parameters(device)
+
         def batch(array: Any) -> torch.Tensor:
             return to_tensor(array, device)[None]
 
@@ -401,11 +451,13 @@ class JumpLinearModel(Immutable):
         )
 
 
-def check_model(model: Any) -> JumpLinearModel:
+def check_model(model: Any, may_be_complex: bool = False) -> JumpLinearModel:
     if not isinstance(model, JumpLinearModel):
         raise TypeError(
             f"Pass a JumpLinearModel, such as scenario.model(snr_db) or est.model_, not {type(model).__name__}."
         )
+    if model._dtype is complex and not may_be_complex:
+        raise ValueError("Complex models are not supported here. Give the real and imaginary parts as real columns.")
     return model
 
 

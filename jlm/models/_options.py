@@ -14,6 +14,9 @@ class Dimensions(NamedTuple):
     n_inputs: int
     n_outputs: int
 
+    def real_form(self) -> "Dimensions":
+        return Dimensions(self.n_regimes, 2 * self.n_inputs, 2 * self.n_outputs)
+
 
 @dataclass(frozen=True)
 class ModelOptions:
@@ -38,6 +41,7 @@ class ModelOptions:
 class Trait(Enum):
     """Something about a fit or its data that not every part can serve."""
 
+    COMPLEX = auto()
     ERROR_BARS = auto()
     GROUPS = auto()
     HARD_LABELS = auto()

@@ -22,7 +22,7 @@ _NO_ROWS = 1e-100  # the precision of a regime or an output that no row informs
 
 def apply_regimes(coef: Floats, intercept: Floats | None, inputs: Floats, labels: Ints) -> Floats:
     """Θ_k d_n + b_k for each row, as (N, Ny)."""
-    outputs = np.zeros((len(inputs), coef.shape[1]))
+    outputs = np.zeros((len(inputs), coef.shape[1]), np.result_type(coef, float))
     for k, matrix in enumerate(coef):
         rows = labels == k
         outputs[rows] = inputs[rows] @ matrix.T + (0.0 if intercept is None else intercept[k])
@@ -42,7 +42,7 @@ class RegimesPart(Part):
 
     def refusals(self) -> Mapping[Trait, str]:
         reason = 'method="hard" fits each regime alone, and cannot hold shared_coef or coef_pattern. Use method="em".'
-        return {} if self.constraints is None else {Trait.HARD_LABELS: reason}
+        return {Trait.HARD_LABELS: reason} if self.constraints is not None and self.constraints.are_asked else {}
 
     def with_regimes(self, n_regimes: int) -> Self:
         constraints = self.constraints and self.constraints.with_regimes(n_regimes)
@@ -78,7 +78,7 @@ class RegimesPart(Part):
         return (block[..., :n_inputs], block[..., n_inputs:]) if self.intercept else (block, None)
 
     def initial(self, labelled: LabelStatistics) -> Tensor:
-        if self.constraints is None:
+        if self.constraints is None or not self.constraints.are_asked:
             return labelled.maps
         # The constrained maps that come closest to the free ones on each regime's rows.
         data, maps, terms = labelled.data, labelled.maps, slice(self.shape[2])

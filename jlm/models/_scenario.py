@@ -13,11 +13,13 @@ from jlm._checks import (
     Seed,
     as_columns,
     as_generator,
+    as_numbers,
     check_labels,
     check_nonnegative,
     check_option,
     frozen,
 )
+from jlm._complex import Numbers, real_form
 from jlm.models._design_density import design_density
 from jlm.models._model import Data, JumpLinearModel
 from jlm.models._part import Immutable
@@ -29,7 +31,7 @@ from jlm.models.switching import BorderSwitching, IndependentSwitching, Switchin
 
 @dataclass(frozen=True, eq=False)
 class Scenario(Immutable):
-    """True regimes, inputs and labels, as in the paper's simulations.
+    """True regimes, inputs and labels, as in the paper's simulations. If any are complex, the noise is circular.
 
     Parameters
     ----------
@@ -41,21 +43,23 @@ class Scenario(Immutable):
     switching : the law that `model` reports; by default independent, with the labels' frequencies.
     """
 
-    coef: Floats
-    inputs: Floats
+    coef: Numbers
+    inputs: Numbers
     labels: Ints
-    intercept: Floats | None = field(default=None, kw_only=True)
+    intercept: Numbers | None = field(default=None, kw_only=True)
     noise_ratio: float = field(default=1.0, kw_only=True)
     switching: Switching | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        checked = JumpLinearModel(self.coef, Noise(0, 0), intercept=self.intercept)
+        inputs = as_columns("inputs", self.inputs, no_columns=True, dtype=None)
+        coef = as_numbers("coef", self.coef, complex if np.iscomplexobj(inputs) else None)
+        checked = JumpLinearModel(coef, Noise(0, 0), intercept=self.intercept)
         if not checked.n_inputs:
             raise ValueError(
                 "A scenario needs an input. For switching means, take a column of ones as the inputs, the means as "
                 "coef, and noise_ratio=0 here and in the estimators."
             )
-        inputs = frozen("inputs", as_columns("inputs", self.inputs), (2,), "(N, Nd)")
+        inputs = frozen("inputs", inputs, (2,), "(N, Nd)", dtype=checked._dtype)
         if inputs.shape[1] != checked.n_inputs:
             raise ValueError(f"inputs has {inputs.shape[1]} columns, but coef takes {checked.n_inputs}.")
         labels = check_labels(self.labels, len(inputs), checked.n_regimes)
@@ -78,7 +82,7 @@ class Scenario(Immutable):
         return len(self.inputs)
 
     @cached_property
-    def _signal(self) -> Floats:
+    def _signal(self) -> Numbers:
         """(N, Nd + Ny) the rows without noise."""
         return np.hstack([self.inputs, apply_regimes(self.coef, self.intercept, self.inputs, self.labels)])
 
@@ -87,15 +91,19 @@ class Scenario(Immutable):
         if not isinstance(snr_db, Real) or not snr_db > -1000:
             raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {snr_db!r}.")
         _, n_outputs, n_inputs = self.coef.shape
-        power = np.vdot(self._signal, self._signal) / self.n_samples
+        power = np.vdot(self._signal, self._signal).real / self.n_samples
         output_var = power * 10 ** (-snr_db / 10) / (n_inputs * self.noise_ratio + n_outputs)
         return Noise(self.noise_ratio * output_var, output_var)
+
+    @property
+    def _real_inputs(self) -> Floats:
+        return real_form(self.inputs) if np.iscomplexobj(self.inputs) else self.inputs
 
     @cached_property
     def _density(self) -> MixtureInputs:
         if isinstance(self.switching, BorderSwitching):
-            return design_density(self.inputs, 0 * self.labels, 1)
-        return design_density(self.inputs, self.labels, self.n_regimes)
+            return design_density(self._real_inputs, 0 * self.labels, 1)
+        return design_density(self._real_inputs, self.labels, self.n_regimes)
 
     def model(self, snr_db: float, *, input_model: str = "shared") -> JumpLinearModel:
         """The model at this SNR.
@@ -104,13 +112,13 @@ class Scenario(Immutable):
         the design's shape and where its regimes live, as the bounds without labels need; that takes a moment.
         """
         shares = np.bincount(self.labels, minlength=self.n_regimes) / self.n_samples
-        cov = np.atleast_2d(np.cov(self.inputs, rowvar=False, bias=True))
+        cov = np.atleast_2d(np.cov(self._real_inputs, rowvar=False, bias=True))
         shared = check_option("input_model", input_model, ("shared", "mixture")) == "shared"
         return JumpLinearModel(
             self.coef,
             self.noise(snr_db),
             intercept=self.intercept,
-            input_model=GaussianInputs(self.inputs.mean(0), cov) if shared else self._density,
+            input_model=GaussianInputs(self._real_inputs.mean(0), cov) if shared else self._density,
             switching=self.switching or IndependentSwitching(shares),
         )
 
@@ -120,12 +128,12 @@ class Scenario(Immutable):
         X, Y = self._draw(model.noise, [as_generator(random_state)])
         return Data(X[0].copy(), Y[0].copy(), self.inputs, self.labels, model)
 
-    def _draw(self, noise: Noise, rngs: list[np.random.Generator]) -> tuple[Floats, Floats]:
+    def _draw(self, noise: Noise, rngs: list[np.random.Generator]) -> tuple[Numbers, Numbers]:
         """One trial for each generator: X (B, N, Nd) and Y (B, N, Ny)."""
         _, n_outputs, n_inputs = self.coef.shape
-        z = np.empty((len(rngs), *self._signal.shape))
-        for trial, rng in zip(z, rngs, strict=True):
+        z = np.empty((len(rngs), *self._signal.shape), self.coef.dtype)
+        for trial, rng in zip(z.view(float), rngs, strict=True):
             rng.standard_normal(out=trial)
-        z *= np.sqrt(noise._table(n_inputs, n_outputs))
+        z *= np.sqrt(noise._table(n_inputs, n_outputs) / (1 + np.iscomplexobj(z)))
         z += self._signal
         return z[..., :n_inputs], z[..., n_inputs:]

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jlm._tensors import to_numpy
 from jlm.diagnostics import diagnosis as checks
 from jlm.estimators import JumpRegression, column_names
-from jlm.plot._common import as_label
+from jlm.plot._common import as_label, check_real
 
 _MAX_POINTS = 4_000
 _LAGS = range(1, 11)
@@ -38,6 +38,7 @@ def diagnosis(
     """
     if not isinstance(est, JumpRegression):
         raise TypeError(f"Pass a JumpRegression, such as a selector's best_estimator_, not a {type(est).__name__}.")
+    check_real(est)
     family, residuals = est._residuals(X, Y, labels, sample_weight, lengths=lengths, error_cov=error_cov, groups=groups)
     (inputs, outputs), data, regimes = column_names(est), residuals.data, residuals.regimes
     if not (0 <= input < max(1, len(inputs)) and 0 <= output < len(outputs)):

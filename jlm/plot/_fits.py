@@ -16,7 +16,7 @@ from jlm.data import standardize
 from jlm.estimators import JumpEstimator, column_names
 from jlm.initializers import check_shape, row_space
 from jlm.plot._borders import draw_borders, draw_thresholds, spans_of
-from jlm.plot._common import as_label, axes_or_new
+from jlm.plot._common import as_label, axes_or_new, check_real
 
 _MAX_POINTS = 20_000  # more would only overplot
 _MAX_AFFINITY_ROWS = 800
@@ -81,7 +81,7 @@ def regimes(
 
     With several inputs, each row's output is first moved to where its regime puts it at the mean of the others.
     """
-    check_is_fitted(est)
+    check_real(est)
     if not est.n_features_in_:
         raise ValueError("This fit has no inputs to plot against. Use plot.probabilities.")
     given = _given(lengths=lengths, error_cov=error_cov, groups=groups)
@@ -134,6 +134,7 @@ def regions(
     The fitted rows are coloured by `labels_`, and others by their likeliest regime given X, and Y if that is passed.
     With a single input, the probability of each regime along it. Borders in the true inputs are lines.
     """
+    check_real(est)
     ax, (x, _, _), (names, _) = axes_or_new(ax), est._checked(X, None, None), column_names(est)
     edges = np.linspace(np.nanmin(x, 0), np.nanmax(x, 0), _GRID)
     if x.shape[1] == 1:
@@ -201,21 +202,22 @@ def probabilities(
 def affinity(est: JumpEstimator, X: Any, Y: Any, *, ax: Axes | None = None) -> Axes:
     """The paper's |VVᵀ| for the fitted data, rows sorted by `labels_`. Without noise it is block diagonal."""
     check_is_fitted(est)
-    x, y = check_data(X, Y)
+    x, y = check_data(X, Y, dtype=est.model_._dtype)
     if len(x) != len(est.labels_):
         raise ValueError(f"The fit has {len(est.labels_)} rows and X has {len(x)}. Pass the data that were fitted.")
-    variances = est.model_._noise_table()[0]
+    variances = est.model_._real._noise_table()[0]
     data = standardize(
-        x[None],
-        y[None],
+        est.model_._to_real(x)[None],
+        est.model_._to_real(y)[None],
+        is_complex=np.iscomplexobj(x),
         intercept=est.model_.intercept is not None,
         noise_var=variances if variances.any() else np.ones_like(variances),
     )
     check_shape(data, est.n_regimes_)
     rows = _some(len(x), _MAX_AFFINITY_ROWS)
-    basis = to_numpy(row_space(data)[1][0, : est.n_regimes_ * data.n_terms] @ data.samples.z[0][:, rows])
-    basis = basis[:, np.lexsort((np.square(basis).sum(0), est.labels_[rows]))]
-    weights, ax = np.abs(basis.T @ basis), axes_or_new(ax)
+    basis = to_numpy(row_space(data, est.n_regimes_ * data.regime_rank, rows)[1][0])
+    basis = basis[:, np.lexsort((np.square(np.abs(basis)).sum(0), est.labels_[rows]))]
+    weights, ax = np.abs(basis.T.conj() @ basis), axes_or_new(ax)
     ax.figure.colorbar(ax.imshow(weights, "Greys", vmax=np.quantile(weights, 0.99)), ax=ax, label="affinity")
     ax.set(xlabel="samples, by regime and leverage", ylabel="samples, by regime and leverage")
     return ax

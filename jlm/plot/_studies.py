@@ -133,7 +133,10 @@ def bias(
 ) -> Axes:
     """The bias of one `entry` of a regime, or the root mean square of the biases of a regime or of all Θ."""
     table, name = _part(result, regime, entry, False)
-    ax = _draw(table, x, "bias", f"{'bias' if entry else 'RMS bias'} of {name}", {}, False, ax)
+    what = "bias" if entry else "RMS bias"
+    if np.iscomplexobj(table["bias"]):
+        table["bias"], what = np.abs(table["bias"]), "modulus of the bias"
+    ax = _draw(table, x, "bias", f"{what} of {name}", {}, False, ax)
     ax.axhline(0.0, color="black", linewidth=0.8)
     return ax
 
@@ -161,7 +164,7 @@ def detection(result: Study, *, x: str = "snr_db", level: float | None = 0.05, a
 
 
 def _most_power(scenario: Scenario, snr_db: float, level: float) -> float:
-    if len(np.unique(scenario.labels)) < max(2, scenario.n_regimes):
+    if len(np.unique(scenario.labels)) < max(2, scenario.n_regimes) or np.iscomplexobj(scenario.coef):
         return np.nan
     return crb.detection(scenario, snr_db, level, n_trials=_BOUND_TRIALS)
 

@@ -9,6 +9,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from jlm._checks import Floats, Ints, check_data, check_error_cov, check_flag, check_labels
+from jlm._complex import Numbers, from_real_form, real_covariance, real_form, total_variances
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm._tensors import check_device, diagonal, eye, to_numpy, to_tensor
 from jlm.data import NoiseRatio, StandardizedData, standardize
@@ -21,9 +22,9 @@ from jlm.refinement._gauss_newton import RegimeRows, descend
 class JointFit:
     """The result of `joint_ml`."""
 
-    coef: Floats  # (K, Ny, Nd)
-    intercept: Floats  # (K, Ny), zeros if none were fitted
-    inputs: Floats  # (N, Nd) the estimate of D
+    coef: Numbers  # (K, Ny, Nd)
+    intercept: Numbers  # (K, Ny), zeros if none were fitted
+    inputs: Numbers  # (N, Nd) the estimate of D
     noise: Noise  # as given, or estimated with the degrees of freedom that D and Θ leave
     coef_stderr: Floats  # (K, Ny, Nd)
     intercept_stderr: Floats  # (K, Ny)
@@ -71,13 +72,14 @@ def _solve(data: StandardizedData, labels: Ints, covs: Floats, constraints: Cons
     return _Solution(to_numpy(maps), to_numpy(variances), inputs, sum(own.cost for own in at), converged)
 
 
-def _covariances(noise: Noise, error_cov: Any, n_rows: int, n_inputs: int, n_outputs: int) -> Floats:
-    """(1 or N, P) variances where the errors are independent, and otherwise (1 or N, P, P) covariances."""
+def _covariances(noise: Noise, error_cov: Any, n_rows: int, n_inputs: int, n_outputs: int, dtype: type) -> Floats:
+    """Of the real form: (1 or N, P) variances where the errors are independent, or else (1 or N, P, P) covariances."""
     if error_cov is None and noise.output_corr is None:
-        return noise._table(n_inputs, n_outputs, n_rows)
-    errors = 0.0 if error_cov is None else check_error_cov(error_cov, n_rows, n_inputs + n_outputs)
+        variances = noise._table(n_inputs, n_outputs, n_rows)
+        return variances.repeat(2, 1) / 2 if dtype is complex else variances
+    errors = 0.0 if error_cov is None else check_error_cov(error_cov, n_rows, n_inputs + n_outputs, dtype=dtype)
     roots = noise._roots(n_inputs, n_outputs, n_rows)
-    return roots @ roots.mT + errors
+    return real_covariance(roots @ roots.mT + errors) if dtype is complex else roots @ roots.mT + errors
 
 
 def _solve_each(
@@ -87,9 +89,9 @@ def _solve_each(
     covs: Floats,
     intercept: bool,
     constraints: Constraints | None,
-    device: torch.device,
+    **settings: Any,
 ) -> _Solution:
-    """Regimes that no constraint links are fitted one by one, each in its own units."""
+    """Regimes that no constraint links are fitted one by one, each in its own units. `settings` are `standardize`'s."""
     inputs, found = np.empty_like(X), []
     for k in range(labels.max() + 1) if constraints is None else [None]:
         rows, where = (labels >= 0, "The model") if k is None else (labels == k, f"Regime {k}")
@@ -98,7 +100,7 @@ def _solve_each(
         centred = constraints is None or not constraints.binds_last_term
         try:
             data = standardize(
-                X[None, rows], Y[None, rows], intercept=intercept, centred=centred, noise_var=typical, device=device
+                X[None, rows], Y[None, rows], intercept=intercept, centred=centred, noise_var=typical, **settings
             )
         except ValueError as error:
             raise ValueError(f"In {where.lower()}: {error}") from None
@@ -133,14 +135,14 @@ def joint_ml(
 
     Parameters
     ----------
-    X, Y : (N, Nd) and (N, Ny) measurements.
+    X, Y : (N, Nd) and (N, Ny) measurements. Complex ones have circular noise, and give complex estimates.
     labels : (N,) regimes, numbered from 0.
     noise : known variances: scalars, one for each channel, or (N, channels). If None, their level is
         estimated, with σe² / σw² = `noise_ratio`: one number, or one for each input.
     error_cov : known errors of [x; y], as (N, P) variances or (N, P, P) covariances. `noise` is added if it is given.
     shared_coef, coef_pattern : constraints, as in `JumpRegression`.
     """
-    names, (X, Y), device = getattr(X, "columns", None), check_data(X, Y), check_device(device)
+    names, (X, Y), device = getattr(X, "columns", None), check_data(X, Y, dtype=None), check_device(device)
     labels, intercept = check_labels(labels, len(X)), check_flag("fit_intercept", fit_intercept)
     if noise is not None and not isinstance(noise, Noise):
         raise TypeError(f"noise must be a jlm.Noise or None, got {noise!r}.")
@@ -150,21 +152,28 @@ def joint_ml(
         NoiseRatio(0.0, 0.0) if known else NoiseRatio.from_option(noise_ratio, n_inputs, n_outputs).for_inputs(X[None])
     )
     noise = noise or Noise(ratio.inputs if np.ptp(ratio.inputs) else np.max(ratio.inputs), ratio.outputs)
-    covs = _covariances(noise, error_cov, n_rows, n_inputs, n_outputs)
+    is_complex = np.iscomplexobj(X)
+    covs = _covariances(noise, error_cov, n_rows, n_inputs, n_outputs, complex if is_complex else float)
     if len(covs) > 1:
         remedy = "Use variances that do not differ by row."
         check_limit("Coefficients in a regime", n_outputs * n_terms, MAX_INFORMATION_PARAMETERS, remedy)
     constraints = Constraints.from_options(
-        (len(sizes), n_outputs, n_terms), intercept, shared_coef, coef_pattern, names
+        (len(sizes), n_outputs, n_terms), intercept, shared_coef, coef_pattern, names, is_complex=is_complex
     )
-    freedom = n_outputs * n_rows - (len(sizes) * n_outputs * n_terms if constraints is None else constraints.size)
+    X, Y = (real_form(X), real_form(Y)) if is_complex else (X, Y)
+    freedom = Y.size - (len(sizes) * n_outputs * n_terms if constraints is None else constraints.size)
     if sizes.min() < max(n_terms, 2) or (not known and freedom <= 0):
         raise ValueError(
             f"Too few rows: regime {sizes.argmin()} has {sizes.min()}. Each needs {max(n_terms, 2)}, and "
             "estimating the noise needs one more in all. Number the regimes from 0 without gaps, or add rows."
         )
 
-    maps, variances, inputs, cost, converged = _solve_each(X, Y, labels, covs, intercept, constraints, device)
+    maps, variances, inputs, cost, converged = _solve_each(
+        X, Y, labels, covs, intercept, constraints, is_complex=is_complex, device=device
+    )
+    if is_complex:  # An even column of [Θ | b] holds a coefficient's real part above its imaginary part.
+        maps, inputs = from_real_form(maps[..., ::2].mT).mT, from_real_form(inputs)
+        variances = total_variances(variances[..., ::2].mT).mT
     if not converged:
         warnings.warn("joint_ml did not converge; the inputs may be mostly noise.", ConvergenceWarning, stacklevel=2)
     level = 1.0 if known else cost / freedom

@@ -28,6 +28,13 @@ def _as_mixture(runs: Candidates, wanted: InputsPart) -> Starts | None:
     )
 
 
+def _with_alphabet(runs: Candidates, wanted: InputsPart) -> Starts | None:
+    if wanted.symbols is None:
+        return None
+    family, vector, set_index, origin = runs.as_starts()
+    return Starts(family.with_parts(inputs=wanted), family.with_blocks(vector, inputs=vector[:, :0]), set_index, origin)
+
+
 def _with_gate(search: Search, run: Candidates) -> Starts:
     """For one data set, since the gate's features are chosen for it. It takes over from a Gaussian for each regime."""
     (family, optimum), data, target = run, search.own_data(run.sets), search.family(run.family.n_regimes)
@@ -46,7 +53,7 @@ def _finished(final: Search, runs: Candidates) -> Iterator[Candidates]:
     """Each stand-in gives way to the part that was asked for. A learned density is held while the rest converges."""
     target, k = final.family(runs.family.n_regimes), runs.family.n_regimes
     climb = partial(final.climb, to_beat=np.fmax(final.to_be_chosen(k), final.pool.of_order(k).sound_score - CLOSE))
-    if starts := _as_mixture(runs, target.inputs):
+    if starts := _as_mixture(runs, target.inputs) or _with_alphabet(runs, target.inputs):
         runs = climb(starts)
     family = runs.family.with_parts(tails=target.tails, inputs=runs.family.inputs.settled())
     has_rough_tails = target.tails.n_scales(final.data) != runs.family.tails.n_scales(final.data)

@@ -89,7 +89,7 @@ def together(starts: list[Starts]) -> Starts:
 
 
 def scs_serves(family: ModelFamily, data: StandardizedData) -> bool:
-    return data.n_inputs > 0 and 1 < family.n_regimes <= max_regimes(data.n_inputs, data.n_outputs, data.intercept)
+    return data.n_inputs > 0 and 1 < family.n_regimes <= max_regimes(data)
 
 
 def _scs_labels(data: StandardizedData, n_regimes: int, rngs: Generators) -> tuple[Tensor, np.ndarray]:

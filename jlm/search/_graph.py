@@ -32,7 +32,7 @@ class ClearGraph(NamedTuple):
     def of(cls, search: Search) -> Self | None:
         """For a search with its finished fits."""
         data, k = search.data, search.orders[0]
-        serves = scs_serves(search.family(k), data) and data.n_terms > 1 and data.background is None
+        serves = scs_serves(search.family(k), data) and data.regime_rank > 1 and data.background is None
         if not serves or len(search.orders) > 1 or search.options.init != "auto" or not search.target.is_exchangeable:
             return None
         labels = None

@@ -68,6 +68,9 @@ def are_believable(floored: StandardizedData, runs: Candidates) -> np.ndarray:
     expected = torch.ones_like(steps[:, :, :1])
     if is_chain:
         expected = parameters.switching.log_predicted(log_emissions(parameters, samples), samples).exp()[:, :, None]
-    on, near = (((steps.abs() < reach) * expected).sum(3) for reach in (1e-3, 1.5))
+    gaps = steps.abs()
+    if data.is_complex:  # A value is another's neighbour only if both its parts are.
+        gaps = gaps.nan_to_num(0.0, 0.0).unflatten(2, (-1, 2)).amax(3).repeat_interleave(2, 2)
+    on, near = (((gaps < reach) * expected).sum(3) for reach in (1e-3, 1.5))
     exact = near - on < _NEIGHBOURS * on + is_chain
     return to_numpy((precise | exact | (step == 0)).flatten(1).all(1))

@@ -233,7 +233,7 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
             "Subspace evidence needs independent noise that is alike in all rows. Use a likelihood criterion."
         )
     family, data, vector = model_vector(est, case.X, case.Y, **case.given)
-    ceiling = max_regimes(data.n_inputs, data.n_outputs, data.intercept)
+    ceiling = max_regimes(data)
     if not (visible := [k for k in case.fitted if k <= ceiling]):
         raise ValueError(f"Subspace evidence cannot see past K={ceiling} here (A4). Use a likelihood criterion.")
     return family, data, vector, visible, ceiling
@@ -260,7 +260,7 @@ def subspace(case: Case) -> Verdict:
     # Per-channel noise changes the metric too. Exact inputs carry none, and stay ahead of the noise.
     variance = family.parameters(vector, data).noise_var.amax(1).clamp(min=0.0)
     variance = torch.where(variance > 0, variance, NOISE_FLOOR**0.5 * variance.amax())
-    singular = to_numpy(row_space(replace(data, noise_shape=variance))[0][0])
+    singular = to_numpy(row_space(replace(data, noise_shape=variance), 0)[0][0])
     energy = np.append(
         np.where(singular > RANK_TOLERANCE * singular[0], singular**2 / n_rows, 0.0), np.zeros(n_columns)
     )

@@ -2,8 +2,9 @@
 
 from jlm.uncertainty._bootstrap import Replicates, likelihood_ratios, replicate, simulator
 from jlm.uncertainty._borders import blur_warning, border_blur, gaussian_regions
+from jlm.uncertainty._errors import Intervals, StandardErrors
 from jlm.uncertainty._information import estimate_covariance, information
-from jlm.uncertainty._standard_errors import Intervals, StandardErrors, errors_of_maps, standard_errors
+from jlm.uncertainty._standard_errors import errors_of_maps, standard_errors
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
 __all__ = [

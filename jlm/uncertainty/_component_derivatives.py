@@ -1,4 +1,4 @@
-"""Derivatives of each component of a mixture of inputs, in the few parameters and on the few rows that concern it."""
+"""Derivatives of each Gaussian component of a model, in the few parameters and on the few rows that concern it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from jlm._tensors import CHUNK, join, slices
 from jlm.data import Samples, StandardizedData
-from jlm.models import MixturePart, ModelFamily, Parameters, component_log_densities
+from jlm.models import Components, GaussianLaw, MixturePart, ModelFamily, Parameters, TailLaw, component_log_densities
 from jlm.uncertainty._information import curvature_of, incommensurate
 
 # A component's posterior probability for a row, below which it is left out. That moves a standard error by under 1e-6.
@@ -26,7 +26,6 @@ class ComponentDerivatives:
     """
 
     def __init__(self, family: ModelFamily, data: StandardizedData, vector: Tensor, free: Tensor) -> None:
-        assert isinstance(family.inputs, MixturePart)
         self._family, self._data, self._vector, self._free = family, data, vector, free
         self._parameters = parameters = family.parameters(vector, data)
         self._n_scales = parameters.tails.n_scales(data.samples, lambda: parameters.has_exact_inputs)
@@ -36,16 +35,19 @@ class ComponentDerivatives:
         self._gaussians = self._places % n_gaussians
 
         # Models with one Gaussian each: where their (G, n) entries lie in the vector, and among the free ones.
-        self._single = family.with_parts(inputs=replace(family.inputs, components=1))
-        index = torch.arange(len(free), device=vector.device).expand(n_gaussians, -1)
-        entries = family.with_blocks(index, inputs=family.block(index[:1], "inputs").transpose(0, 1))
+        self._single, entries = family, torch.arange(len(free), device=vector.device).expand(n_gaussians, -1)
+        if isinstance(family.inputs, MixturePart) and family.inputs.is_learned:
+            self._single = family.with_parts(inputs=replace(family.inputs, components=1))
+            entries = family.with_blocks(entries, inputs=family.block(entries[:1], "inputs").transpose(0, 1))
         self._vectors = vector[0, entries]
         self._columns = torch.where(free, free.cumsum(0) - 1, self._size)[entries]  # A last column takes the rest.
         self._local = [(self._moves(k) & free[entries]).any(0).nonzero()[:, 0] for k in range(family.n_regimes)]
 
-        copies = vector.expand(self._places.numel(), -1).clone().requires_grad_()
-        log_weights = self._log_weights(family.parameters(copies, data))
-        self._weight_slopes = torch.autograd.grad(log_weights.trace(), copies)[0][:, free]  # (K·g, size)
+        self._weight_slopes = vector.new_zeros(self._places.numel(), self._size)
+        if family.inputs.is_learned:
+            copies = vector.expand(self._places.numel(), -1).clone().requires_grad_()
+            log_weights = self._log_weights(family.parameters(copies, data))
+            self._weight_slopes = torch.autograd.grad(log_weights.trace(), copies)[0][:, free]
 
         self._counts = vector.new_zeros(self._places.shape)
         self._gradients = vector.new_zeros(*self._places.shape, self._size + 1)
@@ -57,12 +59,20 @@ class ComponentDerivatives:
         assert log_weights is not None
         return log_weights[:, self._places.flatten(), 0]
 
+    def _of_copies(self, copies: Tensor, regime: int, gaussians: Tensor) -> tuple[Components, TailLaw]:
+        """Each copy's one component, that of its own Gaussian in this regime."""
+        parameters, law = self._single.parameters(copies, self._data), self._parameters.inputs
+        if parameters.inputs.n_components > 1:  # They are known, and no block holds them.
+            parameters = replace(
+                parameters, inputs=GaussianLaw(law.mean[0, gaussians, None], law.root[0, gaussians, None])
+            )
+        return parameters.components.at(gaussians.new_full((len(copies), 1), regime)), parameters.tails
+
     def _moves(self, regime: int) -> Tensor:
         """(G, n) the entries that each Gaussian's component in this regime depends on."""
         copies = self._vectors.clone().requires_grad_()
-        parameters = self._single.parameters(copies, self._data)
-        own = parameters.components.at(self._places.new_full((len(copies), 1), regime))
-        values = (own.coef, own.intercept, own.mean, own.root, own.noise, *parameters.tails.reported().values())
+        own, tails = self._of_copies(copies, regime, torch.arange(len(copies), device=copies.device))
+        values = (own.coef, own.intercept, own.mean, own.root, own.noise, *tails.reported().values())
         flat = torch.cat([value.flatten() for value in values if value is not None])
         return torch.autograd.grad(flat @ incommensurate(flat), copies)[0] != 0
 
@@ -92,9 +102,8 @@ class ComponentDerivatives:
         shape = len(gaussians), len(along)
         copies = self._vectors[gaussians].repeat_interleave(len(along), 0).requires_grad_()
         probe = weight.repeat_interleave(len(along), 0).requires_grad_()
-        parameters = self._single.parameters(copies, self._data)
-        components = parameters.components.at(along.new_full((len(copies), 1), k))
-        log_density = component_log_densities(components, parameters.tails, self._n_scales, rows)[:, 0]
+        components, tails = self._of_copies(copies, k, gaussians.repeat_interleave(len(along)))
+        log_density = component_log_densities(components, tails, self._n_scales, rows)[:, 0]
         # A sum, and not `grad_outputs`, for which PyTorch spends over a second on importing SymPy.
         (gradient,) = torch.autograd.grad((log_density * probe).sum(), copies, create_graph=True)
         own = gradient.gather(1, along.repeat(len(gaussians))[:, None])
@@ -142,6 +151,8 @@ class ComponentDerivatives:
 
     def second_moments(self) -> Tensor:
         """Σ weight · p(component | regime, z) · (∇²a + ∇a ∇aᵀ) over the rows added, and over all components."""
+        if not self._family.inputs.is_learned:
+            return self._second[:-1, :-1]
         counts, slopes = self._counts.flatten(), self._weight_slopes
         mixed = slopes.T @ (self._gradients.flatten(0, 1)[:, :-1] + counts[:, None] / 2 * slopes)
         fitted = self._family, self._data, self._vector, self._free

@@ -1,4 +1,4 @@
-"""The information under a mixture of inputs, assembled from the derivatives of its components."""
+"""The information of a mixture, assembled from the derivatives of its components."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -76,8 +76,10 @@ def mixture_information(
     These are the matrices of `information`, without the prior, at a cost that hardly grows with the components.
     """
     free, parameters = chosen(family, vector, only), family.parameters(vector, data)
-    if parameters.switching.sequential and not isinstance(parameters.switching.public(0), MarkovSwitching):
-        # Only autograd knows how such a law links the rows.
+    law = parameters.switching
+    is_own_chain = law.sequential and not isinstance(law.public(0), MarkovSwitching)
+    if is_own_chain or law.confines or (law.conditions_on_inputs and family.inputs.locates_regimes):
+        # Only autograd knows how such a law links the rows, or changes the components.
         curvature, outer = information(family, data, vector, scores=True, only=only)
         return curvature - curvature_of(family.log_prior, family, data, vector, free), outer
 
@@ -109,3 +111,12 @@ def mixture_information(
     hessian += components.second_moments()
     hessian[laws], hessian[:, laws] = law_rows, law_rows.T
     return (hessian + hessian.T) / -2, outer
+
+
+def assembled_information(
+    family: ModelFamily, data: StandardizedData, vector: Tensor, *, scores: bool = False
+) -> list[Tensor]:
+    """The same as `information`, which is the quicker only for one component."""
+    hessian, outer = mixture_information(family, data, vector)
+    prior = curvature_of(family.log_prior, family, data, vector, chosen(family, vector, None))
+    return [hessian + prior, outer][: 1 + scores]

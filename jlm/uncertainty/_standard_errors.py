@@ -1,12 +1,9 @@
-"""Standard errors and intervals of one fitted model."""
+"""The standard errors of one fitted model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
 from jlm._checks import Floats
@@ -18,6 +15,8 @@ from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import StoppingRule
 from jlm.uncertainty._bootstrap import Replicates, refits
 from jlm.uncertainty._borders import Blur, blur_warning, border_blur, has_places
+from jlm.uncertainty._complex_errors import ComplexErrors
+from jlm.uncertainty._errors import Intervals, StandardErrors
 from jlm.uncertainty._information import (
     Covariance,
     estimate_covariance,
@@ -28,64 +27,10 @@ from jlm.uncertainty._information import (
 )
 from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
+from jlm.uncertainty._mixture_information import assembled_information
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
-
-@dataclass(frozen=True, eq=False)
-class StandardErrors:
-    """Deviations of the estimates. One that the data do not identify is inf, and named in `unidentified`."""
-
-    coef: Floats  # (K, Ny, Nd)
-    intercept: Floats  # (K, Ny), zeros if none were fitted
-    input_var: Floats  # (1 or K, Nd)
-    output_var: Floats  # (1 or K, Ny)
-    switching: Floats | None  # of the weights (K,) or the transitions (K, K); None for a gate
-    coef_cov: Floats  # (K·Ny·Nd, K·Ny·Nd), for `coef_.ravel()`
-    coef_bias: Floats  # zeros, unless input_model="shared" was asked for and the regimes' inputs plainly differ
-    intercept_bias: Floats
-    method: str
-    unidentified: tuple[str, ...]
-    output_corr: Floats | None = None  # (1 or K, Ny, Ny), where the outputs' noise is correlated
-    dof: Floats | None = None  # (1,), under Student-t tails
-    # For each regime's intervals: the degrees of freedom of its noise, inf if that is known, and the factor by which
-    # maximum likelihood understates its variance.
-    residual_dof: Floats | None = None  # (K,)
-    variance_factor: Floats | None = None  # (K,)
-    # (K·Ny·(Nd + 1), K·Ny·(Nd + 1)) of the slopes and intercepts together: np.dstack([coef_, intercept_]).ravel().
-    cov: Floats | None = None
-
-    def _reach(self, level: float) -> Floats:
-        """(K,) an interval's half-width, in standard errors."""
-        dof = np.full(len(self.coef), np.inf) if self.residual_dof is None else self.residual_dof
-        return stdtrit(dof, (1 + level) / 2) * np.sqrt(1.0 if self.variance_factor is None else self.variance_factor)
-
-    def _band(
-        self, coef: Floats, intercept: Floats, points: Floats, level: float, regimes: Any = slice(None)
-    ) -> Floats:
-        """(n, K, Ny, 2), or only for some `regimes`."""
-        assert self.cov is not None
-        maps = np.dstack([coef - self.coef_bias, intercept - self.intercept_bias])
-        terms = np.column_stack([points, np.ones(len(points))])
-        own = np.einsum("kiakib->kiab", self.cov.reshape(maps.shape * 2))[regimes]
-        variances = np.einsum("na,kiab,nb->nki", terms, np.where(np.isinf(own), 0.0, own), terms)
-        variances[np.einsum("na,kiaa->nki", terms != 0, np.isinf(own))] = np.inf
-        reach = self._reach(level)[regimes, None] * np.sqrt(np.abs(variances))
-        return np.einsum("na,kia->nki", terms, maps[regimes])[..., None] + reach[..., None] * [-1, 1]
-
-    def _intervals(self, coef: Floats, intercept: Floats, level: float) -> "Intervals":
-        reach = self._reach(level)
-        pairs = ((coef - self.coef_bias, self.coef), (intercept - self.intercept_bias, self.intercept))
-        coef, intercept = (center[..., None] + (reach * error.T).T[..., None] * [-1, 1] for center, error in pairs)
-        return Intervals(coef, intercept, level)
-
-
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """Confidence intervals; the last axis holds the lower and the upper end."""
-
-    coef: Floats  # (K, Ny, Nd, 2)
-    intercept: Floats  # (K, Ny, 2)
-    level: float
+__all__ = ["Intervals", "StandardErrors"]  # Pickles of earlier releases look for them here.
 
 
 def standard_errors(
@@ -102,7 +47,8 @@ def standard_errors(
         blur = border_blur(family, data, vector, with_planes=True)
     if family.is_two_stage:
         family, vector = family.under_stand_in_law(vector)
-    fitted, matrices = (family, data, vector), information_with_density if family.inputs.is_learned else information
+    fitted, matrices = (family, data, vector), information if family.n_components == 1 else assembled_information
+    matrices = information_with_density if family.inputs.is_learned else matrices
     if method == "bootstrap":
         found = sample_covariance(family, data, to_tensor(replicate(refits(*fitted, stopping)), vector.device))
         if family.free().sum() <= MAX_INFORMATION_PARAMETERS:
@@ -119,7 +65,12 @@ def standard_errors(
     warn(undetermined_slopes(family, data, parameters, resp))
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
-    return _tabulated(found, bias | _small_sample(family, data, resp, method), method, has_probabilities)
+    errors = _tabulated(found, bias | _small_sample(family, data, resp, method), method, has_probabilities)
+    errors = ComplexErrors.of(errors) if data.is_complex else errors
+    if names := errors.unidentified:
+        shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
+        warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
+    return errors
 
 
 def _widened(found: Covariance, family: ModelFamily, data: StandardizedData, vector: Tensor, blur: Blur) -> Covariance:
@@ -151,10 +102,7 @@ def _small_sample(family: ModelFamily, data: StandardizedData, resp: Tensor, met
 
 def _tabulated(found: Covariance, further: dict[str, Floats], method: str, with_switching: bool) -> StandardErrors:
     errors = {name: error for name, error in found.deviations().items() if with_switching or name != "switching"}
-    names = tuple(f"{name}{index.tolist()}" for name, error in errors.items() for index in np.argwhere(np.isinf(error)))
-    if names:
-        shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-        warn([f"The data do not identify {shown}, so their standard errors are inf. Fit a simpler model."])
+    names = StandardErrors._unidentified(errors)
     size, switching = errors["coef"].size, errors.pop("switching", None)
     of_intercepts = size + np.arange(errors["intercept"].size).reshape(errors["intercept"].shape)
     places = np.dstack([np.arange(size).reshape(errors["coef"].shape), of_intercepts]).ravel()
@@ -167,7 +115,7 @@ def errors_of_maps(cov: Floats, of_noise: Floats, dof: Floats, variance_factor: 
     """From the (K, Ny, Nd + 1) by (K, Ny, Nd + 1) covariance of [Θ | b], and the (K or 1, P) errors of the noise."""
     deviations = np.sqrt(np.abs(np.einsum("kiakia->kia", cov)))
     coef, intercept = deviations[..., :-1], deviations[..., -1]
-    names = tuple(f"coef{index.tolist()}" for index in np.argwhere(np.isinf(coef)))
+    names = StandardErrors._unidentified({"coef": coef})
     warn([f"The data do not identify {', '.join(names[:6])}, so their standard errors are inf."] * bool(names))
     return StandardErrors(
         coef=coef,

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats
-from jlm._tensors import TINY, cholesky, diagonal, invert_lower, ridged, selectors, to_numpy
+from jlm._tensors import TINY, cholesky, circular, diagonal, invert_lower, ridged, selectors, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import ModelFamily, Parameters
 
@@ -55,7 +55,8 @@ def undetermined_slopes(
         return
     sums = _sums(data, parameters, resp)
     noisy = sums.noise.diagonal(0, 1, 2)[:, : data.n_inputs] > 0
-    doubtful = sorted({k for slopes in _slopes(family, noisy) if _may_be_noise(sums, slopes) for k in slopes.regimes})
+    groups = _slopes(family, noisy, data.n_parts)
+    doubtful = sorted({k for slopes in groups if _may_be_noise(sums, slopes, data.n_parts) for k in slopes.regimes})
     if doubtful:
         yield (
             f"The slopes of regimes {doubtful} are not determined: in some direction their inputs vary no more than "
@@ -99,12 +100,13 @@ def _to_residuals(parameters: Parameters, noise: Tensor) -> Tensor:
     return invert_lower(cholesky(ridged(residual[..., :-1] @ noise @ residual[..., :-1].mT))) @ residual
 
 
-def _slopes(family: ModelFamily, noisy: np.ndarray) -> set[_Slopes]:
+def _slopes(family: ModelFamily, noisy: np.ndarray, n_parts: int) -> set[_Slopes]:
     """`noisy` (K, Nd) flags the inputs that are not exact."""
     (n_regimes, n_inputs, n_outputs), constraints = family.dims, family.regimes.constraints
     columns = [*range(n_inputs), n_inputs + n_outputs][: family.regimes.shape[2]]
     # Without constraints every output is alike, and the first stands for all.
     owner = np.arange(n_regimes * len(columns)).reshape(n_regimes, 1, -1) if constraints is None else constraints.owner
+    owner = owner[:, ::n_parts]  # The real part of a complex output has each parameter once.
     uses, found = np.bincount(owner.ravel() + 1)[1:].tolist(), set()
     for table in owner.transpose(1, 2, 0).tolist():
         # For each column, the sets of regimes that have one coefficient for it which serves nothing else.
@@ -130,16 +132,17 @@ def _beyond(scatter: Floats, columns: tuple[int, ...]) -> Floats:
     return scatter
 
 
-def _may_be_noise(sums: _Sums, slopes: _Slopes) -> bool:
+def _may_be_noise(sums: _Sums, slopes: _Slopes, n_parts: int) -> bool:
     """The likelihood-ratio test that some v·x is noise alone, against any Gaussian, does not reject.
 
     With noise of variance 1, such a v·x has the variance s = 1 and no correlation R with the other columns. The
     statistic is n (s - 1 - log s - log(1 - R²)). The variance alone would miss what the outputs tell of weak inputs,
-    and the correlation alone could not tell a flat line from a wall.
+    and the correlation alone could not tell a flat line from a wall. For complex data v is complex, and the
+    statistic twice that.
     """
     regimes, x, removed = list(slopes.regimes), list(slopes.inputs), slopes.own + slopes.common
     width = len(sums.noise[0])
-    others = [c for c in range(width) if c not in slopes.inputs + removed]
+    others = [c for c in range(width - (n_parts == 2)) if c not in slopes.inputs + removed]
     rows = sums.rows[regimes].sum()
     spare = rows - len(regimes) * len(slopes.own) - len(slopes.common) - (len(x) - 1)
     if not np.isfinite(sums.scatter[regimes]).all():  # The fit has failed, and says so itself.
@@ -147,7 +150,9 @@ def _may_be_noise(sums: _Sums, slopes: _Slopes) -> bool:
     if spare <= len(others) or rows < _LEAST_COMPLETE * sums.all_rows[regimes].sum():
         return False
     scatter = _beyond(np.sum([_beyond(sums.scatter[k], slopes.own) for k in regimes], 0), slopes.common)
-    noise, critical = sums.noise[regimes].sum(0), chdtri(len(others) + 1, _LEVEL) / spare
+    if n_parts == 2:
+        scatter[:-1, :-1] = to_numpy(circular(to_tensor(scatter[:-1, :-1])))
+    noise, critical = sums.noise[regimes].sum(0), chdtri(len(others) + 1, _LEVEL) / spare / n_parts
 
     root = np.linalg.cholesky(noise[np.ix_(x, x)] + _RIDGE * np.diag(noise.diagonal()[x]))
     white = np.linalg.inv(root)

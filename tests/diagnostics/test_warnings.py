@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import jlm
 from tests.helpers import tent
@@ -34,7 +35,20 @@ def test_a_lagged_output(rng):
     design = jlm.lagged(None, y, output_lags=[2])
     assert "Column 0 of X is a lagged output" in said(*design, 1)
     assert not said(*design, 1, noise_ratio=design.noise_ratio)
-    assert not said(*design, 1, noise_ratio=[1])
+    assert "DynamicJumpRegression" in said(*design, 1, noise_ratio=[1])
+
+
+def test_lagged_rows_that_share_the_noise_of_their_sensors(rng):
+    u = rng.normal(size=2000)
+    y, (e, w) = lfilter([0.5], [1, -0.9], u), 0.3 * rng.normal(size=(2, 2000))
+    design = jlm.lagged(u + e, y + w, input_lags=0, output_lags=1)
+    both_places = said(*design, 1, noise_ratio=[1, 1])
+    assert "noise_ratio=[1, 0]" in both_places
+    assert "DynamicJumpRegression" in both_places
+    assert "residuals echo" in said(*design, 1, noise_ratio=design.noise_ratio)
+    taps = lfilter([1, 0.5], 1, u) + w
+    assert "lagged copy of a noisy input" in said(*jlm.lagged(u + e, taps, input_lags=1), 1)
+    assert not said(*jlm.lagged(u, taps, input_lags=1), 1, noise_ratio=0)
 
 
 @pytest.mark.parametrize("setting", [np.arange(400) % 2, np.linspace(0, 1, 400)], ids=["indicator", "grid"])

@@ -26,6 +26,8 @@ def inapplicable(estimator):
         checks["check_regressor_multioutput"] = "its 11 rows cannot determine 10 slopes, an intercept and the noise"
     if isinstance(estimator, jlm.ChangePointRegression):
         checks["check_estimators_empty_data_messages"] = "a record may have no inputs"
+    if isinstance(estimator, jlm.JumpRegression | jlm.SCS):
+        checks["check_complex_data"] = "it takes complex data"
     return checks
 
 

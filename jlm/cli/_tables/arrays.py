@@ -9,6 +9,7 @@ from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate
 from .keys import key_from_array
 
 NUMBER_KINDS = "biuf"
+VALUE_KINDS = NUMBER_KINDS + "c"  # keys cannot be complex
 
 
 def select(names: Sequence[str], available: Sequence[str]) -> list[str]:
@@ -35,7 +36,7 @@ def wrong_type(name: str, kind: str, is_key: bool = False) -> TableError:
 
 
 def _as_matrix(name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind not in NUMBER_KINDS:
+    if array.dtype.kind not in VALUE_KINDS:
         raise wrong_type(name, array.dtype.name)
     if array.ndim not in (1, 2) or not array.size:
         raise TableError(f"array {name!r} has shape {array.shape}; save a vector or a matrix with values")
@@ -45,6 +46,10 @@ def _as_matrix(name: str, array: np.ndarray) -> np.ndarray:
 def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, allow_missing: bool) -> Columns:
     """The first `n_numeric` arrays give the values, and the others the keys."""
     matrices = list(map(_as_matrix, names[:n_numeric], arrays))
+    for name, key in zip(names[n_numeric:], arrays[n_numeric:], strict=True):
+        if key.dtype.kind == "c":
+            raise wrong_type(name, "complex", is_key=True)
+    are_complex = tuple(i for i, matrix in enumerate(matrices) if matrix.dtype.kind == "c")
     keys = list(map(key_from_array, names[n_numeric:], arrays[n_numeric:]))
     lengths = [*map(len, matrices), *map(len, keys)]
     if len(set(lengths)) > 1:
@@ -56,11 +61,11 @@ def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, al
     )
     # A long double that overflows is reported below, as an infinity.
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.concatenate(matrices, axis=1, dtype=np.float64)
+        values = np.concatenate(matrices, axis=1, dtype=complex if are_complex else float)
     faulty = np.isinf(values) if allow_missing else ~np.isfinite(values)
     if faulty.any():
         row, column = divmod(int(faulty.argmax()), len(labels))
         is_missing = np.isnan(values[row, column])
         problem = f"missing; {MISSING_REMEDY}" if is_missing else "infinite; correct it or delete the row"
         raise TableError(f"row {row + 1}, column {labels[column]!r}: the value is {problem}")
-    return Columns(values, labels, np.arange(1, len(values) + 1, dtype=np.int64), widths, keys)
+    return Columns(values, labels, np.arange(1, len(values) + 1, dtype=np.int64), widths, keys, are_complex)

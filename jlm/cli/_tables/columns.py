@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,8 @@ _WORD_GAP = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])[.-](?=[^\W\d])")
 class Columns:
     """Numeric columns and keys, in the order requested."""
 
-    values: NDArray[np.float64]
-    """(N, sum(widths)); NaN marks a missing value."""
+    values: NDArray[Any]
+    """(N, sum(widths)) floats, or complex numbers if any column is; NaN marks a missing value."""
     names: tuple[str, ...]
     """The file's spelling of each column; a matrix `X` gives `X[0]`, `X[1]`, ..."""
     rows: NDArray[np.int64]
@@ -39,6 +39,8 @@ class Columns:
     """The number of columns that each requested name gave."""
     keys: list[Key]
     """(N,) each: floats, or strings if any cell is text; None marks an empty cell."""
+    are_complex: tuple[int, ...] = ()
+    """The places, among the requested names, of those that hold complex numbers."""
 
 
 class TableError(ValueError):

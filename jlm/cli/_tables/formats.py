@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from .arrays import wrong_type
 from .calamine import read_ods, read_xls
 from .columns import Columns, TableError, check_size, parsing
 from .excel import read_xlsx
@@ -44,6 +45,7 @@ def read_columns(
     *,
     keys: Sequence[str] = (),
     allow_missing: bool = False,
+    n_complex: int = 0,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -61,6 +63,8 @@ def read_columns(
         Further columns, chosen in the same way, that may hold text or numbers and have empty cells.
     allow_missing
         Read empty cells and markers such as NA as NaN instead of refusing them.
+    n_complex
+        So many of the first names may hold complex numbers, which NumPy and MATLAB files can.
     encoding, delimiter, decimal
         A codec name; one character, "tab" or "space"; "." or ",". Each is detected if None.
     sheet
@@ -87,7 +91,11 @@ def read_columns(
         reader, accepted = _READERS[kind]
         if unused := given.keys() - accepted:
             raise TableError(f"--{min(unused)} does not apply to {kind} files; leave it out")
-        return reader(file, names, keys, allow_missing, **given)
+        table = reader(file, names, keys, allow_missing, **given)
+        for place in table.are_complex:
+            if place >= n_complex:
+                raise wrong_type(names[place], "complex")
+        return table
     except TableError as error:
         problem, cause = str(error), error.__cause__
     except FileNotFoundError as error:

@@ -6,6 +6,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from jlm._complex import from_parts
+
 from .arrays import NUMBER_KINDS, check_shapes, select, stack, wrong_type
 from .columns import Columns, TableError, check_size, fold, parsing, rehearse, require
 
@@ -95,8 +97,10 @@ class _HdfReader:
         if kind == "cell":
             cells = (self.read(name, self._file[reference], in_cell=True) for reference in array.flat)
             return np.fromiter(cells, object, array.size).reshape(array.shape)
+        if array.dtype.names == ("real", "imag"):
+            return from_parts(array["real"], array["imag"])
         if array.dtype.kind not in NUMBER_KINDS:
-            raise wrong_type(name, "complex" if array.dtype.names else array.dtype.name)
+            raise wrong_type(name, array.dtype.name)
         if kind == "char":
             return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(array)])
         return array
@@ -111,8 +115,6 @@ def _check_class(name: str, kind: str, is_key: bool) -> None:
 
 def _unpack(name: str, array: np.ndarray) -> np.ndarray:
     """Replace each cell of a cell array by its one text or number, or None."""
-    if array.dtype.kind == "c":
-        raise wrong_type(name, "complex")
     if array.dtype != object:
         return array
     cells = [np.asarray(cell) for cell in array.flat]

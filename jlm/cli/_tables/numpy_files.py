@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .arrays import NUMBER_KINDS, check_shapes, select, select_columns, stack, wrong_type
+from .arrays import NUMBER_KINDS, VALUE_KINDS, check_shapes, select, select_columns, stack, wrong_type
 from .columns import Columns, TableError, check_size, parsing
 
 _KEY_KINDS = NUMBER_KINDS + "USM"
@@ -55,6 +55,8 @@ def read_npy(path: Path, names: Sequence[str], keys: Sequence[str], allow_missin
                     f"there is no column {name!r} and no header; choose by number, from 1 to {matrix.shape[1]}"
                 )
         found, arrays = requested, [matrix[:, int(name) - 1] for name in requested]
+        if dtype.kind == "c":  # Labels and weights have the matrix's type too.
+            arrays = [column if column.imag.any() else column.real for column in arrays]
     for i, (name, column) in enumerate(zip(found, arrays, strict=True)):
         _check_type(name, column.dtype, is_key=i >= len(names))
     check_shapes(column.shape for column in arrays)
@@ -70,5 +72,5 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 def _check_type(name: str, dtype: np.dtype, is_key: bool) -> None:
     if is_key and dtype.hasobject:
         raise TableError(f"array {name!r} holds Python objects, which are never unpickled; save it with astype(str)")
-    if dtype.kind not in (_KEY_KINDS if is_key else NUMBER_KINDS):
+    if dtype.kind not in (_KEY_KINDS if is_key else VALUE_KINDS):
         raise wrong_type(name, dtype.name, is_key)

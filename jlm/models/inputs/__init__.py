@@ -1,5 +1,6 @@
 """The distribution of the true inputs."""
 
+from jlm.models.inputs._alphabet import Alphabet
 from jlm.models.inputs._auto import AutoInputsPart
 from jlm.models.inputs._base import Inputs, InputsPart, covariance_root
 from jlm.models.inputs._gaussian import GaussianInputs, GaussianLaw, PerRegimeInputsPart, SharedInputsPart
@@ -11,6 +12,7 @@ INPUT_MODELS: dict[str, type[InputsPart]] = {
 
 __all__ = [
     "INPUT_MODELS",
+    "Alphabet",
     "GaussianInputs",
     "GaussianLaw",
     "Inputs",

@@ -38,6 +38,11 @@ class InputsPart(Part):
         return 1
 
     @property
+    def symbols(self) -> Floats | None:
+        """(G, Nd) in the user's units, if the components are single points."""
+        return None
+
+    @property
     def locates_regimes(self) -> bool:
         """It holds a table of which regimes live where."""
         return False
@@ -113,6 +118,21 @@ class Inputs(PublicPart):
     @abstractmethod
     def _sample(self, n_rows: int, labels: Ints | None, rng: np.random.Generator) -> Floats:
         """(N, Nd) true inputs for rows in these regimes, or in any."""
+
+    @property
+    def _is_complex(self) -> bool:
+        return False
+
+    def _for_inputs(self, n_inputs: int) -> Self:
+        """As a model of so many inputs holds it."""
+        return self
+
+    def _real_form(self, n_inputs: int) -> Self:
+        """For so many complex inputs. Unless a class says otherwise, it describes their real form already."""
+        return self
+
+    def _from_real_form(self) -> Self:
+        return self
 
     def _for_new_inputs(self) -> Self:
         """The distribution under which to predict from x alone."""

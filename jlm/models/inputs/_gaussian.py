@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints, frozen
+from jlm._complex import Numbers, real_covariance, real_form
 from jlm._tensors import TINY, cholesky, diagonal, ridged, to_numpy, to_tensor
 from jlm.data import LEAST_WIDTH, StandardizedData
 from jlm.models._laws import InputLaw
@@ -25,20 +26,31 @@ _DIFFERENCE_LEVEL = 1e-3  # of the likelihood-ratio test that the regimes' input
 
 @dataclass(frozen=True, eq=False)
 class GaussianInputs(Inputs):
-    """The distribution of d: `mean` (Nd,) and `cov` (Nd, Nd), or (K, Nd) and (K, Nd, Nd) for one per regime."""
+    """The distribution of d: `mean` (Nd,) and `cov` (Nd, Nd), or (K, Nd) and (K, Nd, Nd) for one per regime.
 
-    mean: Floats
-    cov: Floats
+    Complex inputs are then circular, with `cov` = E[(d - mean) (d - mean)ᴴ]. For others, describe their real form.
+    """
+
+    mean: Numbers
+    cov: Numbers
 
     def __post_init__(self) -> None:
-        mean = frozen("mean", self.mean, (1, 2), "(Nd,) or (K, Nd)", may_lack_inputs=True)
-        cov = frozen("cov", self.cov, (2, 3), "(Nd, Nd) or (K, Nd, Nd)", may_lack_inputs=True)
+        mean = frozen("mean", self.mean, (1, 2), "(Nd,) or (K, Nd)", may_lack_inputs=True, dtype=None)
+        cov = frozen("cov", self.cov, (2, 3), "(Nd, Nd) or (K, Nd, Nd)", may_lack_inputs=True, dtype=None)
         if cov.shape != (*mean.shape, mean.shape[-1]):
             raise ValueError(f"cov has shape {cov.shape}, which does not fit a mean of shape {mean.shape}.")
-        if np.diagonal(cov, axis1=-2, axis2=-1).min(initial=0) < 0:
+        if np.diagonal(cov.real, axis1=-2, axis2=-1).min(initial=0) < 0:
             raise ValueError("cov must not have a negative variance on its diagonal.")
-        covariance_root(cov)
+        covariance_root(real_covariance(cov) if np.iscomplexobj(cov) else cov)
         self._set(mean=mean, cov=cov)
+
+    @property
+    def _is_complex(self) -> bool:
+        return np.iscomplexobj(self.mean) or np.iscomplexobj(self.cov)
+
+    def _real_form(self, n_inputs: int) -> Self:
+        is_circular = self._is_complex or self.mean.shape[-1] == n_inputs
+        return type(self)(real_form(self.mean), real_covariance(self.cov)) if is_circular else self
 
     @property
     def per_regime(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -40,6 +40,10 @@ class SharedNoisePart(LevelledNoisePart):
 
     def _levels(self, block: Tensor) -> Tensor:
         return (block[..., : self._width] if self.estimates_ratio else block).clamp(min=LOG_FLOOR)
+
+    def _by_level(self, energy: Tensor) -> Tensor:
+        """The (..., P) energies of the columns, summed over those that share a level."""
+        return energy.sum(3, keepdim=True)
 
     def _unfloored(self, block: Tensor, data: StandardizedData) -> Tensor:
         level = self._levels(block)
@@ -85,7 +89,7 @@ class SharedNoisePart(LevelledNoisePart):
             # A column on its floor has no say, unless it would leave it.
             energy = energy * ((self._unfloored(block, data) > (1 + 1e-9) * floor) | (energy[0] > energy[1]))
             levels = levels.maximum(lowest)
-        levels = levels + log_ratio(*(energy.sum(3, keepdim=True) if self._width == 1 else energy))
+        levels = levels + log_ratio(*self._by_level(energy))
         ratio = levels  # Unused unless it is estimated.
         if self.estimates_ratio:
             ratio, shift = self._ratio_step(block, *(side.sum((2, 3)) for side in energy.tensor_split([n_inputs], 3)))
@@ -113,6 +117,7 @@ class PerRegimeNoisePart(SharedNoisePart):
 class PerChannelNoisePart(SharedNoisePart):
     name = "per_channel"
     isotropic_in_standard_units = True
+    n_parts: int = 1  # of each column. The two of a complex one share the level that the first holds.
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -123,8 +128,17 @@ class PerChannelNoisePart(SharedNoisePart):
             )
         return super().from_options(dims, options)
 
+    def for_data(self, data: StandardizedData) -> Self:
+        return replace(self, n_parts=data.n_parts)
+
     def refusals(self) -> Mapping[Trait, str]:
         return {Trait.HARD_LABELS: needs_em('noise="per_channel"')}
+
+    def _levels(self, block: Tensor) -> Tensor:
+        return super()._levels(block)[..., :: self.n_parts].repeat_interleave(self.n_parts, -1)
+
+    def _by_level(self, energy: Tensor) -> Tensor:
+        return energy.unflatten(3, (-1, self.n_parts)).sum(4).repeat_interleave(self.n_parts, 3)
 
     @property
     def _width(self) -> int:
@@ -137,11 +151,12 @@ class PerChannelNoisePart(SharedNoisePart):
     @property
     def identifies_coef(self) -> bool:
         """One regime with few outputs has more unknowns than its covariance has entries."""
-        n_regimes, _, n_outputs = self.dims
-        return n_regimes > 1 or n_outputs * (n_outputs + 1) // 2 >= sum(self.noisy)
+        n_outputs = self.dims.n_outputs // self.n_parts
+        entries = n_outputs + self.n_parts * math.comb(n_outputs, 2)
+        return self.dims.n_regimes > 1 or entries >= self.free().sum()
 
     def free(self) -> np.ndarray:
-        return np.array([self.noisy])
+        return np.array([self.noisy]) & (np.arange(self._width) % self.n_parts == 0)
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         return (parameters.noise_var / data.noise_shape[:, None]).nan_to_num(1.0).log()  # An exact column is 0 / 0.
@@ -156,8 +171,8 @@ class PerChannelNoisePart(SharedNoisePart):
         elif not self.exact_inputs:
             vanished = (variance < _VANISHED * variance.max()).tolist()
             for column in np.flatnonzero(np.logical_and(vanished, self.noisy))[:1]:
+                name = column_name(column // self.n_parts, self.dims.n_inputs // self.n_parts)
                 yield (
-                    f"{column_name(column, self.dims.n_inputs)} was fitted with no noise, and the standard errors "
-                    "take that as known. If the inputs are exact, set noise_ratio=0; otherwise the data say little "
-                    "about how the noise divides."
+                    f"{name} was fitted with no noise, and the standard errors take that as known. If the inputs are "
+                    "exact, set noise_ratio=0; otherwise the data say little about how the noise divides."
                 )

@@ -42,7 +42,11 @@ class FullNoisePart(LevelledNoisePart):
         return super().from_options(dims, options)
 
     def refusals(self) -> Mapping[Trait, str]:
-        return {Trait.HARD_LABELS: needs_em(f'noise="{self.name}"')}
+        return {
+            Trait.HARD_LABELS: needs_em(f'noise="{self.name}"'),
+            Trait.COMPLEX: f'noise="{self.name}" does not support complex data. Use noise="per_channel", whiten Y '
+            "first, or fit the real and imaginary parts as real columns.",
+        }
 
     @property
     def _width(self) -> int:

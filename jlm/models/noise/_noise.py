@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from jlm._checks import Floats, Ints, frozen
+from jlm._complex import real_maps, total_variances
 from jlm._tensors import to_numpy
 from jlm._text import align
 from jlm.models._options import Dimensions
@@ -22,7 +23,7 @@ class Noise(PublicPart):
 
     Each is a scalar, one value per channel, or a 2D array of channel values: one row per regime in a model,
     one row per sample for `joint_ml`. `output_corr` (Ny, Ny) correlates the outputs' noise, and may likewise
-    have a first axis for the regimes or samples.
+    have a first axis for the regimes or samples. On complex data the noise is circular, and a variance is E|e|².
     """
 
     input_var: Any
@@ -50,6 +51,16 @@ class Noise(PublicPart):
             *(0.0 if not s.size else s.mean() if s.ndim == 1 and np.ptp(s) <= 1e-12 * s.max() else s for s in sides),
             output_corr=None if corr is None else to_numpy(corr[member].squeeze(0)),
         )
+
+    def _real_form(self, n_inputs: int, n_outputs: int, n_rows: int = 1) -> Self:
+        """The noise on the real form of so many complex columns."""
+        self._table(n_inputs, n_outputs, n_rows)
+        sides = ((np.repeat(side, 2, -1) if np.ndim(side) else side) / 2 for side in self._sides().values())
+        return type(self)(*sides, output_corr=None if self.output_corr is None else real_maps(self.output_corr))
+
+    def _from_real_form(self) -> Self:
+        sides = (total_variances(side) if np.ndim(side) else 2 * side for side in self._sides().values())
+        return type(self)(*sides, output_corr=None if self.output_corr is None else self.output_corr[..., ::2, ::2])
 
     def _table(self, n_inputs: int, n_outputs: int, n_rows: int = 1) -> Floats:
         """All variances as (1 or n_rows, Nd + Ny)."""
