@@ -15,6 +15,7 @@ from jlm.search._finer_inputs import next_size
 from jlm.search._loop import Search
 from jlm.search._pool import Starts
 from jlm.search._projected import Projected
+from jlm.search._subsample import MOST_DENSITY_ROWS
 
 # Triggers.
 _EXPLAINED = 0.5  # of what the leader's planes take off the sum of squares, with labels that have the help of y
@@ -39,7 +40,7 @@ def _cut_labels(data: StandardizedData, leading: Ints, is_ordinary: np.ndarray, 
 def plane_cuts(search: Search, k: int) -> Iterator[Starts]:
     """Where the leader's regimes live apart: the best cut, or the user's first labels, straight into a mixture."""
     given = search.options.labels
-    if k == 1 or (search.options.init != "auto" and given is None):
+    if k == 1 or (search.options.init != "auto" and given is None) or search.data.samples.n_rows > MOST_DENSITY_ROWS:
         return
     best, wanted = search.pool.of_order(k), search.family(k).inputs
     assert isinstance(wanted, MixturePart)
