@@ -20,11 +20,15 @@ if TYPE_CHECKING:
         ChangePointRegression,
         Clairvoyant,
         DynamicJumpRegression,
+        FromClusters,
         Intervals,
         JumpEstimator,
         JumpRegression,
+        KSubspaces,
         LocalKMeans,
         PiecewiseRegression,
+        SequentialRansac,
+        SparseSubspaces,
         StandardErrors,
     )
     from jlm.initializers import Identifiability, check_identifiability
@@ -60,7 +64,8 @@ _HOMES = {
     "_warnings": "FitWarning",
     "comparison": "Comparison compare",
     "estimators": "SCS Algebraic BayesianJumpRegression ChangePointRegression Clairvoyant DynamicJumpRegression "
-    "Intervals JumpEstimator JumpRegression LocalKMeans PiecewiseRegression StandardErrors",
+    "FromClusters Intervals JumpEstimator JumpRegression KSubspaces LocalKMeans PiecewiseRegression SequentialRansac "
+    "SparseSubspaces StandardErrors",
     "initializers": "Identifiability check_identifiability",
     "models": "Alphabet Data GaussianInputs IndependentSwitching InputSwitching JumpLinearModel MarkovSwitching "
     "Noise MixtureInputs Outliers RegionSwitching Scenario StudentTails ThresholdSwitching toeplitz_pattern",
@@ -73,11 +78,11 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 
 __all__ = [
     "SCS", "Algebraic", "Alphabet", "BayesianJumpRegression", "ChangePointRegression", "Clairvoyant", "Comparison",
-    "Data", "DynamicJumpRegression", "DynamicScenario",
-    "FitWarning", "Forecast", "GaussianInputs", "Identifiability", "IndependentSwitching", "InputSwitching",
-    "Intervals", "JointFit", "JumpEstimator", "JumpLinearModel", "JumpRegression", "Lagged", "LocalKMeans",
-    "MarkovSwitching", "MixtureInputs", "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector",
-    "RegionSwitching", "Scenario", "Selection", "StandardErrors", "StudentTails", "Table", "ThresholdSwitching",
+    "Data", "DynamicJumpRegression", "DynamicScenario", "FitWarning", "Forecast", "FromClusters", "GaussianInputs",
+    "Identifiability", "IndependentSwitching", "InputSwitching", "Intervals", "JointFit", "JumpEstimator",
+    "JumpLinearModel", "JumpRegression", "KSubspaces", "Lagged", "LocalKMeans", "MarkovSwitching", "MixtureInputs",
+    "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector", "RegionSwitching", "Scenario", "Selection",
+    "SequentialRansac", "SparseSubspaces", "StandardErrors", "StudentTails", "Table", "ThresholdSwitching",
     "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "log_likelihood_scorer",
     "plot", "save", "select_n_regimes", "toeplitz_pattern",
 ]  # fmt: skip

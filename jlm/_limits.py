@@ -16,6 +16,7 @@ MAX_SIGNAL_CELLS = 2**27  # in the widest table over a lagged system's rows: 1 G
 MAX_FORECAST_STEPS = 1_000
 MAX_STARTS = 10_000
 MAX_DENSE_ROWS = 20_000  # the paper's N x N affinity takes 3.2 GB here
+MAX_SPARSE_ROWS = 5_000  # for SSC, which solves a lasso for each row and decomposes an N x N graph
 MAX_INFORMATION_PARAMETERS = 3_000  # a Hessian costs one pass over the data for each parameter
 MAX_SAMPLED_PARAMETERS = 300  # the posterior's first guess costs a pass over the data for each pair
 MAX_DRAWS = 100_000

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn import cluster, mixture
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -32,6 +33,7 @@ _CLASSES: dict[str, Any] = {
             estimators.ChangePointRegression,
             estimators.DynamicJumpRegression,
             estimators.PiecewiseRegression,
+            *(estimators.KSubspaces, estimators.SparseSubspaces, estimators.SequentialRansac, estimators.FromClusters),
             Prior,
             RegimeSelector,
             Selection,
@@ -44,6 +46,12 @@ _CLASSES: dict[str, Any] = {
         *(models.IndependentSwitching, models.MarkovSwitching, models.InputSwitching),
         *(models.ThresholdSwitching, models.RegionSwitching, models.Alphabet),
     )
+}
+_CLUSTERERS: dict[str, Any] = {
+    name: cls
+    for module in (cluster, mixture)
+    for name in module.__all__
+    if hasattr(cls := getattr(module, name), "fit_predict")
 }
 _DTYPES = {"f": "float64", "i": "int64", "u": "int64", "b": "bool", "U": "str", "O": "object"}
 
@@ -76,6 +84,9 @@ def _encode(value: Any) -> Any:
         params = {key: _encode(item) for key, item in value.get_params(deep=False).items()}
         fitted = {key.lstrip("_"): _encode(item) for key, item in vars(value).items() if _is_fitted(key)}
         return {"type": name, "params": params, "fitted": fitted}
+    if _CLUSTERERS.get(name) is type(value):
+        params = {key: _encode(item) for key, item in value.get_params(deep=False).items()}
+        return {"type": "clusterer", "name": name, "params": params}
     if hasattr(value, "strftime") and not hasattr(value, "__array__"):
         return str(value)  # pandas' periods and times with a zone
     if hasattr(value, "__array__") and (dates := np.asarray(value)).dtype.kind in "mM":
@@ -114,6 +125,8 @@ def _decode(node: dict[str, Any]) -> Any:
             return float(node["value"])
         case "complex" if np.shape(node["real"]) == np.shape(node["imag"]):
             return from_parts(node["real"], node["imag"])[()]
+        case "clusterer":
+            return _CLUSTERERS[node["name"]](**node["params"])
         case "tuple":
             return tuple(node["items"])
         case "dict" | "table" as kind:

@@ -14,6 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from jlm._latex import tabular
+
 PathLike = str | os.PathLike[str]
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -35,6 +37,21 @@ class Table(dict[str, np.ndarray]):
     def to_csv(self, path: PathLike) -> None:
         """Write every row. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
         write_csv(path, self)
+
+    def to_latex(self, path: PathLike | None = None, *, columns: Sequence[str] | None = None, digits: int = 3) -> str:
+        """A `tabular` of all or some `columns`, with text escaped and numbers to so many significant `digits`.
+
+        It is written to `path` too, if that is given.
+        """
+        for name in (name for name in columns or () if name not in self):
+            raise ValueError(f"The table has no column {name!r}. Choose from {list(self)}.")
+        if isinstance(digits, bool) or not isinstance(digits, int) or digits < 1:
+            raise ValueError(f"digits must be an integer of at least 1, got {digits!r}.")
+        text = tabular({name: self[name] for name in columns or self}, digits)
+        if path is not None:
+            with replacing(path) as file:
+                file.write(text)
+        return text
 
     def _excerpt(self) -> tuple[list[Sequence[Any]], str]:
         """The rows to display, and a note if they are not all."""

@@ -52,6 +52,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("pieces", ["exact"], "saw: MSE"),
         ("posterior", ["level", "calibration"], "ranks by fifths"),
         ("signals", ["accuracy"], "labels unknown"),
+        ("studies", ["repeated"], "paired intervals cover"),
         ("structure", ["episodes"], "20,000 rows"),
         ("noise", ["outliers"], "50% gross"),
         ("trust", ["silence", "small_samples"], "6 rows"),

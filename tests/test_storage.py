@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.cluster import KMeans
 from sklearn.exceptions import NotFittedError
 
 import jlm
@@ -88,7 +89,13 @@ VERSION_6 = {
     "arx": lambda: jlm.DynamicJumpRegression(1, 0, [2], "equation", noise=jlm.Noise(0, [1, 2])).fit(X, Y),
     "dynamic_scenario": lambda: jlm.DynamicScenario([[[1, 0.5]], [[2, 0.3]]], DATA.X[:, 0], DATA.labels, 0, 1),
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6
+FAMILIES = {
+    "k_subspaces": lambda: jlm.KSubspaces(random_state=0).fit(X, Y),
+    "sparse": lambda: jlm.SparseSubspaces(random_state=0).fit(X, Y),
+    "ransac": lambda: jlm.SequentialRansac(random_state=0).fit(X, Y),
+    "clusters": lambda: jlm.FromClusters(KMeans(2), random_state=0).fit(X, Y),
+}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6 | FAMILIES
 LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5}
 
 
@@ -169,6 +176,14 @@ def test_complex_results_still_open_and_give_what_they_gave(kind):
     loaded, rows = jlm.load(FIXTURES / f"v6/{kind}.json"), expected["rows"]
     found = loaded.denoise(rows[:, :1], rows[:, 1:]) if hasattr(loaded, "denoise") else loaded.inputs
     assert_allclose(found, expected[kind], rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_the_families_still_open_and_give_what_they_gave(kind):
+    """Nor these."""
+    expected = json.loads((FIXTURES / "v6/expected_families.json").read_text())
+    loaded, rows = jlm.load(FIXTURES / f"v6/{kind}.json"), np.array(expected["rows"])
+    assert_allclose(loaded.denoise(rows[:, :2], rows[:, 2:]), expected[kind], rtol=1e-8)
 
 
 def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_one():

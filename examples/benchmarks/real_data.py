@@ -16,10 +16,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from _trials import each, main, mislabelled, some
+from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
 import jlm
 
+FAMILIES = jlm.KSubspaces, jlm.SparseSubspaces, jlm.SequentialRansac
 Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0, verbose=False)
 
 
@@ -47,12 +49,14 @@ def hopkins(folder):
         "SCS": partial(jlm.SCS, fit_intercept=True, random_state=0),
         "default": Affine,
         'noise="per_regime", tails="student"': partial(Affine, noise="per_regime", tails="student"),
+        **{own.__name__: partial(own, fit_intercept=True, random_state=0) for own in FAMILIES},
+        "FromClusters(KMeans)": lambda k: jlm.FromClusters(KMeans(k, n_init=10), fit_intercept=True, random_state=0),
     }
 
     def error(make, z, truth):
         try:
             return mislabelled(make(truth.max() + 1).fit(z[:, :3], z[:, 3:]).labels_, truth)
-        except ValueError:  # SCS refuses a split that leaves a regime too few rows.
+        except ValueError:  # A split that leaves a regime too few rows is refused.
             return np.nan
 
     def errors(sequence):

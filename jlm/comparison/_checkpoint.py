@@ -72,7 +72,7 @@ class Checkpoint:
             self.from_first_release = version == 1
             with first_defaults(self.from_first_release):
                 ours = _fingerprints(study, version)
-            differing = [key for key in ours if theirs.get(key) != ours[key]] + ["random_state"] * (
+            differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)] + ["random_state"] * (
                 seed not in (None, self.seed)
             )
             if differing:

@@ -1,29 +1,26 @@
 """The results of a study, as tables."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jlm import crb
-from jlm._checks import Floats, check_option
+from jlm._checks import Floats, check_fraction, check_option
+from jlm._complex import Numbers
 from jlm._text import PathLike, Table
-from jlm.comparison._scoring import BLANK, Design, Row
+from jlm.comparison._cells import Cell, as_columns, joined, mean, partial_note, ratio, stacked, with_design
+from jlm.comparison._contrasts import paired_difference, roc
+from jlm.comparison._fingerprint import fingerprint
+from jlm.comparison._scoring import BLANK, Row
+from jlm.comparison._sources import Design, is_fixed
 from jlm.signals import DynamicScenario
 
-_MEASURES = ("mse", "intercept_mse", "misclassification", "input_mse", "switch_error")
-
-
-def _mean(name: str, values: Floats) -> Row:
-    """The mean over the trials that have a value, and its Monte Carlo standard error."""
-    values = values[~np.isnan(values)]
-    stderr = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
-    return {name: values.mean() if len(values) else np.nan, f"{name}_se": stderr}
-
-
-def _table(rows: list[Row]) -> Table:
-    return Table({name: np.array([row[name] for row in rows]) for name in rows[0]})
+_MEASURES = ("intercept_mse", "misclassification", "input_mse", "switch_error", "regime_distance", "coverage")
+_COLUMNS = ("trial", *(name for name in BLANK if name != "coef_error"), "n_samples", "true_n_regimes", "seed")
+_PLOTS = ("mse", "bias", "misclassification", "detection", "roc")
 
 
 def _bound(kind: str, scenario: Design, snr_db: float) -> Any:
@@ -40,28 +37,38 @@ def _bound(kind: str, scenario: Design, snr_db: float) -> Any:
     return compute[kind]()
 
 
+def _over_entries(values: Numbers, part: tuple[int, ...]) -> Numbers:
+    """(T, n) from (T, K, Ny, Nd)."""
+    return np.moveaxis(values, 0, -1)[part].reshape(-1, len(values)).T
+
+
 class Comparison:
     """What `compare` found. NaN marks a figure that does not exist, such as the MSE of a failed trial.
 
     Attributes
     ----------
     rows : one row for each estimator, scenario, SNR and trial, failed ones included.
-    scenarios : by name; a single scenario has the name "".
-    seed : as `random_state`, it repeats the study.
+    scenarios : by name; a single scenario has the name "". A pickle leaves functions out, as None.
+    seed : as `random_state`, it repeats the study. In joined studies it is the first one's.
     """
 
-    def __init__(
-        self, results: dict[tuple[str, str, float], list[Row]], scenarios: dict[str, Design], seed: int
-    ) -> None:
+    def __init__(self, results: dict[Cell, list[Row]], scenarios: dict[str, Any], seed: int) -> None:
         self.scenarios, self.seed = scenarios, seed
-        self._cells: dict[tuple[str, str, float], Table] = {}
-        for cell, rows in results.items():
-            coef = scenarios[cell[1]].coef
-            blank = [np.nan] * coef.size * (1 + np.iscomplexobj(coef))
-            errors = np.array([row["coef_error"] or blank for row in rows]).view(coef.dtype).reshape(-1, *coef.shape)
-            columns = {name: np.array([row[name] for row in rows]) for name in BLANK if name != "coef_error"}
-            self._cells[cell] = Table(columns, error=columns["error"].astype(object), coef_error=errors)
+        self._cells = {cell: as_columns(rows, scenarios[cell[1]], seed) for cell, rows in results.items()}
         self._bounds: dict[tuple[str, str, float], Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"scenarios": {name: None if callable(s) else s for name, s in self.scenarios.items()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for cell, trials in self._cells.items():
+            if "seed" not in trials:  # It is from an earlier release.
+                size = len(trials["mse"])
+                added = {name: np.full(size, blank) for name, blank in BLANK.items() if name not in trials}
+                added |= {"seed": np.full(size, self.seed), "trial": np.arange(size)}
+                self._cells[cell] = with_design(Table(trials | added), self.scenarios[cell[1]])
+                vars(self).pop("rows", None)
 
     @cached_property
     def rows(self) -> Table:
@@ -71,24 +78,27 @@ class Comparison:
                 name: np.full(len(trials["mse"]), key)
                 for name, key in zip(("estimator", "scenario", "snr_db"), cell, strict=True)
             }
-            | {"trial": np.arange(len(trials["mse"]))}
-            | {name: column for name, column in trials.items() if name != "coef_error"}
+            | {name: trials[name] for name in _COLUMNS}
+            | {"crb": self._bounds_of("crb", cell)}
             for cell, trials in self._cells.items()
         ]
         return Table({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
     def coef_errors(self, estimator: str, snr_db: float, scenario: Any = "") -> Floats:
         """(n_trials, K, Ny, Nd) estimate less truth, with the regimes matched."""
-        if (cell := (estimator, str(scenario), snr_db)) not in self._cells:
+        if (cell := (str(estimator), str(scenario), snr_db)) not in self._cells:
             raise KeyError(f"The study has no {cell}. It has {list(self._cells)}.")
+        if "coef_error" not in self._cells[cell]:
+            raise ValueError("Θ has another shape from trial to trial, so its entries have no errors. Use the rows.")
         return self._cells[cell]["coef_error"]
 
     def summary(self, by: str = "overall", *, label_blind: bool = False) -> Table:
         """Means over the trials, with standard errors (`_se`) and bounds.
 
-        `by` is "overall", "regime" or "entry" for the errors of Θ, which cover the trials that found the right K,
-        or "n_regimes" for how often each K was chosen. `label_blind` adds the bounds that take a moment to
-        integrate: `blind_crb`, and overall `best_misclassification`.
+        `by` is "overall", "regime" or "entry" for the errors of Θ, or "n_regimes" for how often each K was chosen.
+        The errors of Θ cover the `n_scored` trials that found the right K, and `note` names every figure that rests on
+        a part of the trials. `label_blind` adds the bounds that take a moment to integrate: `blind_crb`, and overall
+        `best_misclassification`.
         """
         parts = {
             "overall": self._overall,
@@ -96,17 +106,67 @@ class Comparison:
             "entry": self._by_entry,
             "n_regimes": self._by_order,
         }
-        rows = []
-        for (estimator, name, snr_db), trials in self._cells.items():
-            scenario = self.scenarios[name]
-            key = {
-                "estimator": estimator,
-                "scenario": name,
-                "n_samples": scenario.n_samples,
-                "snr_db": snr_db,
-            }
-            rows += [key | row for row in parts[check_option("by", by, parts)](trials, name, snr_db, label_blind)]
-        return _table(rows)
+        part = parts[check_option("by", by, parts)]
+        return stacked([self._key(cell) | row for cell in self._cells for row in part(cell, label_blind)])
+
+    def paired(self, a: Any, b: Any, column: str = "mse", level: float = 0.95) -> Table:
+        """For each scenario and SNR: the mean of estimator `a`'s `column` less `b`'s, over the trials that both have.
+
+        `low` and `high` are the ends of its interval. For estimators that choose K, use "regime_distance".
+        """
+        check_option("column", column, ("mse", *_MEASURES, "time", "n_regimes"))
+        names, level = list(dict.fromkeys(cell[0] for cell in self._cells)), check_fraction("level", level)
+        a, b = (check_option("estimator", str(name), names) for name in (a, b))
+        cells = [cell for cell in self._cells if cell[0] == a and (b, *cell[1:]) in self._cells]
+        if not cells:
+            raise ValueError(f"{a!r} and {b!r} have no scenario and SNR in common. Run them on the same.")
+        found = [paired_difference(self._cells[cell], self._cells[b, *cell[1:]], column, level) for cell in cells]
+        keys = [self._key(cell) | {"estimator": f"{a} less {b}"} for cell in cells]
+        return stacked([key | row for key, row in zip(keys, found, strict=True)])
+
+    def roc(self, null: Any = None, alternative: Any = None) -> Table:
+        """For each estimator that has a `statistic`, and each SNR: `detection` against `false_alarm`, by `threshold`.
+
+        `null` and `alternative` name scenarios. By default they are the trials with the least true K, and the others.
+        """
+        rows, parts = self.rows, []
+        is_null = rows["true_n_regimes"] == rows["true_n_regimes"].min()
+        if null is not None:
+            is_null = rows["scenario"] == check_option("null", str(null), self.scenarios)
+        is_other = ~is_null
+        if alternative is not None:
+            is_other = rows["scenario"] == check_option("alternative", str(alternative), self.scenarios)
+        for estimator, snr_db in dict.fromkeys((cell[0], cell[2]) for cell in self._cells):
+            own = (rows["estimator"] == estimator) & (rows["snr_db"] == snr_db)
+            sides = [rows["statistic"][own & side] for side in (is_null & ~is_other, is_other)]
+            if not any(np.isnan(side).all() for side in sides):
+                curve = roc(*sides)
+                note = partial_note([("statistic", np.concatenate(sides))])
+                labels = {"estimator": estimator, "snr_db": snr_db, "note": note}
+                parts.append({name: np.full(len(curve["threshold"]), key) for name, key in labels.items()} | curve)
+        if not parts:
+            raise ValueError(
+                "A ROC curve needs an estimator that chooses K, on trials of two true K at one SNR. Add a scenario of "
+                "fewer regimes, and RegimeSelectors."
+            )
+        names = ("estimator", "snr_db", "threshold", "false_alarm", "detection", "note")
+        return Table({name: np.concatenate([part[name] for part in parts]) for name in names})
+
+    def join(self, *others: "Comparison") -> Self:
+        """A new study with the estimators, scenarios, SNRs and trials of all. The same name means the same thing."""
+        whole = copy.copy(self)
+        whole.scenarios, whole._cells, whole._bounds = dict(self.scenarios), dict(self._cells), {}
+        vars(whole).pop("rows", None)
+        for other in others:
+            if not isinstance(other, Comparison):
+                raise TypeError(f"Join what jlm.compare returns, not a {type(other).__name__}.")
+            for name, source in other.scenarios.items():
+                own = whole.scenarios.setdefault(name, source)
+                if own is not None and source is not None and fingerprint(own) != fingerprint(source):
+                    raise ValueError(f"The studies have different scenarios of the name {name!r}. Name them apart.")
+            for cell, trials in other._cells.items():
+                whole._cells[cell] = joined(whole._cells[cell], trials, cell) if cell in whole._cells else trials
+        return whole
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -116,60 +176,84 @@ class Comparison:
         self.rows.to_csv(path)
 
     def plot(self, metric: str = "mse", ax: Any = None, **options: Any) -> Any:
-        """Draw `jlm.plot.<metric>`: "mse", "bias", "misclassification" or "detection". Returns the axes."""
+        """Draw `jlm.plot.<metric>` for "mse", "bias", "misclassification", "detection" or "roc". Returns the axes.
+
+        Any other column of `summary` goes to `jlm.plot.column`.
+        """
         from jlm import plot  # Here, because it needs matplotlib and this class does not.
 
-        check_option("metric", metric, ("mse", "bias", "misclassification", "detection"))
-        return getattr(plot, metric)(self, ax=ax, **options)
+        return (getattr(plot, metric) if metric in _PLOTS else partial(plot.column, name=metric))(
+            self, ax=ax, **options
+        )
 
-    def _bound(self, kind: str, name: str, snr_db: float) -> Any:
-        """NaN where the bound does not apply, as `label_blind` does not to a gate."""
-        scenario = self.scenarios[name]
-        if (kind, name, snr_db) not in self._bounds:
+    def _key(self, cell: Cell) -> Row:
+        sizes = self._cells[cell]["n_samples"]
+        n_samples = sizes.mean() if np.ptp(sizes) else sizes[0]
+        return {"estimator": cell[0], "scenario": cell[1], "n_samples": n_samples, "snr_db": cell[2]}
+
+    def _bounds_of(self, kind: str, cell: Cell, part: tuple[int, ...] = ()) -> Floats:
+        """(T,) each trial's, or NaN where it does not apply, as `label_blind` does not to drawn designs."""
+        trials, scenario, key = self._cells[cell], self.scenarios[cell[1]], (kind, *cell[1:])
+        if not is_fixed(scenario):
+            if kind == "crb" and part:
+                return _over_entries(trials["coef_var"], part).mean(1)
+            return trials.get(kind, np.full(len(trials["mse"]), np.nan))
+        if key not in self._bounds:
             try:
-                self._bounds[kind, name, snr_db] = _bound(kind, scenario, snr_db)
+                self._bounds[key] = _bound(kind, scenario, cell[2])
             except ValueError:
-                self._bounds[kind, name, snr_db] = np.full(scenario.coef.shape, np.nan)
-        return self._bounds[kind, name, snr_db]
+                self._bounds[key] = np.full(scenario.coef.shape, np.nan)
+        return np.full(len(trials["mse"]), np.mean(np.asarray(self._bounds[key])[part]))
 
-    def _errors(self, trials: Table, name: str, snr_db: float, blind: bool, part: tuple[int, ...]) -> Row:
+    def _errors(self, cell: Cell, blind: bool, part: tuple[int, ...]) -> Row:
         """The figures of one part of Θ: all of it, a regime, or an entry."""
-        errors = np.moveaxis(trials["coef_error"], 0, -1)[part].reshape(-1, len(trials["mse"])).T
-        row = _mean("mse", np.square(np.abs(errors)).mean(1))
-        for kind in ("crb", "blind_crb")[: 1 + blind]:
-            row[kind] = self._bound(kind, name, snr_db)[part].mean()
-        row["mse_over_crb"] = row["mse"] / row["crb"] if row["crb"] > 0 else np.nan
-        entries = _table([_mean("bias", column) for column in errors.T])
-        if len(part) == 3:
-            return row | {figure: values[0] for figure, values in entries.items()}
-        return row | {figure: np.sqrt(np.square(np.abs(values)).mean()) for figure, values in entries.items()}
+        trials, bounds = self._cells[cell], self._bounds_of("crb", cell, part)
+        has_entries = "coef_error" in trials and trials["coef_error"].size
+        errors = _over_entries(trials["coef_error"], part) if has_entries else np.full((len(bounds), 1), np.nan)
+        squares = np.square(np.abs(errors)).mean(1) if part else trials["mse"]
+        row = mean("mse", squares) | {"crb": mean("crb", bounds)["crb"]}
+        row |= {"blind_crb": self._bounds_of("blind_crb", cell, part)[0]} if blind else {}
+        row |= ratio("mse_over_crb", squares, bounds)
+        for figure, values in stacked([mean("bias", column) for column in errors.T]).items():
+            row[figure] = values[0] if len(part) == 3 else np.sqrt(np.square(np.abs(values)).mean())
+        counts = {"n_trials": len(squares), "n_scored": np.count_nonzero(~np.isnan(squares))}
+        return row | counts | {"note": partial_note([("mse", squares), ("bias", errors[:, 0]), ("crb", bounds)])}
 
-    def _overall(self, trials: Table, name: str, snr_db: float, blind: bool) -> Iterator[Row]:
+    def _overall(self, cell: Cell, blind: bool) -> Iterator[Row]:
+        trials, everyone = self._cells[cell], self._cells.values()
+        errors = self._errors(cell, blind, ())
         row: Row = {
             "n_trials": len(trials["mse"]),
             "n_failed": trials["failed"].sum(),
             "n_unconverged": np.sum(~trials["converged"] & ~trials["failed"]),
-            "right_n_regimes": np.mean(trials["n_regimes"] == self.scenarios[name].n_regimes),
-            **self._errors(trials, name, snr_db, blind, ()),
+            **mean("right_n_regimes", (trials["n_regimes"] == trials["true_n_regimes"]).astype(float)),
+        } | {name: value for name, value in errors.items() if name != "note"}
+        is_absent = {
+            "intercept_mse": not any(own["has_intercept"].any() for own in everyone),
+            "coverage": all(np.isnan(own["coverage"]).all() for own in everyone),
         }
-        for measure in _MEASURES[1 + (all(s.intercept is None for s in self.scenarios.values())) :]:
-            row |= _mean(measure, trials[measure])
+        measures = [name for name in _MEASURES if not is_absent.get(name)]
+        for measure in measures:
+            row |= mean(measure, trials[measure])
         for kind in ("input_crb", "best_misclassification")[: 1 + blind]:
-            row[kind] = np.mean(self._bound(kind, name, snr_db))
-        yield row | {"time": trials["time"].mean()}
+            row[kind] = mean(kind, self._bounds_of(kind, cell))[kind]
+        notes = errors["note"], partial_note((name, trials[name]) for name in measures)
+        yield row | {"time": trials["time"].mean(), "note": "; ".join(filter(None, notes))}
 
-    def _by_regime(self, trials: Table, name: str, snr_db: float, blind: bool) -> Iterator[Row]:
-        for k in range(self.scenarios[name].n_regimes):
-            yield {"regime": k} | self._errors(trials, name, snr_db, blind, (k,))
+    def _by_regime(self, cell: Cell, blind: bool) -> Iterator[Row]:
+        for k in range(self.coef_errors(cell[0], cell[2], cell[1]).shape[1]):
+            yield {"regime": k} | self._errors(cell, blind, (k,))
 
-    def _by_entry(self, trials: Table, name: str, snr_db: float, blind: bool) -> Iterator[Row]:
-        for entry, value in np.ndenumerate(self.scenarios[name].coef):
+    def _by_entry(self, cell: Cell, blind: bool) -> Iterator[Row]:
+        self.coef_errors(cell[0], cell[2], cell[1])
+        scenario = self.scenarios[cell[1]]
+        for entry, value in np.ndenumerate(scenario.coef if is_fixed(scenario) else self._cells[cell]["coef"].mean(0)):
             place = dict(zip(("regime", "output", "input"), entry, strict=True))
-            yield place | {"true": value} | self._errors(trials, name, snr_db, blind, entry)
+            yield place | {"true": value} | self._errors(cell, blind, entry)
 
-    def _by_order(self, trials: Table, name: str, snr_db: float, blind: bool) -> Iterator[Row]:
+    def _by_order(self, cell: Cell, blind: bool) -> Iterator[Row]:
         """A failed trial counts as K = 0."""
-        seen = np.unique(np.concatenate([cell["n_regimes"] for cell in self._cells.values()]))
-        for k in np.union1d(seen, [scenario.n_regimes for scenario in self.scenarios.values()]):
-            chosen = _mean("share", (trials["n_regimes"] == k).astype(float))
-            yield {"n_regimes": k, "is_true": k == self.scenarios[name].n_regimes} | chosen
+        trials, names = self._cells[cell], ("n_regimes", "true_n_regimes")
+        for k in np.unique(np.concatenate([own[name] for own in self._cells.values() for name in names])):
+            chosen = mean("share", (trials["n_regimes"] == k).astype(float))
+            yield {"n_regimes": k, "is_true": (trials["true_n_regimes"] == k).all()} | chosen

@@ -7,11 +7,10 @@ from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints, as_numbers
 from jlm._complex import Numbers
-from jlm.models import Scenario
-from jlm.signals import DynamicScenario
+from jlm.comparison._sources import Design, Truth
+from jlm.comparison._transport import wasserstein
 
 Row = dict[str, Any]
-Design = Scenario | DynamicScenario
 _Fits = list[dict[str, Any]]  # the attributes that an estimator found in each of B trials
 
 # What a trial reports when it fails, or when an estimator does not offer it.
@@ -26,6 +25,9 @@ BLANK: Row = {
     "input_mse": np.nan,
     "switch_error": np.nan,
     "time": np.nan,
+    "regime_distance": np.nan,
+    "statistic": np.nan,
+    "coverage": np.nan,
     "coef_error": None,
 }
 
@@ -47,7 +49,8 @@ def _stacked(fits: _Fits, name: str, shape: tuple[int, ...], like: Any = 0.0) ->
 
 
 def _mean_square(errors: Floats) -> Floats:
-    return np.square(np.abs(errors)).reshape(len(errors), -1).mean(1)
+    squares = np.square(np.abs(errors) if np.iscomplexobj(errors) else errors).reshape(len(errors), -1)
+    return squares.mean(1) if squares.size else np.full(len(errors), np.nan)
 
 
 def _borders(labels: Ints) -> np.ndarray:
@@ -70,49 +73,82 @@ def _switch_error(labels: Ints, truth: Ints) -> Floats:
     return distance / np.maximum(1, switches.sum(1) + len(true_switches))
 
 
-def _of_labels(given: Floats, n_found: int, scenario: Design) -> dict[str, Floats]:
-    labels, (n_trials, n_rows), cells = given.astype(np.int64), given.shape, (n_found + 1) * scenario.n_regimes
+def _label_tables(labels: Ints, n_found: int, truth: Truth | Design) -> Ints:
+    """(B, 1 + K found, 1 + K) the rows with each pair of labels, gross errors first."""
+    shape = len(labels), n_found + 1, len(truth.coef) + 1
+    pairs = (labels + 1 + shape[1] * np.arange(len(labels))[:, None]) * shape[2] + (truth.labels + 1)
+    return np.bincount(pairs.ravel(), minlength=int(np.prod(shape))).reshape(shape)
+
+
+def _misclassification(tables: Ints) -> Floats:
+    rows, columns = 1 + np.array([linear_sum_assignment(table) for table in -tables[:, 1:, 1:]]).swapaxes(0, 1)
+    agreement = tables[np.arange(len(tables))[:, None], rows, columns].sum(1) + tables[:, 0, 0]
+    return 1 - agreement / tables[0].sum()
+
+
+def _regime_distance(squares: Floats, tables: Ints) -> Floats:
+    """From the (B, K, K found) squared distances between regimes. Each weighs as its share of the labels."""
+    true, found = tables[:, :, 1:].sum(1), tables[:, 1:].sum(2)
+    weights = (np.where(own.any(1, keepdims=True), own, 1) for own in (true, found))
+    return wasserstein(np.sqrt(squares), *(own / own.sum(1, keepdims=True) for own in weights))
+
+
+def _covered(intervals: Numbers, truth: Numbers) -> float:
+    """The share of the entries, or of their real and imaginary parts."""
+    gaps = intervals - truth[..., None]
+    parts = [gaps.real, gaps.imag][: 1 + np.iscomplexobj(gaps)]
+    return float(np.mean([(part[..., 0] <= 0) & (part[..., 1] >= 0) for part in parts])) if gaps.size else np.nan
+
+
+def _of_coef(coef: Numbers, fits: _Fits, truth: Truth | Design, tables: Ints) -> dict[str, Floats]:
+    squares, offsets = np.square(np.abs(truth.coef[:, None] - coef[:, None])).sum((3, 4)), None
+    intercept = np.zeros(truth.coef.shape[:2]) if truth.intercept is None else truth.intercept
+    whole = squares
+    if fits[0].get("intercept_") is not None:
+        offsets = _stacked(fits, "intercept_", coef.shape[1:3], truth.coef)
+        whole = squares + np.square(np.abs(intercept[:, None] - offsets[:, None])).sum(3)
+    columns = {"regime_distance": _regime_distance(whole, tables)}
+    if coef.shape[1] != len(truth.coef):
+        return columns
+    cost = squares if truth.intercept is None else whole
+    match = np.arange(len(fits))[:, None], np.array([linear_sum_assignment(own)[1] for own in cost])
+    error = (coef[match] - truth.coef).reshape(len(fits), -1)
+    # A checkpoint holds real numbers, and so the real form of complex errors.
+    columns |= {"mse": _mean_square(error), "coef_error": np.ascontiguousarray(error).view(float)}
+    if offsets is not None and truth.intercept is not None:
+        columns["intercept_mse"] = _mean_square(offsets[match] - intercept)
+    if any("intervals" in fit for fit in fits):
+        each = zip(fits, match[1], strict=True)
+        shares = [
+            _covered(fit["intervals"][order], truth.coef) if "intervals" in fit else np.nan for fit, order in each
+        ]
+        columns["coverage"] = np.array(shares)
+    return columns
+
+
+def _of_one_order(fits: _Fits, n_found: int, truth: Truth | Design) -> list[Row]:
+    coef = _stacked(fits, "coef_", (n_found, *truth.coef.shape[1:]), truth.coef)
+    given = _stacked(fits, "labels_", truth.labels.shape)
+    labels = given.astype(np.int64)
     if (labels != given).any() or labels.min() < -1 or labels.max() >= n_found:
         raise ValueError(f"labels_ must be whole numbers in 0..{n_found - 1}, or be -1.")
-    pairs = (labels + 1) * scenario.n_regimes + scenario.labels + cells * np.arange(n_trials)[:, None]
-    tables = np.bincount(pairs.ravel(), minlength=n_trials * cells).reshape(n_trials, n_found + 1, -1)[:, 1:]
-    rows, columns = np.array([linear_sum_assignment(table) for table in -tables]).swapaxes(0, 1)
-    agreement = tables[np.arange(n_trials)[:, None], rows, columns].sum(1)
-    return {"misclassification": 1 - agreement / n_rows, "switch_error": _switch_error(labels, scenario.labels)}
-
-
-def _of_coef(coef: Floats, fits: _Fits, scenario: Design) -> dict[str, Floats]:
-    truth, intercept, offsets = scenario.coef, scenario.intercept, None
-    cost = np.square(np.abs(truth[:, None] - coef[:, None])).sum((3, 4))
-    if intercept is not None and fits[0].get("intercept_") is not None:
-        offsets = _stacked(fits, "intercept_", intercept.shape, intercept)
-        cost += np.square(np.abs(intercept[:, None] - offsets[:, None])).sum(3)
-    match = np.arange(len(fits))[:, None], np.array([linear_sum_assignment(own)[1] for own in cost])
-    error = coef[match] - truth
-    # A checkpoint holds real numbers, and so the real form of complex errors.
-    columns = {"mse": _mean_square(error), "coef_error": np.ascontiguousarray(error.reshape(len(fits), -1)).view(float)}
-    return columns if offsets is None else columns | {"intercept_mse": _mean_square(offsets[match] - intercept)}
-
-
-def _of_one_order(fits: _Fits, n_found: int, scenario: Design) -> list[Row]:
-    coef = _stacked(fits, "coef_", (n_found, *scenario.coef.shape[1:]), scenario.coef)
-    columns = _of_labels(_stacked(fits, "labels_", scenario.labels.shape), n_found, scenario)
+    tables = _label_tables(labels, n_found, truth)
+    columns = {"misclassification": _misclassification(tables), "switch_error": _switch_error(labels, truth.labels)}
+    columns |= _of_coef(coef, fits, truth, tables)
     if fits[0].get("inputs_") is not None:
-        columns["input_mse"] = _mean_square(
-            _stacked(fits, "inputs_", scenario.inputs.shape, scenario.inputs) - scenario.inputs
-        )
-    if n_found == scenario.n_regimes:
-        columns |= _of_coef(coef, fits, scenario)
+        errors = _stacked(fits, "inputs_", truth.inputs.shape, truth.inputs) - truth.inputs
+        columns["input_mse"] = _mean_square(errors if truth.labels.min() >= 0 else errors[:, truth.labels >= 0])
+    columns["statistic"] = np.array([fit.get("statistic_", np.nan) for fit in fits], dtype=float)
     columns["converged"] = np.array([bool(fit.get("converged_", True)) for fit in fits])
     each = zip(*(column.tolist() for column in columns.values()), strict=True)
     return [BLANK | dict(zip(columns, values, strict=True), failed=False, n_regimes=n_found) for values in each]
 
 
-def scores(fits: _Fits, scenario: Design) -> list[Row]:
+def scores(fits: _Fits, truth: Truth | Design) -> list[Row]:
     """The errors of one estimator's fits. Those of Θ exist only when the number of regimes is right."""
     orders = np.array([len(fit["coef_"]) for fit in fits])
     rows: dict[int, Row] = {}
     for n_found in set(orders.tolist()):
         trials = np.flatnonzero(orders == n_found).tolist()
-        rows.update(zip(trials, _of_one_order([fits[t] for t in trials], n_found, scenario), strict=True))
+        rows.update(zip(trials, _of_one_order([fits[t] for t in trials], n_found, truth), strict=True))
     return [rows[trial] for trial in range(len(fits))]

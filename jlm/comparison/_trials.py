@@ -1,25 +1,30 @@
-"""Running one estimator on one block of trials."""
+"""Running estimators on one block of trials."""
 
 import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from jlm._checks import Floats, LazyGenerators, as_generator, as_numbers
+from jlm._checks import LazyGenerators, as_generator, as_numbers, check_finite
 from jlm._compat import first_defaults
+from jlm._complex import Numbers
 from jlm._silence import ignoring
 from jlm.comparison._fingerprint import fingerprint
-from jlm.comparison._scoring import Design, Row, failure, scores
+from jlm.comparison._scoring import Row, failure, scores
+from jlm.comparison._sources import Design, Trial, Truth, draw, is_fixed
 from jlm.dynamics import lagged
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.selection import RegimeSelector
 from jlm.signals import DynamicScenario
 
-_OPTIONAL = ("intercept_", "inputs_", "converged_")
+BLOCK_CELLS = 2**19  # numbers in a batch's data
+_OPTIONAL = ("intercept_", "inputs_", "converged_", "statistic_")
 
 
 @dataclass(frozen=True)
@@ -42,45 +47,117 @@ def shared_work(estimator: Any) -> str | None:
     return fingerprint(estimator._search_settings) if type(estimator) is RegimeSelector else None
 
 
-def _fit(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any) -> list[dict[str, Any]]:
-    given = {"labels": scenario.labels} if getattr(estimator, "needs_labels", False) else {}
-    if not _batched(estimator):
-        copy = seeded_copy(estimator, seeds[0])
+class _Batch(NamedTuple):
+    """B trials of one shape."""
+
+    X: Numbers
+    Y: Numbers
+    truths: Sequence[Truth | Design]  # the same object for all, if the design is fixed
+    seeds: list[int]
+
+    def part(self, some: slice) -> "_Batch":
+        return _Batch(*(field[some] for field in self))  # type: ignore[arg-type]
+
+
+def _intervals(fitted: Callable[[], Any], X: Numbers, Y: Numbers, level: float) -> dict[str, Any]:
+    """A fit that cannot give them is still a fit."""
+    with suppress(ValueError), torch.inference_mode(False):
+        return {"intervals": np.asarray(fitted().confidence_intervals(X, Y, level).coef)}
+    return {}
+
+
+def _fit(estimator: Any, batch: _Batch, level: float | None, shared: Any) -> tuple[list[dict[str, Any]], float]:
+    """What it finds in each trial, and the seconds that took, intervals apart."""
+    (X, Y, truths, seeds), began = batch, time.perf_counter()
+    given = {"labels": truths[0].labels} if getattr(estimator, "needs_labels", False) else {}
+    copy, names = seeded_copy(estimator, 0 if _batched(estimator) else seeds[0]), ("coef_", "labels_", *_OPTIONAL)
+    if _batched(estimator):
+        X, seed = as_numbers("X", X, estimator._fitted_dtype), getattr(estimator, "random_state", None)
+        for name, side in (("X", X), ("Y", Y)):
+            check_finite(name, side.reshape(-1, side.shape[2]) if side.size else side, estimator._allows_nan)
+        copy.set_params(**{name: False for name in copy.get_params() if name.endswith("verbose")})
+        rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if seed is None else deepcopy(seed)))
+        with torch.inference_mode():
+            fits = copy._solve(X, Y, rngs, **given, **({} if shared is None else {"shared": shared}))
+            found = [{name: own[name] for name in names if name in own} for own in (fit.estimates() for fit in fits)]
+        for fit, attributes in zip(fits, found, strict=True):
+            attributes["statistic_"] = fit.statistic()
+    else:
         copy.fit(X[0].copy(), Y[0].copy(), **given)
-        optional = {name: getattr(copy, name) for name in _OPTIONAL if hasattr(copy, name)}
-        return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}]
-    quiet, X = seeded_copy(estimator, 0), as_numbers("X", X, estimator._fitted_dtype)
-    quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
-    own = getattr(estimator, "random_state", None)
-    rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if own is None else deepcopy(own)))
-    with torch.inference_mode():
-        fits = quiet._solve(X, Y, rngs, **given, **({} if shared is None else {"shared": shared}))
-        names = ("coef_", "labels_", *_OPTIONAL)
-        return [{name: found[name] for name in names if name in found} for found in (fit.estimates() for fit in fits)]
+        found = [{name: getattr(copy, name) for name in names if name in names[:2] or hasattr(copy, name)}]
+    seconds = time.perf_counter() - began
+
+    def fitted(b: int) -> Any:
+        with torch.inference_mode():
+            return copy._adopt(fits[b].attributes(), X[b], Y[b], {}) if _batched(estimator) else copy
+
+    for b in range(len(found)) if hasattr(estimator, "confidence_intervals") else ():
+        if level and len(found[b]["coef_"]) == len(truths[b].coef):
+            found[b] |= _intervals(partial(fitted, b), X[b], Y[b], level)
+    return found, seconds
 
 
-def _rows(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any = None) -> list[Row]:
+def _rows(estimator: Any, batch: _Batch, level: float | None, shared: Any = None) -> list[Row]:
     """Halve the block until each failure stands alone, so that it costs no other trial its result."""
-    if len(seeds) == 1 or _batched(estimator):
-        began = time.perf_counter() - (shared or {}).get("seconds", 0.0)  # Each is timed as if it ran alone.
+    size, is_one_design = len(batch.seeds), batch.truths[0] is batch.truths[-1]
+    if size == 1 or (_batched(estimator) and (is_one_design or not estimator.needs_labels)):
+        began, earlier = time.perf_counter(), (shared or {}).get("seconds", 0.0)  # Each is timed as if it ran alone.
         try:
-            fits = _fit(estimator, scenario, X, Y, seeds, shared)
-            each = (time.perf_counter() - began) / len(seeds)
-            return [row | {"time": each} for row in scores(fits, scenario)]
+            fits, seconds = _fit(estimator, batch, level, shared)
+            if is_one_design:
+                rows = scores(fits, batch.truths[0])
+            else:
+                rows = [scores([fit], truth)[0] for fit, truth in zip(fits, batch.truths, strict=True)]
+            return [row | {"time": (seconds + earlier) / size} for row in rows]
         except Exception as error:  # Whatever an estimator raises is that trial's result.
-            if len(seeds) == 1:
-                return [failure(error) | {"time": time.perf_counter() - began}]
-    halves = (slice(len(seeds) // 2), slice(len(seeds) // 2, None))
-    return [row for half in halves for row in _rows(estimator, scenario, X[half], Y[half], seeds[half])]
+            if size == 1:
+                return [failure(error) | {"time": time.perf_counter() - began + earlier}]
+    return [
+        row for half in (slice(size // 2), slice(size // 2, None)) for row in _rows(estimator, batch.part(half), level)
+    ]
 
 
-def _trials(estimator: Any, scenario: Design, X: Floats, Y: Floats, seeds: list[int], shared: Any) -> list[Row]:
-    if not isinstance(scenario, DynamicScenario) or getattr(estimator, "takes_signals", False):
-        return _rows(estimator, scenario, X, Y, seeds, shared)
-    designs = [lagged(u, y, scenario.input_lags, scenario.output_lags) for u, y in zip(X, Y, strict=True)]
+def _trials(estimator: Any, batch: _Batch, level: float | None, shared: Any) -> list[Row]:
+    truths: Any = batch.truths
+    if not isinstance(truths[0], DynamicScenario) or getattr(estimator, "takes_signals", False):
+        return _rows(estimator, batch, level, shared)
+    designs = [lagged(u, y, truths[0].input_lags, truths[0].output_lags) for u, y in zip(batch.X, batch.Y, strict=True)]
     X, Y = (np.array(own) for own in zip(*designs, strict=True))
+    of_rows = _Batch(X, Y, [truth._rows for truth in truths], batch.seeds)
     # Such an estimator has several values for each sample of u, and none to compare with the signal.
-    return [row | {"input_mse": np.nan} for row in _rows(estimator, scenario._rows, X, Y, seeds, shared)]
+    return [row | {"input_mse": np.nan} for row in _rows(estimator, of_rows, level, shared)]
+
+
+def _form(trial: Trial) -> Any:
+    """Trials that agree in this can be one batch."""
+    lags = [getattr(trial.truth, name, None) for name in ("input_lags", "output_lags")]
+    return trial.X.shape, trial.Y.shape, trial.X.dtype, repr(lags), np.isnan(trial.X).any(), np.isnan(trial.Y).any()
+
+
+def _drawn(source: Any, snr_db: float, rngs: list[np.random.Generator]) -> Iterator[tuple[_Batch, list[Row]]]:
+    """Batches of consecutive trials, each with what its rows record of the truth."""
+    waiting: list[tuple[Trial, int]] = []
+
+    def batch() -> tuple[_Batch, list[Row]]:
+        trials, seeds = zip(*waiting, strict=True)
+        X, Y, truths, facts = zip(*trials, strict=True)
+        waiting.clear()
+        return _Batch(np.array(X), np.array(Y), truths, list(seeds)), [{"truth": own} for own in facts]
+
+    for rng in rngs:
+        before = _state(rng)
+        trial = draw(source, snr_db, rng)
+        trial.facts["used_rng"] = _state(rng) != before
+        if waiting and (
+            _form(trial) != _form(waiting[0][0]) or len(waiting) * (trial.X.size + trial.Y.size) > BLOCK_CELLS
+        ):
+            yield batch()
+        waiting.append((trial, int(rng.integers(2**31))))
+    yield batch()
+
+
+def _state(rng: np.random.Generator) -> Any:
+    return rng.bit_generator.state, getattr(rng.bit_generator.seed_seq, "n_children_spawned", 0)
 
 
 @cache
@@ -93,15 +170,24 @@ def _keep_freed_memory() -> None:
 
 
 def run_blocks(
-    blocks: list[Block], estimators: list[Any], scenario: Design, seed: int, as_first_release: bool
+    blocks: list[Block], estimators: list[Any], source: Any, seed: int, as_first_release: bool, level: float | None
 ) -> list[tuple[Block, list[Row]]]:
-    """One block, or the same trials for estimators that have `shared_work`.
+    """The same trials for each estimator. `level` is that of the intervals, if their coverage is wanted.
 
-    Trial t draws its noise from (seed, t) alone, so it is the same for every estimator, SNR and worker.
+    Trial t draws from (seed, t) alone, so it is the same for every estimator, SNR and worker.
     """
     _keep_freed_memory()
-    rngs = [np.random.default_rng([seed, trial]) for trial in blocks[0].trials]
-    X, Y = scenario._draw(scenario.noise(blocks[0].snr_db), rngs)
-    seeds, shared = [int(rng.integers(2**31)) for rng in rngs], dict[str, Any]() if len(blocks) > 1 else None
-    with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
-        return [(b, _trials(own, scenario, X, Y, seeds, shared)) for b, own in zip(blocks, estimators, strict=True)]
+    rngs, snr_db = [np.random.default_rng([seed, trial]) for trial in blocks[0].trials], blocks[0].snr_db
+    batches: Iterable[tuple[_Batch, list[Row]]] = _drawn(source, snr_db, rngs)
+    if is_fixed(source):
+        X, Y = source._draw(source.noise(snr_db), rngs)
+        batches = [(_Batch(X, Y, [source] * len(X), [int(rng.integers(2**31)) for rng in rngs]), [])]
+    found: list[list[Row]] = [[] for _ in blocks]
+    work = [shared_work(own) for own in estimators]
+    for batch, facts in batches:
+        shared: dict[Any, Any] = {key: {} for key in work if key is not None and work.count(key) > 1}
+        with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
+            for rows, estimator, key in zip(found, estimators, work, strict=True):
+                own = _trials(estimator, batch, level, shared.get(key))
+                rows += map(dict.__or__, own, facts) if facts else own
+    return list(zip(blocks, found, strict=True))

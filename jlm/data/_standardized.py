@@ -70,6 +70,13 @@ class StandardizedData:
         return terms[:, None] / self.scale[:, self.n_inputs :, None]
 
     @property
+    def equalizer(self) -> Tensor:
+        """(B, P) factors that give the columns equal noise. An exact one gets the standing of the cleanest other."""
+        shape, of_outputs = self.noise_shape, self.noise_shape[:, self.n_inputs :]
+        noisy = of_outputs if of_outputs.all() else shape.where(shape > 0, torch.inf)
+        return torch.where(shape > 0, shape, noisy.amin(1, keepdim=True)).rsqrt()
+
+    @property
     def has_noisy_inputs(self) -> bool:
         return any(v[:, : self.n_inputs].any() for v in (self.noise_shape, self.typical_errors) if v is not None)
 

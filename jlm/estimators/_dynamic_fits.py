@@ -25,6 +25,7 @@ from jlm._text import Table
 from jlm.data import NoiseRatio
 from jlm.dynamics import check_sequences
 from jlm.estimators._regression import JumpRegression
+from jlm.estimators._results import lead_of_more_regimes
 from jlm.models import GaussianInputs, IndependentSwitching, JumpLinearModel, MarkovSwitching, Noise
 from jlm.signals import (
     Problem,
@@ -209,6 +210,9 @@ class SignalFit:
         fit = self.solution
         leading = fit.problem.record.user_coef(fit.system.coef)[:, 0, 0]
         return np.argsort(leading, kind="stable") if fit.problem.labels is None else np.arange(fit.n_regimes)
+
+    def statistic(self) -> float:
+        return np.nan if self.selection is None else lead_of_more_regimes(-self.selection["bic"] / 2)
 
     def estimates(self) -> dict[str, Any]:
         fit, record, order = self.solution, self.solution.problem.record, self._order

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jlm._text import Table
-from jlm.estimators._results import SingleFit
+from jlm.estimators._results import SingleFit, lead_of_more_regimes
 
 
 def evidence_table(fits: dict[int, SingleFit], by_score: bool = False) -> Table:
@@ -15,7 +15,7 @@ def evidence_table(fits: dict[int, SingleFit], by_score: bool = False) -> Table:
     """
     columns = []
     for fit in fits.values():
-        result, member = fit
+        result, member, _ = fit
         one = slice(member, member + 1)
         data = result.data.sets(one)
         prior = float(result.family.log_prior(result.family.parameters(result.vector[one], data)))
@@ -44,7 +44,7 @@ def evidence_table(fits: dict[int, SingleFit], by_score: bool = False) -> Table:
             "converged": converged,
             "eligible": eligible,
             **further,
-            "start": np.array([str(result.details["start_"][member]) for result, member in fits.values()]),
+            "start": np.array([str(result.details["start_"][member]) for result, member, _ in fits.values()]),
         }
     )
 
@@ -53,7 +53,9 @@ def best_order(orders: dict[int, list[SingleFit]]) -> list[SingleFit]:
     picks = []
     for candidates in zip(*orders.values(), strict=True):
         table = evidence_table(dict(zip(orders, candidates, strict=True)), by_score=True)
-        result, member = candidates[int(table["approx_posterior"].argmax())]
+        result, member, _ = candidates[int(table["approx_posterior"].argmax())]
         result.details.setdefault("selection_", [None] * len(result.vector))[member] = table
-        picks.append(SingleFit(result, member))
+        picks.append(
+            SingleFit(result, member, lead_of_more_regimes(np.where(table["eligible"], table["score"], np.nan)))
+        )
     return picks

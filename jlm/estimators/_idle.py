@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jlm.estimators._results import FitResult
-from jlm.models import Noise
+from jlm.models import Noise, Switching
 
 _MAX_REGIMES = 6  # the default
 
@@ -31,7 +31,7 @@ def idle_options(est: Any, result: FitResult) -> Iterator[str]:
         and not _is(est.switching, "markov")
         and 'unless switching="markov"',
         "weight_prior": est.weight_prior != 0
-        and (not isinstance(est.switching, str) or est.switching == "input")
+        and (isinstance(est.switching, Switching) or _is(est.switching, "input"))
         and "on a gate or a known switching law, which has no weights to estimate",
         "n_input_components": not _is(est.n_input_components, "auto")
         and not _is(est.input_model, "auto", "mixture")

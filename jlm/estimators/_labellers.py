@@ -37,7 +37,7 @@ from jlm.initializers import (
 from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions
 
 
-class _Labeller(JumpEstimator):
+class Labeller(JumpEstimator):
     n_regimes: Any
     fit_intercept: bool
     noise_ratio: Any
@@ -61,6 +61,17 @@ class _Labeller(JumpEstimator):
         check_size(family, X.shape[1])
         return family, standardize(X, Y, intercept=intercept, noise_ratio=ratio, is_complex=is_complex, device=device)
 
+    def _scatter(self, data: StandardizedData, labels: Tensor, n_regimes: int, needs_rows: bool = True) -> Tensor:
+        scatter = label_scatter(data, labels[:, None], n_regimes)
+        counts = scatter[..., -1, -1]
+        if needs_rows and (counts < data.regime_rank).any():
+            member, k = (counts < data.regime_rank).nonzero()[0].tolist()
+            raise ValueError(
+                f"{type(self).__name__} has {counts[member, k]:.0f} rows in regime {k}, and Θ needs "
+                f"{data.regime_rank}. Fit fewer regimes, or use JumpRegression."
+            )
+        return scatter
+
     def _result(
         self,
         family: ModelFamily,
@@ -70,31 +81,26 @@ class _Labeller(JumpEstimator):
         **details: Any,
     ) -> list[SingleFit]:
         """Total least squares on (B, N) labels, unless the method has its own `subspaces`."""
-        scatter = label_scatter(data, labels[:, None], family.n_regimes)
-        counts = scatter[..., -1, -1]
-        if subspaces is None and (counts < data.regime_rank).any():
-            member, k = (counts < data.regime_rank).nonzero()[0].tolist()
-            raise ValueError(
-                f"{type(self).__name__} has {counts[member, k]:.0f} rows in regime {k}, and Θ needs "
-                f"{data.regime_rank}. Fit fewer regimes, or use JumpRegression."
-            )
+        scatter = self._scatter(data, labels, family.n_regimes, needs_rows=subspaces is None)
         subspaces = subspaces or fit_subspaces(data, scatter)
         vector = vector_from_labels(family, data, labels[:, None], subspaces, scatter)
-        inputs = data.restore_inputs(subspaces.project(data, labels))
+        inputs = subspaces.project(data, labels.clamp(min=0))
+        inputs = data.restore_inputs(inputs.where(labels[..., None] >= 0, data.samples.x.mT))
         if not self.needs_labels:
             order = canonical_order(family, vector)
-            vector, labels = family.regroup(vector, order), order.argsort(1).gather(1, labels)
+            vector = family.regroup(vector, order)
+            labels = order.argsort(1).gather(1, labels.clamp(min=0)).where(labels >= 0, -1)
         result = FitResult(family, data, vector, labels, inputs, details)
         return [SingleFit(result, member) for member in range(len(labels))]
 
     def _review(self, result: FitResult) -> None:
         family, data = result.family, result.data
         if not self.needs_labels:
-            warn(thin_regimes(data, result.labels[0].bincount(minlength=family.n_regimes)))
+            warn(thin_regimes(data, one_hot(result.labels[0], family.n_regimes).sum(1)))
         warn(review(family, data, result.standard_parameters, result.vector, None).values())
 
 
-class SCS(_Labeller):
+class SCS(Labeller):
     """Spectral Clustering on Subspace: the paper's Algorithm 1. Exact without noise.
 
     It needs K · Nd <= Nd + Ny (assumption A4), where an intercept adds one to Nd. X and Y may be complex.
@@ -159,7 +165,7 @@ class SCS(_Labeller):
         )
 
 
-class Clairvoyant(_Labeller):
+class Clairvoyant(Labeller):
     """Maximum likelihood given the true labels: the paper's C-ML. `compare` supplies the labels."""
 
     needs_labels = True
@@ -182,7 +188,7 @@ class Clairvoyant(_Labeller):
         return self._result(family, data, to_tensor(labels, data.scale.device).repeat(len(X), 1))
 
 
-class Algebraic(_Labeller):
+class Algebraic(Labeller):
     """Vidal's algebraic method: a hybrid decoupling polynomial, differentiated for each Θ. Exact without noise.
 
     Parameters
@@ -219,7 +225,7 @@ class Algebraic(_Labeller):
         return self._result(family, data, labels, standard)
 
 
-class LocalKMeans(_Labeller):
+class LocalKMeans(Labeller):
     """Ferrari-Trecate's method: fit each row's nearest neighbours, and cluster those fits by confidence.
 
     Parameters

@@ -17,6 +17,7 @@ from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.estimators._piece_options import orders_of, problem_of
 from jlm.estimators._regression import JumpRegression
+from jlm.estimators._results import lead_of_more_regimes
 from jlm.models import JumpLinearModel, Noise
 from jlm.pieces import Optimum, Pieces, Problem, Uncertainty, as_estimate, best_pieces, equations, neighbours
 from jlm.uncertainty import StandardErrors, errors_of_maps
@@ -73,6 +74,9 @@ class PieceFit(NamedTuple):
     @property
     def result(self) -> "PieceFit":
         return self
+
+    def statistic(self) -> float:
+        return lead_of_more_regimes([own.score for own in self.candidates.values()]) if self.candidates else np.nan
 
     def estimates(self) -> dict[str, Any]:
         model, (X, Y, error_cov) = self.model, self.fitted_to

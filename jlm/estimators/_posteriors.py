@@ -13,7 +13,7 @@ from torch import Tensor
 from jlm._checks import Floats, Generators
 from jlm._tensors import to_numpy
 from jlm._text import Table
-from jlm.estimators._results import FitResult, SingleFit, canonical_order, switches_within
+from jlm.estimators._results import FitResult, SingleFit, canonical_order, lead_of_more_regimes, switches_within
 from jlm.models import JumpLinearModel, Parameters, decode
 from jlm.posterior import Prior, Sampled, Target, check_covered, mean_over_draws, sample, starts
 
@@ -25,7 +25,7 @@ _TOO_NOISY = 0.2  # of an input's variance: beyond this a held density narrows Î
 
 def _other_optima(fit: SingleFit) -> Tensor:
     """(S, n) the search's best optima of as many regimes, with this fit's inputs."""
-    result, member = fit
+    result, member, _ = fit
     family, (shelves, sets), found = result.family, result.searched, list[tuple[float, Tensor]]()
     for own, optima in (runs for runs in shelves if runs.family.n_regimes == family.n_regimes):
         near = np.flatnonzero((optima.set_index == sets[member]) & (optima.score > fit.score - _OTHERS_REACH))
@@ -57,7 +57,7 @@ def posteriors(
     first, results = {k: _starts(fits, prior, streams[k]) for k, fits in orders.items()}, []
     for b in range(len(seeds)):
         fits, sampled, best = {k: orders[k][b] for k in orders}, {}, -np.inf
-        for k, (result, member) in sorted(fits.items(), key=lambda item: -item[1].score):
+        for k, (result, member, _) in sorted(fits.items(), key=lambda item: -item[1].score):
             one = slice(member, member + 1)
             target = Target(result.family, result.data.sets(one), result.vector[one], prior)
             sampled[k] = sample(target, first[k][b], n_draws, streams[k][b], best - log_odds[k])
@@ -151,6 +151,9 @@ class PosteriorFit:
             "transition" if target.family.switching.sequential else "weights": drawn.switching.probabilities(),
         }
         return {name: to_numpy(array).copy() for name, array in arrays.items() if array is not None}
+
+    def statistic(self) -> float:
+        return lead_of_more_regimes(self.table["log_evidence"] + np.log(self.table["prior"]))
 
     def estimates(self) -> dict[str, Any]:
         sampled = self.sampled[self.n_regimes]

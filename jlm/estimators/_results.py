@@ -88,6 +88,12 @@ class FitResult:
         } | self.details
 
 
+def lead_of_more_regimes(evidence: Any) -> float:
+    """For each candidate K's, in ascending order: how far the best of the others is ahead of the first."""
+    values = [-np.inf if np.isnan(value) else float(value) for value in evidence]
+    return max(values[1:], default=np.nan) - values[0]
+
+
 class Fit(Protocol):
     """What an estimator finds on one data set."""
 
@@ -101,12 +107,19 @@ class Fit(Protocol):
     def attributes(self) -> dict[str, Any]:
         """All of them."""
 
+    def statistic(self) -> float:
+        """If it chose K, the `lead_of_more_regimes`, and otherwise NaN."""
+
 
 class SingleFit(NamedTuple):
     """One data set's place in a result."""
 
     result: FitResult
     member: int
+    lead: float = np.nan  # of more regimes, if a criterion chose this fit
+
+    def statistic(self) -> float:
+        return self.lead
 
     def model(self) -> JumpLinearModel:
         model = JumpLinearModel._from_parameters(self.result.parameters, self.member)

@@ -117,6 +117,9 @@ class SegmentFit(NamedTuple):
     def result(self) -> "SegmentFit":
         return self
 
+    def statistic(self) -> float:
+        return np.nan
+
     def estimates(self) -> dict[str, Any]:
         record, fit = self
         coef, intercept = record.maps(fit)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jlm._checks import Floats, Ints
 from jlm._text import Table, align, printable
+from jlm.models import Switching
 from jlm.uncertainty import StandardErrors
 
 _MANY_ROWS = 100  # beyond this an interval is all but the normal one
@@ -82,7 +83,8 @@ def format_summary(
         "max_iter": "NOT converged",
         "collapsed": "NOT sound (a regime collapsed)",
     }
-    law = est.switching if isinstance(est.switching, str) else f"known {model._family.switching.name}"
+    is_known = isinstance(est.switching, Switching)
+    law = "known " * is_known + model._family.switching.name
     lines = [
         f"Jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, {law} switching, {len(labels)} rows",
         f"{ending[est.stop_reason_]} after {est.n_iter_} passes from the start '{printable(est.start_)}'",
@@ -102,7 +104,13 @@ def format_summary(
     for part in model._parts.values():
         if paragraph := part._summary(model._dims, inputs + outputs, labels):
             lines += ["", *paragraph]
-    if errors and errors.switching is not None and errors.switching.ndim == 2 and isinstance(est.switching, str):
+    if (
+        errors
+        and errors.switching is not None
+        and errors.switching.ndim == 2
+        and not is_known
+        and errors.switching.shape[0] == est.n_regimes_
+    ):
         rows = [[f"from {i}", *(f"{error:.4f}" for error in row)] for i, row in enumerate(errors.switching)]
         header = ["", *(f"to {j}" for j in range(est.n_regimes_))]
         lines += ["", "Standard errors of the transitions", align([header, *rows], "  ")]

@@ -4,7 +4,7 @@ from jlm.initializers._cuts import PLACES, Cut, Design
 from jlm.initializers._from_labels import vector_from_labels
 from jlm.initializers._identifiability import Identifiability, check_identifiability
 from jlm.initializers._kmeans import assign, lloyd, split_clusters
-from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter, least_squares
+from jlm.initializers._least_squares import Subspaces, fit_subspaces, label_scatter, least_squares, nearest
 from jlm.initializers._scs import (
     AUTO_DENSE_ROWS,
     RANK_TOLERANCE,
@@ -37,6 +37,7 @@ __all__ = [
     "least_squares",
     "lloyd",
     "max_regimes",
+    "nearest",
     "polish",
     "row_space",
     "sharpened_clustering",

@@ -53,11 +53,7 @@ def row_space(data: StandardizedData, rank: int, rows: Any = slice(None)) -> tup
 
     Columns are scaled to equal noise. With intercepts Z is centred, and the constant vector comes first.
     """
-    n_inputs, shape = data.n_inputs, data.noise_shape
-    noisy = shape[:, n_inputs:] if shape[:, n_inputs:].all() else shape.where(shape > 0, torch.inf)
-    # Exact channels have no noise to be scaled by; they get the standing of the cleanest other one.
-    gain = torch.where(shape > 0, shape, noisy.amin(1, keepdim=True)).rsqrt()
-    skip = int(data.intercept)
+    gain, skip = data.equalizer, int(data.intercept)
     triangle = triangular_factor(data, list(range(-skip, data.samples.n_columns)))
     factor = triangle[:, skip:, skip:] * gain[:, None]
     factor = torch.complex(factor[..., ::2], factor[..., 1::2]) if data.is_complex else factor

@@ -61,18 +61,23 @@ class ModelFamily:
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
         """The one place where the names of options become parts."""
 
-        def part(name: str, kinds: Mapping[str, Any], public: type, example: str) -> Any:
-            if not isinstance(value := getattr(options, name), public):
-                return kinds[check_option(name, value, kinds, f"a jlm.{example}")].from_options(dims, options)
-            return _holding(name, value, dims, options)
+        def part(name: str, kinds: Mapping[str, Any], base: type, public: type, example: str) -> Any:
+            value = getattr(options, name)
+            if isinstance(value, public):
+                return _holding(name, value, dims, options)
+            if isinstance(value, base):  # The user's own, with settings.
+                return replace(value, dims=dims)  # type: ignore[type-var]
+            is_own = isinstance(value, type) and issubclass(value, base)
+            kind = value if is_own else kinds[check_option(name, value, kinds, f"a jlm.{example}")]
+            return kind.from_options(dims, options)
 
         gross = {False: OutliersPart, True: CauchyPart}
         family = cls(
             RegimesPart.from_options(dims, options),
-            part("noise", NOISE_MODELS, Noise, "Noise"),
-            part("tails", TAILS, StudentTails, "StudentTails"),
-            part("input_model", INPUT_MODELS, Inputs, "GaussianInputs, jlm.MixtureInputs or jlm.Alphabet"),
-            part("switching", SWITCHING_LAWS, Switching, "MarkovSwitching or another law"),
+            part("noise", NOISE_MODELS, NoisePart, Noise, "Noise"),
+            part("tails", TAILS, TailsPart, StudentTails, "StudentTails"),
+            part("input_model", INPUT_MODELS, InputsPart, Inputs, "GaussianInputs, jlm.MixtureInputs or jlm.Alphabet"),
+            part("switching", SWITCHING_LAWS, SwitchingPart, Switching, "MarkovSwitching or another law"),
             _holding("outliers", options.outliers, dims, options)
             if isinstance(options.outliers, Outliers)
             else gross[options.outliers](dims),

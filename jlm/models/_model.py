@@ -17,6 +17,7 @@ from jlm._checks import (
     check_count,
     check_data,
     check_error_cov,
+    check_flag,
     check_groups,
     check_probabilities,
     check_weights,
@@ -31,6 +32,7 @@ from jlm.models._decoding import decide, decode
 from jlm.models._family import ModelFamily
 from jlm.models._inference import log_emissions, log_evidence, responsibilities
 from jlm.models._laws import OutlierLaw, TailLaw
+from jlm.models._module import JumpModule
 from jlm.models._options import Dimensions, Trait, check_combination
 from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
@@ -167,6 +169,14 @@ class JumpLinearModel(Immutable):
         *values, labels = draw_rows(self._real, n_rows, rng, inputs, labels, lengths, errors, groups)
         X, Y, inputs = map(self._from_real, values)
         return Data(X, Y, inputs, labels, self)
+
+    def to_torch(self, *, per_channel: bool = False) -> JumpModule:
+        """This model as a `torch.nn.Module` with unconstrained parameters, `log_prob(X, Y)` and `to_model()`.
+
+        The noise keeps its ratios between the columns, as in a fit, unless `per_channel` frees them.
+        """
+        with torch.inference_mode(False):
+            return JumpModule(self, check_flag("per_channel", per_channel))
 
     def _last_regime(self, X: Floats, Y: Floats, **where: Any) -> Floats:
         """(K,) the probabilities of the last row's regime, whether or not that row is a gross error."""

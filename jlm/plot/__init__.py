@@ -9,21 +9,24 @@ from jlm.plot._diagnosis import diagnosis
 from jlm.plot._fits import affinity, convergence, probabilities, regimes, regions
 from jlm.plot._posterior import draws, posterior
 from jlm.plot._segments import segments
-from jlm.plot._studies import bias, chosen_n_regimes, detection, misclassification, mse
+from jlm.plot._studies import bias, chosen_n_regimes, column, detection, misclassification, mse, paired, roc
 
 __all__ = [
     "affinity",
     "bias",
     "chosen_n_regimes",
+    "column",
     "convergence",
     "detection",
     "diagnosis",
     "draws",
     "misclassification",
     "mse",
+    "paired",
     "posterior",
     "probabilities",
     "regimes",
     "regions",
+    "roc",
     "segments",
 ]

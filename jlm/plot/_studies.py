@@ -1,6 +1,5 @@
 """Plots of a Monte Carlo study."""
 
-from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,90 +10,30 @@ from jlm._checks import check_option
 from jlm._text import Table
 from jlm.models import Scenario
 from jlm.plot._common import as_label, axes_or_new
+from jlm.plot._curves import draw_curves, where
 
-_MARKERS = "osD^v<>P"
-_BAND = 2.0  # standard errors
 _BOUND_TRIALS = 1_000
-_AXES = {"snr_db": "SNR (dB)", "n_samples": "samples, N", "scenario": "scenario"}
+_BOUNDS = {"input_mse": {"input_crb": "clairvoyant bound"}}
 
 
 class Study(Protocol):
     """What `jlm.compare` returns."""
 
-    scenarios: dict[str, Scenario]
+    scenarios: dict[str, Any]
 
     def summary(self, by: str = "overall", *, label_blind: bool = False) -> Table: ...
 
+    def paired(self, a: Any, b: Any, column: str = "mse", level: float = 0.95) -> Table: ...
 
-def _where(table: Table, **wanted: Any) -> Table:
-    keep = np.ones(len(table["estimator"]), dtype=bool)
-    for name, value in wanted.items():
-        if value is not None:
-            keep &= table[name] == (str(value) if name == "scenario" else value)
-            if not keep.any():
-                raise ValueError(
-                    f"The study has no {name}={value!r}. It has {list(dict.fromkeys(table[name].tolist()))}."
-                )
-    return Table({name: column[keep] for name, column in table.items()})
-
-
-def _series(table: Table, x: str, per_estimator: bool = True) -> Iterator[tuple[str, Table]]:
-    """The curves along `x`: one for each estimator and each value of whatever else varies."""
-    other = "scenario" if check_option("x", x, _AXES) == "snr_db" else "snr_db"
-    for estimator in list(dict.fromkeys(table["estimator"]))[: None if per_estimator else 1]:
-        for value in (values := dict.fromkeys(table[other])):
-            curve = _where(table, estimator=estimator, **{other: value})
-            order = np.arange(len(curve[x])) if x == "scenario" else np.argsort(curve[x])
-            curve = Table({name: column[order] for name, column in curve.items()})
-            curve["scenario"] = np.array([as_label(name) for name in curve["scenario"]])
-            suffix = "" if len(values) == 1 else f", {value:g} dB" if other == "snr_db" else f", {value}"
-            yield as_label(f"{estimator if per_estimator else ''}{suffix}"), curve
-
-
-def _draw(table: Table, x: str, y: str, label: str, bounds: dict[str, str], log: bool, ax: Axes | None) -> Axes:
-    ax = axes_or_new(ax)
-    for index, (name, curve) in enumerate(_series(table, x)):
-        (line,) = ax.plot(curve[x], curve[y], marker=_MARKERS[index % len(_MARKERS)], markersize=4, label=name)
-        low, high = (curve[y] + sign * _BAND * curve[f"{y}_se"] for sign in (-1, 1))
-        ax.fill_between(
-            curve[x],
-            np.maximum(low, curve[y] / 3) if log else low,
-            high,
-            color=line.get_color(),
-            alpha=0.2,
-            linewidth=0,
-        )
-    for (column, title), style in zip(bounds.items(), ("--", ":"), strict=False):
-        for suffix, curve in _series(table, x, per_estimator=False):
-            if column in curve and np.isfinite(curve[column]).any():
-                ax.plot(
-                    curve[x],
-                    curve[column],
-                    style,
-                    color="black",
-                    linewidth=1.2,
-                    marker="_" if len(curve[x]) == 1 else None,
-                    label=title + suffix,
-                    zorder=3,
-                )
-    if log and (table[y] > 0).any():
-        ax.set_yscale("log", nonpositive="mask")
-    if x == "n_samples":
-        ax.set_xscale("log")
-        ax.set_xticks(np.unique(table[x]), labels=[str(n) for n in np.unique(table[x])])
-        ax.set_xticks([], minor=True)
-    ax.set(xlabel=_AXES[x], ylabel=label)
-    ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
-    return ax
+    def roc(self, null: Any = None, alternative: Any = None) -> Table: ...
 
 
 def _part(result: Study, regime: int | None, entry: tuple[int, int] | None, blind: bool) -> tuple[Table, str]:
     if entry is not None:
-        table = _where(result.summary("entry", label_blind=blind), regime=regime or 0, output=entry[0], input=entry[1])
+        table = where(result.summary("entry", label_blind=blind), regime=regime or 0, output=entry[0], input=entry[1])
         return table, f"Θ[{regime or 0}, {entry[0]}, {entry[1]}]"
     if regime is not None:
-        return _where(result.summary("regime", label_blind=blind), regime=regime), f"Θ[{regime}]"
+        return where(result.summary("regime", label_blind=blind), regime=regime), f"Θ[{regime}]"
     return result.summary(label_blind=blind), "Θ"
 
 
@@ -109,10 +48,11 @@ def mse(
 ) -> Axes:
     """MSE of Θ, one regime or its `entry` (output, input), with bands of two standard errors and the bounds.
 
-    `x` is "snr_db", "n_samples" or "scenario". Trials that chose a wrong K are not counted.
+    `x` is "snr_db", "n_samples", "scenario" or "estimator". Names that are all numbers make a numeric axis. Trials that
+    chose a wrong K are not counted, and a point that rests on a part of the trials says on how many.
     """
     table, name = _part(result, regime, entry, label_blind)
-    return _draw(
+    return draw_curves(
         table,
         x,
         "mse",
@@ -136,7 +76,7 @@ def bias(
     what = "bias" if entry else "RMS bias"
     if np.iscomplexobj(table["bias"]):
         table["bias"], what = np.abs(table["bias"]), "modulus of the bias"
-    ax = _draw(table, x, "bias", f"{what} of {name}", {}, False, ax)
+    ax = draw_curves(table, x, "bias", f"{what} of {name}", {}, False, ax)
     ax.axhline(0.0, color="black", linewidth=0.8)
     return ax
 
@@ -144,7 +84,7 @@ def bias(
 def misclassification(result: Study, *, x: str = "snr_db", ax: Axes | None = None) -> Axes:
     """The share of rows mislabelled, beside that of the best classifier that knows the model."""
     bounds = {"best_misclassification": "best classifier"}
-    return _draw(result.summary(label_blind=True), x, "misclassification", "share mislabelled", bounds, True, ax)
+    return draw_curves(result.summary(label_blind=True), x, "misclassification", "share mislabelled", bounds, True, ax)
 
 
 def detection(result: Study, *, x: str = "snr_db", level: float | None = 0.05, ax: Axes | None = None) -> Axes:
@@ -152,30 +92,74 @@ def detection(result: Study, *, x: str = "snr_db", level: float | None = 0.05, a
 
     The bound takes a few seconds for each point, and `level=None` leaves it out.
     """
-    table, bounds = _where(result.summary("n_regimes"), is_true=True), {}
+    table, bounds = result.summary(), {}
+    del table["note"]
     if level is not None:
         cells = list(zip(table["scenario"].tolist(), table["snr_db"].tolist(), strict=True))
         power = {cell: _most_power(result.scenarios[cell[0]], cell[1], level) for cell in dict.fromkeys(cells)}
         table["bound"] = np.array([power[cell] for cell in cells])
         bounds["bound"] = f"bound at {100 * level:g}% false alarms"
-    ax = _draw(table, x, "share", "share with the right K", bounds, False, ax)
+    ax = draw_curves(table, x, "right_n_regimes", "share with the right K", bounds, False, ax)
     ax.set_ylim(-0.03, 1.03)
     return ax
 
 
-def _most_power(scenario: Scenario, snr_db: float, level: float) -> float:
+def _most_power(scenario: Any, snr_db: float, level: float) -> float:
+    if getattr(type(scenario), "sample", None) is not Scenario.sample:  # The bound is for a fixed design of rows.
+        return np.nan
     if len(np.unique(scenario.labels)) < max(2, scenario.n_regimes) or np.iscomplexobj(scenario.coef):
         return np.nan
     return crb.detection(scenario, snr_db, level, n_trials=_BOUND_TRIALS)
 
 
+def column(result: Study, name: str, *, x: str = "snr_db", log: bool | None = None, ax: Axes | None = None) -> Axes:
+    """Any numeric column of `summary`, such as "regime_distance". By default errors and times have a `log` scale."""
+    table = result.summary(label_blind=name in ("blind_crb", "best_misclassification"))
+    check_option("metric", name, [own for own, values in table.items() if values.dtype.kind in "if"])
+    log = any(word in name for word in ("mse", "crb", "distance", "time")) if log is None else log
+    return draw_curves(table, x, name, name, _BOUNDS.get(name, {}), log, ax, "mse" * (name == "mse_over_crb"))
+
+
+def paired(
+    result: Study,
+    a: Any,
+    b: Any,
+    column: str = "mse",
+    *,
+    level: float = 0.95,
+    x: str = "snr_db",
+    ax: Axes | None = None,
+) -> Axes:
+    """Estimator `a`'s `column` less `b`'s, with the interval of `Comparison.paired`."""
+    label = f"difference in {column}, with its {100 * level:g}% interval"
+    ax = draw_curves(result.paired(a, b, column, level), x, "difference", label, {}, False, ax, column)
+    ax.axhline(0.0, color="black", linewidth=0.8)
+    return ax
+
+
+def roc(
+    result: Study, null: Any = None, alternative: Any = None, *, snr_db: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The curves of `Comparison.roc`, at every SNR or at one."""
+    table, ax = where(result.roc(null, alternative), snr_db=snr_db), axes_or_new(ax)
+    for estimator, level in dict.fromkeys(zip(table["estimator"].tolist(), table["snr_db"].tolist(), strict=True)):
+        curve = where(table, estimator=estimator, snr_db=level)
+        name = ", ".join(filter(None, [estimator, f"{level:g} dB", curve["note"][0]]))
+        ax.plot(curve["false_alarm"], curve["detection"], label=as_label(name))
+    ax.plot([0, 1], [0, 1], ":", color="black", linewidth=0.8)
+    ax.set(xlabel="share of false alarms", ylabel="share detected")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax
+
+
 def chosen_n_regimes(result: Study, estimator: str, *, ax: Axes | None = None) -> Axes:
     """The distribution of the K that one estimator chose, as a stacked bar for each scenario and SNR."""
-    ax, table = axes_or_new(ax), _where(result.summary("n_regimes"), estimator=estimator)
+    ax, table = axes_or_new(ax), where(result.summary("n_regimes"), estimator=estimator)
     varies = {name: len(set(table[name])) > 1 for name in ("scenario", "snr_db")}
     bottom: Any = 0.0
     for k in np.unique(table["n_regimes"]):
-        bars = _where(table, n_regimes=k)
+        bars = where(table, n_regimes=k)
         ax.bar(
             np.arange(len(bars["share"])),
             bars["share"],

@@ -9,10 +9,10 @@ import torch
 from scipy.special import chdtri
 
 from jlm._checks import Floats, Generators
-from jlm._tensors import to_numpy
+from jlm._tensors import TINY, to_numpy
 from jlm._text import Table
 from jlm.diagnostics import score_test
-from jlm.estimators import JumpRegression, SingleFit, model_vector, posteriors, stopping_rule
+from jlm.estimators import JumpRegression, SingleFit, lead_of_more_regimes, model_vector, posteriors, stopping_rule
 from jlm.initializers import RANK_TOLERANCE, max_regimes, row_space, spectral_clustering
 from jlm.models import NOISE_FLOOR
 from jlm.posterior import Prior
@@ -56,11 +56,13 @@ class Verdict:
     columns: dict[str, np.ndarray]
     notes: dict[int, str] = field(default_factory=dict)  # by candidate: why a column has no value
     caveat: str = ""
+    statistic: float = field(kw_only=True)  # it rises with the evidence against the least K, for ROC curves
 
 
 def _lowest(case: Case, name: str, scores: Any) -> Verdict:
     scores = np.asarray(scores, dtype=float)
-    return Verdict(int(np.where(case.table["eligible"], scores, np.inf).argmin()), {name: scores})
+    open_scores = np.where(case.table["eligible"], scores, np.inf)
+    return Verdict(int(open_scores.argmin()), {name: scores}, statistic=lead_of_more_regimes(-open_scores))
 
 
 def _like_with_like(case: Case, name: str, values: Any, density_cost: float) -> Verdict:
@@ -74,7 +76,7 @@ def _like_with_like(case: Case, name: str, values: Any, density_cost: float) -> 
 
 
 def _score_test(case: Case, choice: int) -> float:
-    result, member = list(case.fits.values())[choice]
+    result, member, _ = list(case.fits.values())[choice]
     data = result.data.sets(one := slice(member, member + 1))
     return score_test(result.family.parameters(result.vector[one], data), data)
 
@@ -132,7 +134,11 @@ def _within_one_error(case: Case, scores: Floats) -> Verdict:
     best = np.where(case.table["eligible"], total, -np.inf).argmax()
     error = (scores - scores[best]).std(1, ddof=1) * np.sqrt(case.n_folds)
     choice = (case.table["eligible"] & (total + error >= total[best] - _TEST_TOL * n_rows)).argmax()
-    return Verdict(int(choice), {"cv_log_likelihood": total, "cv_stderr": error})
+    return Verdict(
+        int(choice),
+        {"cv_log_likelihood": total, "cv_stderr": error},
+        statistic=lead_of_more_regimes(np.where(case.table["eligible"], total, np.nan)),
+    )
 
 
 def _p_value(case: Case, null: JumpRegression, gain: float) -> tuple[float, float]:
@@ -192,7 +198,9 @@ def bootstrap(case: Case) -> Verdict:
             break
         choice += 1
     notes = dict.fromkeys(np.flatnonzero(np.isnan(p_value)).tolist(), "not tested")
-    return Verdict(choice, {"lr_statistic": statistic, "p_value": p_value}, notes)
+    return Verdict(
+        choice, {"lr_statistic": statistic, "p_value": p_value}, notes, statistic=np.nan_to_num(statistic[0])
+    )
 
 
 def score(case: Case) -> Verdict:
@@ -207,7 +215,9 @@ def score(case: Case) -> Verdict:
         'criterion="bic" or "evidence".'
     )
     notes = dict.fromkeys(np.flatnonzero(np.isnan(p_value)).tolist(), "not tested")
-    return Verdict(choice, {"p_value": p_value}, notes, caveat if choice in notes else "")
+    return Verdict(
+        choice, {"p_value": p_value}, notes, caveat if choice in notes else "", statistic=-np.log(p_value[0] + TINY)
+    )
 
 
 def evidence(cases: list[Case]) -> list[Verdict]:
@@ -216,8 +226,8 @@ def evidence(cases: list[Case]) -> list[Verdict]:
     verdicts = []
     for case, found in zip(cases, posteriors(orders, Prior(), _DRAWS, [case.rng for case in cases]), strict=True):
         columns = {name: found.table[name] for name in ("log_evidence", "log_evidence_se", "posterior")}
-        choice = _lowest(case, "", -found.table["log_evidence"] - np.log(found.table["prior"])).choice
-        verdicts.append(Verdict(choice, columns, caveat=" ".join(found.failures())))
+        verdict = _lowest(case, "", -found.table["log_evidence"] - np.log(found.table["prior"]))
+        verdicts.append(replace(verdict, columns=columns, caveat=" ".join(found.failures())))
     return verdicts
 
 
@@ -239,7 +249,7 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     return family, data, vector, visible, ceiling
 
 
-def _within_sight(case: Case, choice: int, name: str, values: list[float], ceiling: int) -> Verdict:
+def _within_sight(case: Case, choice: int, name: str, values: list[float], ceiling: int, statistic: float) -> Verdict:
     orders, column = list(case.fitted), np.full(len(case.fitted), np.nan)
     column[: len(values)] = values
     notes = dict.fromkeys(range(len(values), len(orders)), f"cannot see past K={ceiling}")
@@ -247,7 +257,7 @@ def _within_sight(case: Case, choice: int, name: str, values: list[float], ceili
         f"Subspace evidence cannot see past K={ceiling}, which is (Nd + Ny) / Nd here, so it shows only that there "
         "are at least that many regimes. Use a likelihood criterion to look further."
     )
-    return Verdict(choice, {name: column}, notes, caveat if orders[choice] == ceiling else "")
+    return Verdict(choice, {name: column}, notes, caveat if orders[choice] == ceiling else "", statistic=statistic)
 
 
 def subspace(case: Case) -> Verdict:
@@ -267,7 +277,7 @@ def subspace(case: Case) -> Verdict:
     ratios = [energy[k * data.n_terms - data.intercept] for k in visible]
     edge = (1 + np.sqrt(n_columns / n_rows)) ** 2 + _RANK_MARGIN * np.sqrt(2 / n_rows)
     choice = next((index for index, ratio in enumerate(ratios) if ratio <= edge), len(ratios) - 1)
-    return _within_sight(case, choice, "over_noise_floor", ratios, ceiling)
+    return _within_sight(case, choice, "over_noise_floor", ratios, ceiling, ratios[0])
 
 
 def eigengap(case: Case) -> Verdict:
@@ -280,7 +290,7 @@ def eigengap(case: Case) -> Verdict:
             1.0 if k == 1 else float(found.full_rank * (1 - found.eigenvalues[0, -2] / found.eigenvalues[0, -1]))
         )
     choice = max((index for index, gap in enumerate(gaps) if gap > _CLEAR_GAP), default=0)
-    return _within_sight(case, choice, "eigengap", gaps, ceiling)
+    return _within_sight(case, choice, "eigengap", gaps, ceiling, max(gaps[1:], default=np.nan))
 
 
 def each(criterion: Callable[[Case], Verdict]) -> Callable[[list[Case]], list[Verdict]]:

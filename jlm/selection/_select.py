@@ -185,7 +185,11 @@ class RegimeSelector(JumpEstimator):
             notes = [verdict.notes.get(i, flaw) for i, flaw in enumerate(np.where(table["eligible"], "", flaws))]
             table.update(verdict.columns, selected=np.arange(len(orders)) == verdict.choice, note=np.array(notes))
             chosen = orders[verdict.choice]
-            yield Selection(chosen, table, case.fitted, name), case.fits[chosen], verdict.caveat
+            yield (
+                Selection(chosen, table, case.fitted, name),
+                case.fits[chosen]._replace(lead=float(verdict.statistic)),
+                verdict.caveat,
+            )
 
 
 def select_n_regimes(

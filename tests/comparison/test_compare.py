@@ -22,6 +22,9 @@ LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)
 
 
+SOURCES = {"fixed": HARD, "drawn": lambda snr_db, rng: random_system(3, 1, 2, 60, random_state=rng)}
+
+
 def frame(result):
     return pd.DataFrame(result.rows).drop(columns="time")
 
@@ -95,16 +98,16 @@ def test_failures_are_rows_and_their_text_is_no_formula(tmp_path):
 
 @pytest.fixture(scope="module")
 def baseline():
-    return frame(jlm.compare({"EM": jlm.JumpRegression(3)}, HARD, 25, 6, random_state=0))
+    return frame(jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0))
 
 
 def test_results_depend_on_neither_batch_nor_company(baseline):
     estimators = {"other": jlm.LocalKMeans(3), "EM": jlm.JumpRegression(3)}
-    rows = frame(jlm.compare(estimators, HARD, [30, 25], 6, random_state=0, batch_size=4))
+    rows = frame(jlm.compare(estimators, SOURCES, [30, 25], 6, random_state=0, batch_size=4))
     assert_same(rows.query("estimator == 'EM' and snr_db == 25"), baseline)
-    assert_same(frame(jlm.compare({"EM": OneByOne(3)}, HARD, 25, 6, random_state=0)), baseline)
+    assert_same(frame(jlm.compare({"EM": OneByOne(3)}, SOURCES, 25, 6, random_state=0)), baseline)
     assert not np.allclose(
-        jlm.compare({"EM": jlm.JumpRegression(3)}, HARD, 25, 6, random_state=1).rows["mse"], baseline.mse
+        jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=1).rows["mse"], baseline.mse
     )
 
 
@@ -133,7 +136,8 @@ def test_a_batch_gives_what_single_fits_give(est):
 
 def test_workers(baseline):
     assert_same(
-        frame(jlm.compare({"EM": jlm.JumpRegression(3)}, HARD, 25, 6, random_state=0, batch_size=2, n_jobs=2)), baseline
+        frame(jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=2)),
+        baseline,
     )
 
 
@@ -142,15 +146,16 @@ def test_a_dask_cluster(baseline):
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1, "threads_per_worker": 2}
     with LocalCluster(**local) as cluster, Client(cluster), get_task_stream() as tasks, joblib.parallel_config("dask"):
-        result = jlm.compare({"EM": jlm.JumpRegression(3)}, HARD, 25, 6, random_state=0, batch_size=2, n_jobs=-1)
+        result = jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=-1)
     assert tasks.data
     assert_same(frame(result), baseline)
 
 
-def test_a_study_killed_midway_resumes_with_nothing_lost(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_drawn", [False, True])
+def test_a_study_killed_midway_resumes_with_nothing_lost(is_drawn, tmp_path, monkeypatch):
     path, arguments = (
         tmp_path / "study",
-        "{'SCS': jlm.SCS(2)}, jlm.datasets.siso_jump(100, random_state=0), [20, 30], 20",
+        "{'SCS': jlm.SCS(2)}, jlm.datasets.siso_jump(100, random_state=0)" + ".model(20)" * is_drawn + ", [20, 30], 20",
     )
     script = f"""
         import os, signal, sys, jlm
@@ -168,7 +173,8 @@ def test_a_study_killed_midway_resumes_with_nothing_lost(tmp_path, monkeypatch):
         file.write('{"block": {"estim')
     fitted, solve = [], jlm.SCS._solve
     monkeypatch.setattr(jlm.SCS, "_solve", lambda est, X, *rest: fitted.append(len(X)) or solve(est, X, *rest))
-    study = {"SCS": jlm.SCS(2)}, siso_jump(100, random_state=0), [20, 30], 20
+    design = siso_jump(100, random_state=0)
+    study = {"SCS": jlm.SCS(2)}, design.model(20) if is_drawn else design, [20, 30], 20
     resumed, again = (jlm.compare(*study, batch_size=7, checkpoint=path) for _ in range(2))
     assert sum(fitted) == 40 - 15
     assert frame(resumed).equals(frame(again))

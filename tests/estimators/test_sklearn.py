@@ -7,6 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
+from sklearn.cluster import KMeans
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -42,6 +43,10 @@ def inapplicable(estimator):
         jlm.SCS(1),
         jlm.Algebraic(1),
         jlm.LocalKMeans(1),
+        jlm.KSubspaces(1, n_init=1),
+        jlm.SparseSubspaces(1),
+        jlm.SequentialRansac(1, n_hypotheses=10),
+        jlm.FromClusters(KMeans(1)),
         jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=8), candidates=(1,)),
     ],
     expected_failed_checks=inapplicable,

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
+from sklearn.base import clone
 
 import jlm
 from jlm._tensors import one_hot, to_numpy, to_tensor
 from jlm.models import PointwiseLaw
-from jlm.models.switching import SWITCHING_LAWS, Switching, SwitchingPart, draw, log_shares
+from jlm.models.switching import Switching, SwitchingPart, draw, log_shares
 from tests.helpers import log_densities
 
 
@@ -85,11 +86,9 @@ DATA = MODEL.sample(1200, 0, lengths=LENGTHS)
 
 
 @pytest.fixture
-def fit(monkeypatch):
-    monkeypatch.setitem(SWITCHING_LAWS, OpeningPart.name, OpeningPart)
-    return jlm.JumpRegression(switching="opening", input_model="shared", random_state=0).fit(
-        DATA.X, DATA.Y, lengths=LENGTHS
-    )
+def fit():
+    est = jlm.JumpRegression(switching=OpeningPart, input_model="shared", random_state=0)
+    return clone(est).fit(DATA.X, DATA.Y, lengths=LENGTHS)
 
 
 def test_it_samples():
@@ -105,6 +104,12 @@ def test_it_is_fitted(fit):
     )
     assert_allclose(table, TABLE, atol=0.05)
     assert_allclose(fit.coef_, MODEL.coef, atol=0.03)
+
+
+def test_an_instance_serves_too_and_its_model_is_a_module(fit):
+    again = clone(fit).set_params(switching=OpeningPart(None)).fit(DATA.X, DATA.Y, lengths=LENGTHS)
+    assert again.model_ == fit.model_
+    assert_allclose(fit.model_.to_torch().log_prob(DATA.X, DATA.Y, lengths=LENGTHS).sum().item(), fit.history_[-1])
 
 
 def test_it_counts_in_the_choice_of_k(fit):
