@@ -102,7 +102,7 @@ def _of_rows(data: Data) -> Trial:
     model = check_model(data.model, may_be_complex=True)
     X, Y = check_data(data.X, data.Y, True, not model.n_inputs, model._dtype)
     truth = Truth(
-        model.coef, model.intercept, np.asarray(data.inputs), check_labels(data.labels, len(X), model.n_regimes, True)
+        model.coef, model.intercept, np.array(data.inputs), check_labels(data.labels, len(X), model.n_regimes, True)
     )
     if (X.shape[1], Y.shape[1], truth.inputs.shape) != (model.n_inputs, model.n_outputs, X.shape):
         raise ValueError(
@@ -110,8 +110,12 @@ def _of_rows(data: Data) -> Trial:
             f"model's coef {model.coef.shape}. For a lagged system, return the DynamicScenario itself."
         )
     ordinary = truth.labels >= 0
+    # Copies, since a function may fill the same arrays again.
     return Trial(
-        X, Y, truth, _facts(truth, lambda: crb.clairvoyant(model, truth.inputs[ordinary], truth.labels[ordinary]))
+        X.copy(),
+        Y.copy(),
+        truth,
+        _facts(truth, lambda: crb.clairvoyant(model, truth.inputs[ordinary], truth.labels[ordinary])),
     )
 
 

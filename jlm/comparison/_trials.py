@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,41 +59,46 @@ class _Batch(NamedTuple):
         return _Batch(*(field[some] for field in self))  # type: ignore[arg-type]
 
 
-def _intervals(fitted: Callable[[], Any], X: Numbers, Y: Numbers, level: float) -> dict[str, Any]:
-    """A fit that cannot give them is still a fit."""
-    with suppress(ValueError), torch.inference_mode(False):
-        return {"intervals": np.asarray(fitted().confidence_intervals(X, Y, level).coef)}
-    return {}
+# What it finds in each trial, and the fitted estimator of trial b.
+_Found = tuple[list[dict[str, Any]], Callable[[int], Any]]
+
+
+def _fit_alone(estimator: Any, batch: _Batch, given: dict[str, Any]) -> _Found:
+    copy = seeded_copy(estimator, batch.seeds[0])
+    copy.fit(batch.X[0].copy(), batch.Y[0].copy(), **given)
+    optional = {name: getattr(copy, name) for name in _OPTIONAL if hasattr(copy, name)}
+    return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}], lambda _: copy
+
+
+def _fit_together(estimator: Any, batch: _Batch, given: dict[str, Any]) -> _Found:
+    X, Y, seeds = as_numbers("X", batch.X, estimator._fitted_dtype), batch.Y, batch.seeds
+    for name, side in (("X", X), ("Y", Y)):
+        check_finite(name, side, estimator._allows_nan, ', or fit JumpRegression with missing="marginalize"')
+    quiet, own = seeded_copy(estimator, 0), getattr(estimator, "random_state", None)
+    quiet.set_params(**{name: False for name in quiet.get_params() if name.endswith("verbose")})
+    rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if own is None else deepcopy(own)))
+    with torch.inference_mode():
+        fits, names = quiet._solve(X, Y, rngs, **given), ("coef_", "labels_", *_OPTIONAL)
+        found = [fit.estimates() | {"statistic_": fit.statistic()} for fit in fits]
+
+    @torch.inference_mode()
+    def fitted(b: int) -> Any:
+        return quiet._adopt(fits[b].attributes(), X[b], Y[b], {})
+
+    return [{name: each[name] for name in names if name in each} for each in found], fitted
 
 
 def _fit(estimator: Any, batch: _Batch, level: float | None, shared: Any) -> tuple[list[dict[str, Any]], float]:
     """What it finds in each trial, and the seconds that took, intervals apart."""
-    (X, Y, truths, seeds), began = batch, time.perf_counter()
-    given = {"labels": truths[0].labels} if getattr(estimator, "needs_labels", False) else {}
-    copy, names = seeded_copy(estimator, 0 if _batched(estimator) else seeds[0]), ("coef_", "labels_", *_OPTIONAL)
-    if _batched(estimator):
-        X, seed = as_numbers("X", X, estimator._fitted_dtype), getattr(estimator, "random_state", None)
-        for name, side in (("X", X), ("Y", Y)):
-            check_finite(name, side.reshape(-1, side.shape[2]) if side.size else side, estimator._allows_nan)
-        copy.set_params(**{name: False for name in copy.get_params() if name.endswith("verbose")})
-        rngs = LazyGenerators(len(seeds), lambda trial: as_generator(seeds[trial] if seed is None else deepcopy(seed)))
-        with torch.inference_mode():
-            fits = copy._solve(X, Y, rngs, **given, **({} if shared is None else {"shared": shared}))
-            found = [{name: own[name] for name in names if name in own} for own in (fit.estimates() for fit in fits)]
-        for fit, attributes in zip(fits, found, strict=True):
-            attributes["statistic_"] = fit.statistic()
-    else:
-        copy.fit(X[0].copy(), Y[0].copy(), **given)
-        found = [{name: getattr(copy, name) for name in names if name in names[:2] or hasattr(copy, name)}]
+    given: dict[str, Any] = {"labels": batch.truths[0].labels} if getattr(estimator, "needs_labels", False) else {}
+    given |= {} if shared is None else {"shared": shared}
+    began = time.perf_counter()
+    found, fitted = (_fit_together if _batched(estimator) else _fit_alone)(estimator, batch, given)
     seconds = time.perf_counter() - began
-
-    def fitted(b: int) -> Any:
-        with torch.inference_mode():
-            return copy._adopt(fits[b].attributes(), X[b], Y[b], {}) if _batched(estimator) else copy
-
-    for b in range(len(found)) if hasattr(estimator, "confidence_intervals") else ():
-        if level and len(found[b]["coef_"]) == len(truths[b].coef):
-            found[b] |= _intervals(partial(fitted, b), X[b], Y[b], level)
+    for b, own in enumerate(found) if level and hasattr(estimator, "confidence_intervals") else ():
+        if len(own["coef_"]) == len(batch.truths[b].coef):
+            with suppress(ValueError):  # A fit that cannot give them is still a fit.
+                own["intervals"] = np.asarray(fitted(b).confidence_intervals(batch.X[b], batch.Y[b], level).coef)
     return found, seconds
 
 
@@ -112,9 +117,8 @@ def _rows(estimator: Any, batch: _Batch, level: float | None, shared: Any = None
         except Exception as error:  # Whatever an estimator raises is that trial's result.
             if size == 1:
                 return [failure(error) | {"time": time.perf_counter() - began + earlier}]
-    return [
-        row for half in (slice(size // 2), slice(size // 2, None)) for row in _rows(estimator, batch.part(half), level)
-    ]
+    halves = batch.part(slice(size // 2)), batch.part(slice(size // 2, None))
+    return [row for half in halves for row in _rows(estimator, half, level)]
 
 
 def _trials(estimator: Any, batch: _Batch, level: float | None, shared: Any) -> list[Row]:
@@ -148,9 +152,8 @@ def _drawn(source: Any, snr_db: float, rngs: list[np.random.Generator]) -> Itera
         before = _state(rng)
         trial = draw(source, snr_db, rng)
         trial.facts["used_rng"] = _state(rng) != before
-        if waiting and (
-            _form(trial) != _form(waiting[0][0]) or len(waiting) * (trial.X.size + trial.Y.size) > BLOCK_CELLS
-        ):
+        is_full = len(waiting) * (trial.X.size + trial.Y.size) > BLOCK_CELLS
+        if is_full or (waiting and _form(trial) != _form(waiting[0][0])):
             yield batch()
         waiting.append((trial, int(rng.integers(2**31))))
     yield batch()

@@ -16,18 +16,15 @@ from jlm._checks import (
     as_numbers,
     check_count,
     check_data,
-    check_error_cov,
     check_flag,
-    check_groups,
     check_probabilities,
-    check_weights,
     frozen,
-    sequence_starts,
 )
-from jlm._complex import Numbers, from_real_form, from_real_maps, real_covariance, real_form, real_maps
+from jlm._complex import Numbers, from_real_form, from_real_maps, real_form, real_maps
 from jlm._limits import MAX_SEGMENTS, check_limit
 from jlm._tensors import CPU, check_device, to_numpy, to_tensor
 from jlm.data import Samples
+from jlm.models._binding import bind, real_errors
 from jlm.models._decoding import decide, decode
 from jlm.models._family import ModelFamily
 from jlm.models._inference import log_emissions, log_evidence, responsibilities
@@ -37,7 +34,7 @@ from jlm.models._options import Dimensions, Trait, check_combination
 from jlm.models._outliers import Outliers, OutliersPart
 from jlm.models._parameters import Parameters
 from jlm.models._part import Immutable, PublicPart
-from jlm.models._regimes import RegimesPart, apply_regimes
+from jlm.models._regimes import RegimesPart
 from jlm.models._sampling import draw_rows
 from jlm.models._tails import StudentTails, TailsPart
 from jlm.models.inputs import GaussianInputs, Inputs
@@ -94,10 +91,8 @@ class JumpLinearModel(Immutable):
     tails: StudentTails | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        given = (
-            as_numbers(name, value) for name in ("coef", "intercept") if (value := getattr(self, name)) is not None
-        )
-        is_complex = any(map(np.iscomplexobj, given)) or getattr(self.input_model, "_is_complex", False)
+        maps = [as_numbers(name, own) for name, own in (("coef", self.coef), ("intercept", self.intercept))]
+        is_complex = any(map(np.iscomplexobj, maps)) or getattr(self.input_model, "_is_complex", False)
         dtype = complex if is_complex else float
         self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", True, dtype))
         n_regimes, n_outputs, n_inputs = self.coef.shape
@@ -112,12 +107,15 @@ class JumpLinearModel(Immutable):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be {wanted}, got {type(getattr(self, name)).__name__}.")
         self._set(input_model=self.input_model._for_inputs(n_inputs))
+        self._check_parts()
+
+    def _check_parts(self) -> None:
+        (n_regimes, n_outputs, n_inputs), is_complex = self.coef.shape, self._dtype is complex
         parts = self._real_parts() if is_complex else self._parts
         dims = self._dims.real_form() if is_complex else self._dims
         fits = {"intercept": self.intercept is None or self.intercept.shape == (n_regimes, n_outputs)}
-        for name in (
-            name for name, fit in (fits | {n: part._fits(dims) for n, part in parts.items()}).items() if not fit
-        ):
+        fits |= {name: part._fits(dims) for name, part in parts.items()}
+        for name in (name for name, fit in fits.items() if not fit):
             hint = " A mixture, a gate or outliers describe two real columns for each complex one." * is_complex
             raise ValueError(
                 f"{name} does not fit coef, which has {n_regimes} regimes, {n_outputs} outputs and {n_inputs} inputs."
@@ -165,7 +163,7 @@ class JumpLinearModel(Immutable):
                 raise ValueError(f"n_samples is {n_samples} but inputs has {len(inputs)} rows. Pass one of them.")
             n_samples, inputs = len(inputs), self._to_real(inputs)
         n_rows = check_count("n_samples", np.size(labels) if n_samples is None and labels is not None else n_samples)
-        errors, rng = self._errors(error_cov, n_rows), as_generator(random_state)
+        errors, rng = real_errors(self, error_cov, n_rows), as_generator(random_state)
         *values, labels = draw_rows(self._real, n_rows, rng, inputs, labels, lengths, errors, groups)
         X, Y, inputs = map(self._from_real, values)
         return Data(X, Y, inputs, labels, self)
@@ -334,13 +332,6 @@ class JumpLinearModel(Immutable):
     def _from_real(self, values: Floats) -> Numbers:
         return from_real_form(values) if self._dtype is complex else values
 
-    def _errors(self, error_cov: Any, n_rows: int, missing: np.ndarray | None = None) -> Floats | None:
-        """Checked, and as the real form takes them."""
-        if error_cov is None:
-            return None
-        cov = check_error_cov(error_cov, n_rows, self.n_inputs + self.n_outputs, missing, self._dtype)
-        return real_covariance(cov) if self._dtype is complex else cov
-
     def _real_parts(self) -> dict[str, Any]:
         noise = self.noise._real_form(self.n_inputs, self.n_outputs, self.n_regimes)
         return self._parts | {"noise": noise, "input_model": self.input_model._real_form(self.n_inputs)}
@@ -396,37 +387,7 @@ class JumpLinearModel(Immutable):
         self, X: Any, Y: Any, lengths: Any, error_cov: Any, groups: Any, device: Any, weight: Any = None
     ) -> tuple[Parameters, Samples]:
         """This model and validated data, as a batch of one."""
-        device, has_outputs = check_device(device), Y is not None
-        if not has_outputs:
-            Y = np.full((len(as_columns("X", X, True, not self.n_inputs, self._dtype)), self.n_outputs), np.nan)
-        X, Y = check_data(X, Y, True, not self.n_inputs, self._dtype)
-        X, Y = self._check_width("X", X, self.n_inputs), self._check_width("Y", Y, self.n_outputs)
-        traits = {Trait.MISSING_INPUTS: np.isnan(X).any(), Trait.ROW_WEIGHTS: weight is not None}
-        check_combination(self._family.parts, traits | {Trait.GROUPS: groups is not None})
-        weight = None if weight is None else check_weights(weight, len(X))
-        error_cov = None if error_cov is None else self._errors(error_cov, len(X), np.isnan(np.hstack([X, Y])))
-        real, X, Y = self._real, self._to_real(X), self._to_real(Y)
-        first, groups = (
-            sequence_starts(lengths, len(X)),
-            None if groups is None else check_groups(groups, len(X), weight),
-        )
-        samples = Samples.from_arrays(X[None], Y[None], first, weight, None, device, error_cov, groups)
-        parameters = replace(self._parameters(device), typical_errors=samples.typical_errors())
-        if not has_outputs:  # Their noise does not matter then, and may be none.
-            variances = parameters.noise_var.clone()
-            variances[..., real.n_inputs :] += variances[..., real.n_inputs :] == 0
-            parameters = replace(parameters, noise_var=variances)
-        if error_cov is None and not parameters.whitening.log_peak.isfinite().all():
-            raise ValueError(
-                "This model has no density, because a combination of its columns is free of noise. "
-                "Give it a positive output_var, or pass the rows' error_cov."
-            )
-        # A missing cell may hold any value. One near the data keeps its digits when the offset is large.
-        if samples.missing is not None:
-            mean = np.atleast_2d(real.input_model.mean)[:1]
-            typical = np.hstack([mean, apply_regimes(real.coef, real.intercept, mean, np.zeros(1, int))])
-            samples.z[:, :-1] += samples.missing * to_tensor(typical, device)[..., None]
-        return parameters, samples
+        return bind(self, X, Y, lengths, error_cov, groups, check_device(device), weight)
 
     def _parameters(self, device: torch.device = CPU) -> Parameters:
         if self._dtype is complex:
