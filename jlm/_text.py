@@ -43,11 +43,12 @@ class Table(dict[str, np.ndarray]):
 
         It is written to `path` too, if that is given.
         """
-        for name in (name for name in columns or () if name not in self):
+        names = list(self if columns is None else [columns] if isinstance(columns, str) else columns)
+        for name in (name for name in names if name not in self):
             raise ValueError(f"The table has no column {name!r}. Choose from {list(self)}.")
         if isinstance(digits, bool) or not isinstance(digits, int) or digits < 1:
             raise ValueError(f"digits must be an integer of at least 1, got {digits!r}.")
-        text = tabular({name: self[name] for name in columns or self}, digits)
+        text = tabular({name: self[name] for name in names}, digits)
         if path is not None:
             with replacing(path) as file:
                 file.write(text)

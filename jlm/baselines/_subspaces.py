@@ -61,7 +61,8 @@ def sequential_ransac(
             # The largest regime has a K-th of the rows at least, so this rank is at most its median.
             rank = min(len(rows), data.n_terms + max(1, len(rows) // (2 * n_regimes)))
             median = min(float(own.distances(left).kthvalue(rank, 2).values.min()) for own in groups)
-            limit = max(median * chdtri(data.n_outputs, 1 - _KEPT) / chdtri(data.n_outputs, 0.5), _ROUNDING)
+            limit = median * chdtri(data.n_outputs, 1 - _KEPT) / chdtri(data.n_outputs, 0.5)
+        limit = max(limit, _ROUNDING)
         best = int(torch.cat([(own.distances(left)[0] <= limit).sum(1) for own in groups]).argmax())
         labels[rows[Subspaces.of_maps(planes[:, best, None], data).distances(left)[0, 0] <= limit]] = k
     return labels

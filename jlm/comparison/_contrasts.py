@@ -13,10 +13,11 @@ from jlm.comparison._scoring import Row
 
 def paired_difference(first: Table, second: Table, column: str, level: float) -> Row:
     """Student's interval for the mean of the first less the second, over the trials that both have."""
-    theirs = dict(zip(keys(second), second[column].astype(float).tolist(), strict=True))
+    ours, others = (np.where(trials["failed"], np.nan, trials[column]) for trials in (first, second))
+    theirs = dict(zip(keys(second), others.tolist(), strict=True))
     if not theirs.keys() & set(keys(first)):
         raise ValueError("These estimators never saw the same draws. Run both with one random_state.")
-    differences = first[column] - np.array([theirs.get(key, np.nan) for key in keys(first)])
+    differences = ours - np.array([theirs.get(key, np.nan) for key in keys(first)])
     row = {"n_pairs": (n_pairs := np.count_nonzero(~np.isnan(differences))), **mean("difference", differences)}
     center, error = row["difference"], row["difference_se"]
     reach = stdtrit(n_pairs - 1, (1 + level) / 2) * error

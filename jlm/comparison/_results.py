@@ -16,6 +16,7 @@ from jlm.comparison._contrasts import paired_difference, roc
 from jlm.comparison._fingerprint import fingerprint
 from jlm.comparison._scoring import BLANK, Row
 from jlm.comparison._sources import Design, is_fixed
+from jlm.models import JumpLinearModel
 from jlm.signals import DynamicScenario
 
 _MEASURES = ("intercept_mse", "misclassification", "input_mse", "switch_error", "regime_distance", "coverage")
@@ -161,8 +162,8 @@ class Comparison:
             if not isinstance(other, Comparison):
                 raise TypeError(f"Join what jlm.compare returns, not a {type(other).__name__}.")
             for name, source in other.scenarios.items():
-                own = whole.scenarios.setdefault(name, source)
-                if own is not None and source is not None and fingerprint(own) != fingerprint(source):
+                whole.scenarios.setdefault(name, source)
+                if any(cell[1] == name for cell in whole._cells) and not whole._has_scenario_of(other, name):
                     raise ValueError(f"The studies have different scenarios of the name {name!r}. Name them apart.")
             for cell, trials in other._cells.items():
                 whole._cells[cell] = joined(whole._cells[cell], trials, cell) if cell in whole._cells else trials
@@ -185,6 +186,15 @@ class Comparison:
         return (getattr(plot, metric) if metric in _PLOTS else partial(plot.column, name=metric))(
             self, ax=ax, **options
         )
+
+    def _has_scenario_of(self, other: "Comparison", name: str) -> bool:
+        """As far as can be seen: a pickle has lost its functions, and a model does not hold its number of rows."""
+        ours, theirs = self.scenarios[name], other.scenarios[name]
+        if ours is None or theirs is None:
+            return all(own is None or callable(own) for own in (ours, theirs))
+        cells = (trials for study in (self, other) for cell, trials in study._cells.items() if cell[1] == name)
+        has_one_size = not isinstance(ours, JumpLinearModel) or len({own["n_samples"][0] for own in cells}) == 1
+        return has_one_size and fingerprint(ours) == fingerprint(theirs)
 
     def _key(self, cell: Cell) -> Row:
         sizes = self._cells[cell]["n_samples"]

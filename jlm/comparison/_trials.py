@@ -63,11 +63,20 @@ class _Batch(NamedTuple):
 _Found = tuple[list[dict[str, Any]], Callable[[int], Any]]
 
 
+def _with_intervals(estimator: Any) -> Any:
+    """A selector has those of the fit that it chose."""
+    return (
+        getattr(estimator, "best_estimator_", estimator._template)
+        if isinstance(estimator, RegimeSelector)
+        else estimator
+    )
+
+
 def _fit_alone(estimator: Any, batch: _Batch, given: dict[str, Any]) -> _Found:
     copy = seeded_copy(estimator, batch.seeds[0])
     copy.fit(batch.X[0].copy(), batch.Y[0].copy(), **given)
     optional = {name: getattr(copy, name) for name in _OPTIONAL if hasattr(copy, name)}
-    return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}], lambda _: copy
+    return [{"coef_": copy.coef_, "labels_": copy.labels_, **optional}], lambda _: _with_intervals(copy)
 
 
 def _fit_together(estimator: Any, batch: _Batch, given: dict[str, Any]) -> _Found:
@@ -83,7 +92,7 @@ def _fit_together(estimator: Any, batch: _Batch, given: dict[str, Any]) -> _Foun
 
     @torch.inference_mode()
     def fitted(b: int) -> Any:
-        return quiet._adopt(fits[b].attributes(), X[b], Y[b], {})
+        return _with_intervals(quiet)._adopt(fits[b].attributes(), X[b], Y[b], {})
 
     return [{name: each[name] for name in names if name in each} for each in found], fitted
 
@@ -95,7 +104,7 @@ def _fit(estimator: Any, batch: _Batch, level: float | None, shared: Any) -> tup
     began = time.perf_counter()
     found, fitted = (_fit_together if _batched(estimator) else _fit_alone)(estimator, batch, given)
     seconds = time.perf_counter() - began
-    for b, own in enumerate(found) if level and hasattr(estimator, "confidence_intervals") else ():
+    for b, own in enumerate(found) if level and hasattr(_with_intervals(estimator), "confidence_intervals") else ():
         if len(own["coef_"]) == len(batch.truths[b].coef):
             with suppress(ValueError):  # A fit that cannot give them is still a fit.
                 own["intervals"] = np.asarray(fitted(b).confidence_intervals(batch.X[b], batch.Y[b], level).coef)

@@ -25,7 +25,7 @@ def _lagged_copies(data: StandardizedData) -> dict[int, tuple[int, int]]:
     # Columns that seldom move, as dummies do, match each other at any lag.
     moves = np.mean(np.diff(z[:n_inputs]) != 0, 1) > 1 - _MATCHING_SHARE
     is_source = np.r_[moves & ~few_valued(z[:n_inputs]), [True] * data.n_outputs]
-    for j in range(n_inputs):
+    for j in np.flatnonzero(np.ptp(z[:n_inputs], axis=1)).tolist():
         probed = (np.abs(z[:, -2 : -_LONGEST_LAG - 2 : -1] - z[j, -1]) < tolerance[j]) & is_source[:, None]
         for source, step in np.argwhere(probed).tolist():  # The outputs come last, and so prevail.
             if (

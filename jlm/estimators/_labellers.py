@@ -177,14 +177,14 @@ class Clairvoyant(Labeller):
         self.device = device
 
     def fit(self, X: Any, Y: Any, labels: Any = None) -> Self:
-        """Fit to X (N, Nd) and Y (N, Ny) with the true `labels` (N,)."""
+        """Fit to X (N, Nd) and Y (N, Ny) with the true `labels` (N,). A -1 leaves a gross error out."""
         return self._fit(X, Y, labels=labels)
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, labels: Any = None, **given: Any) -> list[SingleFit]:
         if labels is None:
             raise ValueError("Clairvoyant needs the true labels: call fit(X, Y, labels).")
-        labels = check_labels(labels, X.shape[1])
-        family, data = self._prepare(X, Y, int(labels.max()) + 1)
+        labels = check_labels(labels, X.shape[1], unknown=True)
+        family, data = self._prepare(X, Y, int(labels.max(initial=0)) + 1)
         return self._result(family, data, to_tensor(labels, data.scale.device).repeat(len(X), 1))
 
 

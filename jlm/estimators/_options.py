@@ -25,7 +25,9 @@ from jlm._checks import (
 from jlm._compat import input_model_meant
 from jlm._complex import Numbers, real_covariance, real_form
 from jlm._limits import MAX_INPUT_COMPONENTS, MAX_MOMENTS, MAX_STARTS, check_limit
+from jlm._silence import ignoring
 from jlm._tensors import check_device, to_tensor, usable_device
+from jlm._warnings import FitWarning
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
 from jlm.initializers import STARTS
 from jlm.models import (
@@ -266,6 +268,6 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
 
 def _labels_from(estimator: Any, X: Floats, Y: Floats, rng: np.random.Generator) -> Tensor:
     fresh = seeded_copy(estimator, int(rng.integers(2**31)))
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), ignoring(FitWarning):  # Its doubts are of its own fit, which is only a start.
         fresh.fit(X, Y)
     return fresh.labels_

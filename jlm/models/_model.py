@@ -95,7 +95,7 @@ class JumpLinearModel(Immutable):
         is_complex = any(map(np.iscomplexobj, maps)) or getattr(self.input_model, "_is_complex", False)
         dtype = complex if is_complex else float
         self._set(coef=frozen("coef", self.coef, (3,), "(n_regimes, n_outputs, n_inputs)", True, dtype))
-        n_regimes, n_outputs, n_inputs = self.coef.shape
+        n_regimes, _, n_inputs = self.coef.shape
         check_limit("n_regimes", n_regimes, MAX_SEGMENTS, "Use fewer regimes.")
         if self.intercept is not None:
             self._set(intercept=frozen("intercept", self.intercept, (2,), "(n_regimes, n_outputs)", dtype=dtype))

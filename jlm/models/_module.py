@@ -1,7 +1,7 @@
 """A model as a PyTorch module. See docs/torch.md."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ from jlm.models._parameters import Parameters
 
 _PARTS = ("noise", "tails", "inputs", "switching", "outliers")
 _LEAST_LOGIT = -700.0  # it stands for a probability of zero, and has a gradient that is not NaN
-_TRIAL_ROWS, _AGREEMENT = 64, 1e-6
 
 
 def _real_form(values: Tensor) -> Tensor:
@@ -65,12 +64,6 @@ class JumpModule(nn.Module):
         self.register_buffer(
             "noise_factors", (given.noise_var / family.parameters(vector, data).noise_var).nan_to_num(1.0)
         )
-        rows = model.sample(_TRIAL_ROWS, 0)
-        if not np.allclose(self(rows.X, rows.Y).detach(), model.score_samples(rows.X, rows.Y), _AGREEMENT, _AGREEMENT):
-            raise ValueError(
-                "A module cannot hold this model: its degrees of freedom, its share of outliers or the width of a "
-                "component lies outside the range that a fit allows. Make that less extreme, or rescale the inputs."
-            )
 
     def _engine(self, device: torch.device) -> tuple[ModelFamily, StandardizedData]:
         """The family, and the constants that it reads, with the user's units as the standard ones."""
@@ -83,7 +76,7 @@ class JumpModule(nn.Module):
             units = torch.zeros_like(shape), torch.ones_like(shape)
             data = StandardizedData(rows, real.intercept is not None, *units, shape, units[1][:, :1], None, None)
             family, data = real._family.matching(given, data)
-            self._engines[device] = family, replace(data, input_resolution=None)
+            self._engines[device] = ModelFamily(*cast(Any, [part.unbounded(given) for part in family.parts])), data
         return self._engines[device]
 
     @staticmethod

@@ -88,6 +88,10 @@ class Part(ABC):
         """This part, with whatever an earlier fit chose for it."""
         return self
 
+    def unbounded(self, parameters: Parameters) -> Self:
+        """For a module of this one model: without the limits that keep a search sound, and with its zeros kept."""
+        return self
+
     def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
         """`data` with the constants that an earlier fit took from its own."""
         return data

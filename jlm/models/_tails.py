@@ -212,6 +212,10 @@ class StudentPart(TailsPart):
     name = "student"
     trim = 0.1
     rough: bool = False
+    log_range: tuple[float, float] = _LOG_DOF_RANGE
+
+    def unbounded(self, parameters: Parameters) -> Self:
+        return replace(self, log_range=(-math.inf, math.inf))
 
     def refusals(self) -> Mapping[Trait, str]:
         return {Trait.HARD_LABELS: needs_em('tails="student"')}
@@ -230,7 +234,7 @@ class StudentPart(TailsPart):
         return (block > _LOG_DOF_RANGE[0] + 1e-6) & (block < _LOG_DOF_RANGE[1] - 1e-6)
 
     def law(self, block: Tensor) -> StudentLaw:
-        return StudentLaw(block[:, 0].clamp(*_LOG_DOF_RANGE).exp(), self.rough)
+        return StudentLaw(block[:, 0].clamp(*self.log_range).exp(), self.rough)
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         return parameters.tails.of_kind(StudentLaw).dof.log()

@@ -43,13 +43,17 @@ def _positions(names: np.ndarray) -> np.ndarray:
 def _series(table: Table, x: str, per_estimator: bool = True) -> Iterator[tuple[str, Table]]:
     """The curves along `x`: one for each value of whatever else varies."""
     others = [name for name in ("estimator", "scenario", "snr_db") if name != x.replace("n_samples", "scenario")]
+    cells = set(zip(table["scenario"].tolist(), table["snr_db"].tolist(), strict=True))
+    if x in ("scenario", "n_samples") and len(cells) == len(set(table["scenario"])):
+        others.remove("snr_db")  # Each scenario has one, perhaps its own.
     settings = {name: list(dict.fromkeys(table[name].tolist())) for name in others}
     if not per_estimator and x != "estimator":
         del settings["estimator"]
         table = Table({name: column[_first_of_each(table)] for name, column in table.items()})
     for values in product(*settings.values()):
         chosen = dict(zip(settings, values, strict=True))
-        keep = np.flatnonzero(np.logical_and.reduce([table[name] == value for name, value in chosen.items()]))
+        matches = [table[name] == value for name, value in chosen.items()]
+        keep = np.flatnonzero(np.logical_and.reduce(matches or [np.ones(len(table["x"]), dtype=bool)]))
         if len(keep):
             keep = keep if table["x"].dtype.kind == "U" else keep[table["x"][keep].argsort()]
             shown = {name: value for name, value in chosen.items() if name == "estimator" or len(settings[name]) > 1}

@@ -137,6 +137,7 @@ def test_what_is_not_circular_or_not_in_the_alphabet_warns():
     pilots = two_gains([-1, 1]).sample(25, 0)
     assert not said(pilots.X, pilots.Y)
     assert "Column 0 of X is real" in said(pilots.X.real, pilots.Y)
+    assert "lagged" not in said(X.real + 0j, Y.real)
     assert "conjugate terms" in said(X, Y + 0.05 * DATA.inputs.conj())
     assert "not circular" in said(X, Y + 0.1 * np.exp(0.8j) * np.random.default_rng(1).normal(size=Y.shape))
     assert "another Alphabet" in said(input_model=jlm.Alphabet(1.05 * QPSK))

@@ -42,6 +42,14 @@ def test_each_labels_starts_a_fit_and_is_saved(family, tmp_path):
     assert_array_equal(jlm.load(tmp_path / "model").fit(DATA.X, DATA.Y).coef_, family.coef_)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_start_keeps_its_own_doubts_to_itself():
+    data = jlm.datasets.random_system(2, 1, 2, 200, intercept=True, random_state=0).sample(30, 0)
+    with pytest.raises(jlm.FitWarning, match="offset"):
+        jlm.KSubspaces(random_state=0).fit(data.X, data.Y)
+    assert jlm.JumpRegression(fit_intercept=True, init=jlm.KSubspaces(random_state=0)).fit(data.X, data.Y).converged_
+
+
 def distances(est, data):
     """(K, N) orthogonal ones, by projection."""
     z, bases = np.hstack([data.X, data.Y]), [np.linalg.qr(np.vstack([np.eye(2), own])).Q for own in est.coef_]

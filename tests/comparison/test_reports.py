@@ -107,6 +107,18 @@ def test_joined_studies_pair_only_trials_of_the_same_draws():
         scs.join(run(["oracle"], 0, jlm.datasets.siso_jump(100, random_state=1)))
 
 
+def test_a_model_with_another_number_of_rows_is_another_scenario():
+    few, many = (jlm.compare({n: PAIR["SCS"]}, LINES.model(30), 30, 2, n_samples=n, random_state=0) for n in (50, 60))
+    with pytest.raises(ValueError, match="different scenarios"):
+        few.join(many)
+
+
+def test_models_at_their_own_noise_make_one_curve():
+    models = {slope: jlm.JumpLinearModel([[[1]], [[slope]]], jlm.Noise(0.01, 0.01)) for slope in (2, 3)}
+    ax = jlm.compare({"SCS": jlm.SCS()}, models, n_trials=2, n_samples=60, random_state=0).plot(x="scenario")
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[2, 3]] * 2
+
+
 def test_latex_keeps_text_as_text(tmp_path):
     names = np.array([r"[\input{x}] 5% & $a_b^c$ #~<", "two\nlines"])
     table = jlm.Table(

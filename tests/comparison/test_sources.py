@@ -95,11 +95,11 @@ def test_k_the_rows_and_gross_errors_may_vary():
         return replace(model, outliers=jlm.Outliers(0.1, [0] * 3, [30] * 3)).sample(rng.integers(80, 120), rng)
 
     robust = jlm.JumpRegression("auto", max_regimes=2, outliers=True, input_model="shared")
-    result = study(anything, {"robust": robust}, 30, 3)
+    result = study(anything, {"robust": robust, "oracle": jlm.Clairvoyant()}, 30, 3)
     assert set(result.rows["true_n_regimes"]) == {1, 2}
     assert_array_equal(result.rows["n_regimes"], result.rows["true_n_regimes"])
-    assert result.summary()["misclassification"] < 0.03
-    assert result.summary()["mse_over_crb"] < 3
+    assert (result.summary()["misclassification"] < 0.03).all()
+    assert (result.summary()["mse_over_crb"] < 3).all()
     with pytest.raises(ValueError, match="another shape"):
         result.summary("entry")
 
@@ -121,8 +121,8 @@ def test_the_coverage_is_that_of_single_fits():
         data = BASE.sample(20, np.random.default_rng([0, trial]))
         ends = est.fit(data.X, data.Y).confidence_intervals(data.X, data.Y, 0.5).coef
         covered.append(np.mean((ends[..., 0] < BASE.coef) & (BASE.coef < ends[..., 1])))
-    rows = study(BASE, {"EM": est, "SCS": jlm.SCS(2)}, coverage=0.5).rows
-    assert_array_equal(rows["coverage"], covered + [np.nan] * 6)
+    rows = study(BASE, {"EM": est, "chosen": jlm.RegimeSelector(est, (1, 2)), "SCS": jlm.SCS(2)}, coverage=0.5).rows
+    assert_array_equal(rows["coverage"], covered * 2 + [np.nan] * 6)
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,7 @@ PARTS = {
     "noise by regime": {"noise": jlm.Noise([[0.1, 0.2], [0.3, 0.1]], [[0.2, 0.1], [0.4, 0.5]])},
     "full noise": {"noise": jlm.Noise(0.1, [0.2, 0.3], output_corr=[[1, 0.5], [0.5, 1]])},
     "tails": {"tails": jlm.StudentTails(4)},
+    "nearly Gaussian tails": {"tails": jlm.StudentTails(5000)},
     "outliers": {"outliers": jlm.Outliers(0.2, [0] * 4, [3] * 4)},
     "histogram": {"outliers": jlm.Outliers(0.2, [0] * 4, [3] * 4, [[0.3, 0.7]] * 4)},
     "inputs by regime": {"input_model": jlm.GaussianInputs([[0, 1], [1, 0]], [np.eye(2), [[2, 1], [1, 2]]])},
@@ -59,6 +60,15 @@ def test_it_is_the_model_and_its_gradients_are_right(name):
         for own in module.parameters():
             own += torch.tensor(np.random.default_rng(0).normal(size=own.shape))
     assert_allclose(module.to_model().score_samples(data.X, data.Y), module(data.X, data.Y).detach(), rtol=1e-6)
+
+
+def test_forbidden_moves_and_narrow_components_stay_so():
+    chain = jlm.MarkovSwitching([[0.9, 0.1], [0, 1]], [1, 0])
+    narrow = jlm.MixtureInputs([0.5, 0.5], [[-1e-6], [1e-6]], [[[1e-14]], [[0.0]]])
+    model = jlm.JumpLinearModel([[[1.0]], [[-1.0]]], jlm.Noise(1e-16, 1e-16), switching=chain, input_model=narrow)
+    module, x, y = model.to_torch(), np.full((4, 1), 1e-6), 1e-6 * np.array([1, -1, 1, 1])
+    assert_allclose(module(x, y).sum().item(), model.log_likelihood(x, y), rtol=1e-6)
+    assert module.to_model().switching.transition[1, 0] == 0
 
 
 def test_gaps_sequences_and_groups():
@@ -126,7 +136,7 @@ def test_every_tensor_is_made_on_the_device_of_the_parameters(name):
         (lambda: PLAIN.to_torch()(np.ones((3, 1)), np.ones((3, 2))), "2 columns"),
         (lambda: PLAIN.to_torch()(np.ones((3, 2)) * 1j, np.ones((3, 2))), "complex"),
         (lambda: replace(PLAIN, noise=jlm.Noise(0, 0)).to_torch(), "no density"),
-        (lambda: replace(PLAIN, tails=jlm.StudentTails(1e6)).to_torch(), "cannot hold"),
+        (lambda: PLAIN.to_torch()([[np.inf, 0]], [[0, 0]]), "infinite"),
     ],
 )
 def test_refusals(call, message):

@@ -274,6 +274,7 @@ class MixturePart(InputsPart):
     by_regime: bool = True  # the weights depend on the regime
     held: bool = False  # the M-step leaves it as it is
     gaussian: SharedInputsPart | None = None  # the stand-in, adapted to the data
+    has_floor: bool = True  # under the widths
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -302,6 +303,9 @@ class MixturePart(InputsPart):
     def matching(self, parameters: Parameters) -> Any:
         logits = parameters.inputs.of_kind(MixtureLaw).logits
         return replace(self, components=logits.shape[2], by_regime=logits.shape[1] == self.dims.n_regimes)
+
+    def unbounded(self, parameters: Parameters) -> Self:
+        return replace(self, has_floor=False)
 
     def restore(self, data: StandardizedData, parameters: Parameters) -> StandardizedData:
         return data.with_input_resolution()
@@ -361,7 +365,7 @@ class MixturePart(InputsPart):
         A component that shrank onto tied values would take them as proof that there is no noise.
         """
         resolution = 0 * data.scale[:, : self.dims.n_inputs] if data.input_resolution is None else data.input_resolution
-        return resolution.clamp(min=LEAST_WIDTH)[:, None]
+        return (resolution.clamp(min=LEAST_WIDTH) if self.has_floor else resolution - torch.inf)[:, None]
 
     def law(self, block: Tensor, data: StandardizedData) -> MixtureLaw:
         gaussians, logits = self._unpack(block)
@@ -442,7 +446,7 @@ class MixturePart(InputsPart):
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         law = parameters.inputs.of_kind(MixtureLaw)
         roots = torch.linalg.qr(law.roots.mT, mode="r").R.mT
-        roots = roots * diagonal(roots)[..., None, :].sign()
+        roots = torch.where(diagonal(roots)[..., None, :] < 0, -roots, roots)
         # An entry that lies on its floor goes below it, where no derivative takes it for a free one.
         widths = diagonal(roots).where(diagonal(roots) > (1 + 1e-6) * self._least_width(data), 0.0)
         return self._pack(roots.diagonal_scatter(widths, 0, -2, -1), law.means, law.logits)

@@ -229,6 +229,10 @@ class MarkovPart(SwitchingPart):
     def matching(self, parameters: Parameters) -> Self:
         return replace(self, estimates_start=not parameters.switching.of_kind(MarkovLaw).starts_stationary)
 
+    def unbounded(self, parameters: Parameters) -> Self:
+        allowed = to_numpy(parameters.switching.of_kind(MarkovLaw).log_transition[0].exp() > 0)
+        return replace(self, pattern=TransitionPattern.from_option(allowed, len(allowed), False))
+
     def refusals(self) -> Mapping[Trait, str]:
         return {
             **super().refusals(),
