@@ -9,9 +9,9 @@ from _common import options
 
 import jlm
 
-_, output = options(__doc__)
+quick, output = options(__doc__)
 
-data = jlm.datasets.chessboard(random_state=0).sample(snr_db=20, random_state=1)
+data = jlm.datasets.chessboard(400 if quick else 1_600, random_state=0).sample(snr_db=20, random_state=1)
 new = jlm.datasets.chessboard(16_000, random_state=2).sample(snr_db=20, random_state=3)
 
 for switching in ("independent", "input"):

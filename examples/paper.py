@@ -44,7 +44,7 @@ def save(name, *panels):
     plt.close(figure)
 
 
-lines, board = jlm.datasets.siso_jump(random_state=0), jlm.datasets.chessboard(random_state=0)
+lines, board = jlm.datasets.siso_jump(random_state=0), jlm.datasets.chessboard(320 if quick else 1_600, random_state=0)
 first = study("example1", lines, 4, [20, 25, 30, 35, 40, 45, 50, 60], 10_000)
 second = study("example2", board, 5, [10, 15, 20, 25, 30, 35, 40, 50], 1_000)
 

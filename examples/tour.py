@@ -20,7 +20,8 @@ n_trials, columns = 4 if quick else 200, ("estimator", "snr_db", "mse", "mse_se"
 
 def study(title, estimators, scenario, snr_db):
     """Every estimator sees the same noisy draws."""
-    result = jlm.compare(estimators, scenario, snr_db, n_trials, n_jobs=None if quick else -1, random_state=0)
+    snr_db, n_jobs = (snr_db[-1:], None) if quick else (snr_db, -1)
+    result = jlm.compare(estimators, scenario, snr_db, n_trials, n_jobs=n_jobs, random_state=0)
     summary = result.summary()
     print(f"{title}, {n_trials} trials: MSE of the slopes beside the clairvoyant bound (crb)\n")
     print(jlm.Table({name: summary[name] for name in columns}), end="\n\n")

@@ -100,12 +100,13 @@ def pieces_says(est, exact, plane, X, y, **_):
     assert plane.borders_[0] == pytest.approx([-0.5, 1, 1], abs=0.15)
 
 
-def compare_says(summary, gain, **_):
+def compare_says(summary, study, **_):
     scs, algebraic, local, em, mine = curves(summary, "mse_over_crb")
     assert max(*scs[1:], *em[1:]) < 1.5 < min(*algebraic, *local)
     assert min(mine[:3]) > 10
     assert min(curves(summary, "misclassification")[-1][:2]) > 0.4
-    assert 1.5 < gain.mean() / gain.std(ddof=1) * np.sqrt(len(gain)) < 3
+    paired = study.paired("SCS", "EM")
+    assert 1.5 < paired["difference"][0] / paired["difference_se"][0] < 3
 
 
 def diagnose_says(birds, X, Y, first, second, third, **_):

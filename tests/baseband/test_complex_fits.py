@@ -58,11 +58,18 @@ def test_the_options_serve_complex_data(options, tmp_path):
     seen = np.isfinite(x[:, 0])
     assert np.mean(est.labels_ == DATA.labels, where=seen) > 0.99
     assert np.mean(np.abs(est.inputs_ - DATA.inputs)[seen] ** 2) < DATA.model.noise.input_var
-    assert "j" in est.summary(x, Y, **given).split("Regime 0")[1]
+    if est.method == "em":
+        assert (np.abs(est.coef_ - GAINS) < 4 * est.standard_errors(x, Y, **given).coef).all()
     jlm.save(est, tmp_path / "model")
     for copy in (jlm.load(tmp_path / "model"), pickle.loads(pickle.dumps(est))):
         assert copy.model_ == est.model_
         assert_array_equal(copy.denoise(x, Y, **given), est.denoise(x, Y, **given))
+
+
+def test_the_summary_has_complex_estimates(est):
+    text = est.summary(X, Y)
+    assert text.count(f"{est.coef_[0, 0, 0]:.6g}") == 2  # also beside the ends of the noise ratio
+    assert "circular noise" in text
 
 
 def test_a_study_meets_the_bound_and_resumes(tmp_path):

@@ -22,7 +22,7 @@ LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)
 
 
-SOURCES = {"fixed": HARD, "drawn": lambda snr_db, rng: random_system(3, 1, 2, 60, random_state=rng)}
+SOURCES = {"fixed": HARD, "drawn": lambda snr_db, rng: random_system(3, 1, 2, 60, separation=1, random_state=rng)}
 
 
 def frame(result):
@@ -98,16 +98,17 @@ def test_failures_are_rows_and_their_text_is_no_formula(tmp_path):
 
 @pytest.fixture(scope="module")
 def baseline():
-    return frame(jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0))
+    return frame(jlm.compare({"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=0))
 
 
 def test_results_depend_on_neither_batch_nor_company(baseline):
-    estimators = {"other": jlm.LocalKMeans(3), "EM": jlm.JumpRegression(3)}
+    estimators = {"other": jlm.LocalKMeans(3), "EM": jlm.JumpRegression(3, input_model="shared")}
     rows = frame(jlm.compare(estimators, SOURCES, [30, 25], 6, random_state=0, batch_size=4))
     assert_same(rows.query("estimator == 'EM' and snr_db == 25"), baseline)
-    assert_same(frame(jlm.compare({"EM": OneByOne(3)}, SOURCES, 25, 6, random_state=0)), baseline)
+    assert_same(frame(jlm.compare({"EM": OneByOne(3, input_model="shared")}, SOURCES, 25, 6, random_state=0)), baseline)
     assert not np.allclose(
-        jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=1).rows["mse"], baseline.mse
+        jlm.compare({"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=1).rows["mse"],
+        baseline.mse,
     )
 
 
@@ -136,7 +137,17 @@ def test_a_batch_gives_what_single_fits_give(est):
 
 def test_workers(baseline):
     assert_same(
-        frame(jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=2)),
+        frame(
+            jlm.compare(
+                {"EM": jlm.JumpRegression(3, input_model="shared")},
+                SOURCES,
+                25,
+                6,
+                random_state=0,
+                batch_size=2,
+                n_jobs=2,
+            )
+        ),
         baseline,
     )
 
@@ -146,23 +157,24 @@ def test_a_dask_cluster(baseline):
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1, "threads_per_worker": 2}
     with LocalCluster(**local) as cluster, Client(cluster), get_task_stream() as tasks, joblib.parallel_config("dask"):
-        result = jlm.compare({"EM": jlm.JumpRegression(3)}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=-1)
+        result = jlm.compare(
+            {"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=-1
+        )
     assert tasks.data
     assert_same(frame(result), baseline)
 
 
-@pytest.mark.parametrize("is_drawn", [False, True])
-def test_a_study_killed_midway_resumes_with_nothing_lost(is_drawn, tmp_path, monkeypatch):
+def test_a_study_killed_midway_resumes_with_nothing_lost(tmp_path, monkeypatch):
     path, arguments = (
         tmp_path / "study",
-        "{'SCS': jlm.SCS(2)}, jlm.datasets.siso_jump(100, random_state=0)" + ".model(20)" * is_drawn + ", [20, 30], 20",
+        "{'SCS': jlm.SCS(2)}, {'fixed': design, 'drawn': design.model(20)}, 30, 20",
     )
     script = f"""
         import os, signal, sys, jlm
-        solve, calls = jlm.SCS._solve, []
+        solve, calls, design = jlm.SCS._solve, [], jlm.datasets.siso_jump(100, random_state=0)
         def dying(*args):
             calls.append(1)
-            return os.kill(os.getpid(), signal.SIGKILL) if len(calls) == 4 else solve(*args)
+            return os.kill(os.getpid(), signal.SIGKILL) if len(calls) == 7 else solve(*args)
         jlm.SCS._solve = dying
         jlm.compare({arguments}, batch_size=5, checkpoint=sys.argv[1])
     """
@@ -174,9 +186,9 @@ def test_a_study_killed_midway_resumes_with_nothing_lost(is_drawn, tmp_path, mon
     fitted, solve = [], jlm.SCS._solve
     monkeypatch.setattr(jlm.SCS, "_solve", lambda est, X, *rest: fitted.append(len(X)) or solve(est, X, *rest))
     design = siso_jump(100, random_state=0)
-    study = {"SCS": jlm.SCS(2)}, design.model(20) if is_drawn else design, [20, 30], 20
+    study = {"SCS": jlm.SCS(2)}, {"fixed": design, "drawn": design.model(20)}, 30, 20
     resumed, again = (jlm.compare(*study, batch_size=7, checkpoint=path) for _ in range(2))
-    assert sum(fitted) == 40 - 15
+    assert sum(fitted) == 40 - 30
     assert frame(resumed).equals(frame(again))
     assert_same(frame(resumed), frame(jlm.compare(*study, random_state=resumed.seed)))
 
