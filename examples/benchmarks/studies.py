@@ -17,7 +17,7 @@ def fresh(snr_db, rng):
 
 
 def repeated():
-    """1,200 studies of 100 trials, each trial with new slopes, inputs and labels: SCS against the oracle, at 20 dB"""
+    """400 studies of 100 trials, each trial with new slopes, inputs and labels: SCS against the oracle, at 20 dB"""
 
     def study(seed):
         result = jlm.compare(ESTIMATORS, fresh, 20, 100, random_state=seed, verbose=False)
@@ -28,7 +28,7 @@ def repeated():
         ]
 
     for column, (means, errors, differences, low, high) in zip(
-        COLUMNS, each_seed(study, 1_200).transpose(1, 2, 0), strict=True
+        COLUMNS, each_seed(study, 400).transpose(1, 2, 0), strict=True
     ):
         stated = np.sqrt(np.mean(errors**2)) / means.std(ddof=1)
         covered = np.mean((low < differences.mean()) & (differences.mean() < high))
