@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from jlm._complex import Numbers, real_covariance
+from jlm._complex import Numbers, real_maps
 from jlm._limits import MAX_COLUMNS, MAX_ERROR_COLUMNS, MAX_REGIMES, MAX_WEIGHT, check_limit
 from jlm._warnings import warn
 
@@ -45,6 +45,11 @@ def check_fraction(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
     return float(value)
+
+
+def check_snr(snr_db: Any) -> None:
+    if not isinstance(snr_db, Real) or not float(snr_db) > -1000:
+        raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {snr_db!r}.")
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -300,7 +305,7 @@ def check_error_cov(
     if cov.ndim == 2:
         return variances[..., None] * np.eye(n_columns)
     unit = np.sqrt(np.where(variances > 0, variances, np.finfo(float).tiny ** 0.5))[..., None]
-    correlation = (2 * real_covariance(cov / unit / unit.mT) if dtype is complex else cov / unit / unit.mT).clip(-2, 2)
+    correlation = (real_maps(cov / unit / unit.mT) if dtype is complex else cov / unit / unit.mT).clip(-2, 2)
     wrong = (np.abs(correlation - correlation.mT).max((1, 2)) > 1e-6) | (np.linalg.eigvalsh(correlation)[:, 0] < -1e-9)
     if wrong.any():
         raise ValueError(

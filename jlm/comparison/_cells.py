@@ -49,7 +49,7 @@ def _arrays(lists: Iterable[Any], shape: tuple[int, ...], dtype: type) -> Number
     return np.array(rows).view(dtype).reshape(len(rows), *shape)
 
 
-def as_columns(rows: list[Row], source: Any, seed: int) -> Table:
+def trial_table(rows: list[Row], source: Any, seed: int) -> Table:
     """Those of `BLANK`, and of the truth. The entries of Θ have columns only if it has one shape in all trials."""
     columns = {
         name: np.array([row.get(name, blank) for row in rows]) for name, blank in BLANK.items() if blank is not None

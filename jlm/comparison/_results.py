@@ -11,7 +11,7 @@ from jlm import crb
 from jlm._checks import Floats, check_fraction, check_option
 from jlm._complex import Numbers
 from jlm._text import PathLike, Table
-from jlm.comparison._cells import Cell, as_columns, joined, mean, partial_note, ratio, stacked, with_design
+from jlm.comparison._cells import Cell, joined, mean, partial_note, ratio, stacked, trial_table, with_design
 from jlm.comparison._contrasts import paired_difference, roc
 from jlm.comparison._fingerprint import fingerprint
 from jlm.comparison._scoring import BLANK, Row
@@ -55,7 +55,7 @@ class Comparison:
 
     def __init__(self, results: dict[Cell, list[Row]], scenarios: dict[str, Any], seed: int) -> None:
         self.scenarios, self.seed = scenarios, seed
-        self._cells = {cell: as_columns(rows, scenarios[cell[1]], seed) for cell, rows in results.items()}
+        self._cells = {cell: trial_table(rows, scenarios[cell[1]], seed) for cell, rows in results.items()}
         self._bounds: dict[tuple[str, str, float], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from jlm._checks import Seed, as_floats, as_generator, check_count, check_fraction
+from jlm._checks import Seed, as_floats, as_generator, check_count, check_fraction, check_snr
 from jlm._progress import progress_bar
 from jlm._text import PathLike
 from jlm._warnings import warn
@@ -74,8 +74,7 @@ def _levels(snr_db: Any, source: Any) -> list[float]:
     if not levels or len(set(levels)) < len(levels):
         raise ValueError(f"snr_db must hold one or more different values, got {snr_db!r}.")
     for level in levels:
-        if not level > -1000:
-            raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {level!r}.")
+        check_snr(level)
         if isinstance(source, ModelDraws):
             source.at(level)
     return levels

@@ -156,6 +156,23 @@ class Part(ABC):
         return iter(())
 
 
+class EmptyBlock:
+    """Comes before the base class of a part that has nothing to estimate."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return 1, 0
+
+    def initial(self, labelled: LabelStatistics) -> Tensor:
+        return labelled.counts[:, :0]
+
+    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
+        return parameters.coef[:, :0]
+
+    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        return block
+
+
 class PublicPart(Immutable, ABC):
     """A part as users build and read it."""
 

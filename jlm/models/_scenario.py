@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from jlm._checks import (
     check_labels,
     check_nonnegative,
     check_option,
+    check_snr,
     frozen,
 )
 from jlm._complex import Numbers, real_form
@@ -88,8 +88,7 @@ class Scenario(Immutable):
 
     def noise(self, snr_db: float) -> Noise:
         """The noise at which (Σ‖d‖² + Σ‖Θd + b‖²) / (N (Nd σe² + Ny σw²)) is `snr_db`; inf for none."""
-        if not isinstance(snr_db, Real) or not snr_db > -1000:
-            raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {snr_db!r}.")
+        check_snr(snr_db)
         _, n_outputs, n_inputs = self.coef.shape
         power = np.vdot(self._signal, self._signal).real / self.n_samples
         output_var = power * 10 ** (-snr_db / 10) / (n_inputs * self.noise_ratio + n_outputs)

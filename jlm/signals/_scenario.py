@@ -2,12 +2,11 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_labels, check_nonnegative, frozen
+from jlm._checks import Floats, Ints, Seed, as_columns, as_generator, check_labels, check_nonnegative, check_snr, frozen
 from jlm.dynamics import check_sequences, lagged
 from jlm.models import Data, Immutable, JumpLinearModel, Noise, Scenario
 from jlm.signals._response import response
@@ -89,8 +88,7 @@ class DynamicScenario(Immutable):
 
     def noise(self, snr_db: float) -> Noise:
         """The noise at which (Σ‖u‖² + Σ‖y‖²) / (N (Nu σe² + Ny σw²)) is `snr_db`, for the noise-free u and y."""
-        if not isinstance(snr_db, Real) or not snr_db > -1000:
-            raise ValueError(f"snr_db must be a number of decibels, or inf for no noise, got {snr_db!r}.")
+        check_snr(snr_db)
         power = np.vdot(self._signal, self._signal) / self.n_samples
         output_var = power * 10 ** (-snr_db / 10) / (self.inputs.shape[1] * self.noise_ratio + self.coef.shape[1])
         return Noise(self.noise_ratio * output_var, output_var)

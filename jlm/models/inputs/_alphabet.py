@@ -15,8 +15,7 @@ from jlm._limits import MAX_SYMBOLS, check_limit
 from jlm.data import StandardizedData
 from jlm.models._laws import InputLaw
 from jlm.models._options import Dimensions, Trait, needs_em
-from jlm.models._parameters import Parameters
-from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models._part import EmptyBlock
 from jlm.models.inputs._base import Inputs, InputsPart
 from jlm.models.inputs._gaussian import GaussianInputs
 from jlm.models.inputs._mixture import MixtureInputs
@@ -108,7 +107,7 @@ class Alphabet(Inputs):
 
 
 @dataclass(frozen=True, eq=False)
-class AlphabetPart(InputsPart):
+class AlphabetPart(EmptyBlock, InputsPart):
     """It is always known, and so an empty block."""
 
     name = "alphabet"
@@ -137,18 +136,5 @@ class AlphabetPart(InputsPart):
     def n_components(self) -> int:
         return len(self.symbols)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, 0
-
     def law(self, block: Tensor, data: StandardizedData) -> Any:
         return None  # The family puts that of `known` in its place.
-
-    def initial(self, labelled: LabelStatistics) -> Tensor:
-        return labelled.counts[:, :0]
-
-    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        return parameters.coef[:, :0]
-
-    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return block

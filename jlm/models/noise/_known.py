@@ -11,27 +11,13 @@ from jlm._checks import Floats
 from jlm._tensors import to_tensor
 from jlm.data import StandardizedData
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
-from jlm.models._parameters import Parameters
-from jlm.models._statistics import LabelStatistics, Statistics
+from jlm.models._part import EmptyBlock
 from jlm.models.noise._base import NoisePart
 
 
 @dataclass(frozen=True, eq=False)
-class _FixedNoisePart(NoisePart):
+class _FixedNoisePart(EmptyBlock, NoisePart):
     is_estimated = False
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return 1, 0
-
-    def initial(self, labelled: LabelStatistics) -> Tensor:
-        return labelled.counts[:, :0]
-
-    def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
-        return parameters.coef[:, :0]
-
-    def m_step(self, block: Tensor, statistics: Statistics) -> Tensor:
-        return block
 
 
 @dataclass(frozen=True, eq=False)
