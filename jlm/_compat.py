@@ -22,6 +22,7 @@ ADDED_PARAMETERS = {
     "initial": "stationary",
     "shared_coef": None,
     "coef_pattern": None,
+    "noise_power": 0.0,
 }
 FIRST_INPUT_MODEL = "shared"  # its default, which its checkpoints leave out of their fingerprints
 _FIRST_DEFAULTS_HOLD = ContextVar("first_defaults_hold", default=False)

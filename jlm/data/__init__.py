@@ -2,6 +2,7 @@
 
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples, pairwise_products
+from jlm.data._signal_sizes import SignalSizes, rough_precisions
 from jlm.data._standardize import column_name, standardize
 from jlm.data._standardized import LEAST_WIDTH, StandardizedData
 from jlm.data._ties import with_ties
@@ -10,9 +11,11 @@ __all__ = [
     "LEAST_WIDTH",
     "NoiseRatio",
     "Samples",
+    "SignalSizes",
     "StandardizedData",
     "column_name",
     "pairwise_products",
+    "rough_precisions",
     "standardize",
     "with_ties",
 ]

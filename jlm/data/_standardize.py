@@ -14,6 +14,7 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import CPU, circular, diagonal, eigh, slices, to_numpy, to_tensor
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples
+from jlm.data._signal_sizes import SignalSizes, precise_mean
 from jlm.data._standardized import LEAST_WIDTH, StandardizedData, complete_rows, restricted
 
 _ROUNDING = 1e-14  # a column whose deviation is this fraction of its size is constant
@@ -37,6 +38,7 @@ def standardize(
     noise_ratio: NoiseRatio = _EQUAL_NOISE,
     noise_var: Floats | None = None,
     per_channel: bool = False,
+    noise_power: float = 0.0,
     trim: float = 0.0,
     outliers: bool = False,
     first: np.ndarray | None = None,
@@ -53,7 +55,8 @@ def standardize(
     `noise_ratio` between inputs and outputs, or `per_channel`, isotropic in standard units. With a share of rows to
     `trim`, the units are medians and robust deviations, and with `outliers` those give their background too.
     An intercept lets the columns be `centred`. For `least_squares`, the inputs may be all but collinear.
-    If the data `is_complex`, everything is given in its real form.
+    With a `noise_power`, the variances and their ratio are those at a true value of 1. If the data `is_complex`,
+    everything is given in its real form.
     """
     samples = Samples.from_arrays(X, Y, first, weight, labels, device, errors, groups)
     z, n_inputs = samples.z[:, :-1], samples.n_inputs
@@ -75,6 +78,8 @@ def standardize(
             start_weight = restricted(start_weight, (distance <= _GROSS_CELL * spread[..., None]).all(1), n_inputs)
 
     center = middle if intercept and centred else torch.zeros_like(middle)
+    if noise_power and intercept and centred:
+        center = precise_mean(samples, noise_power)
     size = pooled(middle)
     scale = spread if intercept else spread.hypot(size)
     scale = torch.where(scale > _ROUNDING * size, scale, size)
@@ -95,10 +100,16 @@ def standardize(
         width = torch.where(spread > 0, spread / scale, 1.0)
         background = torch.stack([middle, _BACKGROUND_WIDTH * width], 1)
         background[:, 1, constant] = _CONSTANT_BIN / math.pi
+    sizes, noise_scale = None, scale
+    if noise_power:
+        sizes = SignalSizes.measured(samples, -center / scale)
+        noise_scale = scale / (sizes.typical * scale) ** noise_power
+        if not per_channel:
+            sizes = sizes.tied([n_inputs, Y.shape[2]] if noise_ratio.estimated else [samples.n_columns], scale)
     if noise_var is None:
-        shape = _noise_shape(scale, noise_ratio, n_inputs, per_channel)
+        shape = _noise_shape(noise_scale, noise_ratio, n_inputs, per_channel)
     else:
-        shape = to_tensor(noise_var, device) / scale.square()
+        shape = to_tensor(noise_var, device) / noise_scale.square()
     if samples.errors is not None:
         samples = replace(samples, errors=samples.errors / (scale[:, None] * scale[..., None])[..., None])
     unit = torch.full_like(scale[:, :1], 1.0 if weight is None else min(1.0, weight[weight > 0].mean()))
@@ -108,6 +119,7 @@ def standardize(
         *constants,
         constant_inputs=constant,
         typical_errors=samples.typical_errors(),
+        signal_sizes=sizes and sizes.table,
         is_complex=is_complex,
     )
     if not outliers:

@@ -38,6 +38,7 @@ class StandardizedData:
     rounding_step: Tensor | None = None  # (B, Ny) of the outputs that have a floor, or 0 if they are not rounded
     narrowest_bin: Tensor | None = None  # (B, P) with a background: a histogram with finer ones would gain from ties
     repeated_share: Tensor | None = None  # (B, 1) of the weight, on the `n_terms` rows that are repeated most
+    signal_sizes: Tensor | None = None  # (B, 4, P) the table of `SignalSizes`, if the noise grows with the signal
     is_complex: bool = False  # the columns are the real form of complex ones, whose two parts have one scale
 
     @property
@@ -79,6 +80,11 @@ class StandardizedData:
     @property
     def has_noisy_inputs(self) -> bool:
         return any(v[:, : self.n_inputs].any() for v in (self.noise_shape, self.typical_errors) if v is not None)
+
+    @property
+    def rows_differ(self) -> bool:
+        """Each row has a noise of its own, which makes it many times dearer."""
+        return self.samples.errors is not None or self.signal_sizes is not None
 
     @property
     def full_start_weight(self) -> Tensor:

@@ -11,7 +11,7 @@ from scipy.special import chdtri, fdtrc
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, join, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import Parameters, spans
+from jlm.models import Parameters, row_noise, spans
 
 FEW_VALUES = 8  # a column with no more than these, each repeated, is a setting and not a measurement
 _SEED_ROWS = 1_024
@@ -132,8 +132,8 @@ class Residuals:
             if not len(own := rows[labels == k]):
                 continue
             cov, points = noise[k % len(noise)], z[own, :-1]
-            if samples.errors is not None:
-                cov = cov + to_numpy(samples.errors[0])[..., own].transpose(2, 0, 1)
+            if data.rows_differ:
+                cov = to_numpy(row_noise(parameters, samples.rows(to_tensor(own, samples.z.device)))[0, k])
             normal = np.concatenate([-coef[k], np.eye(data.n_outputs)], 1)
             white = _inverse_root(normal @ cov @ normal.T)
             values = _each(white, points @ normal.T - offsets[k])

@@ -119,7 +119,8 @@ class Lagged:
             labels = check_labels(labels, n_steps, model.n_regimes)
         else:
             labels = np.zeros(n_steps, dtype=np.int64) if by_row else law._sample(uniform, first)
-        roots, odds = model._noise_roots()[:, model.n_inputs :, model.n_inputs :], None
+        roots, odds = model.noise._coefficient_roots(*model._dims[1:], model.n_regimes), None
+        roots = roots[:, model.n_inputs :, model.n_inputs :]
         offset = np.zeros(coef.shape[:2]) if model.intercept is None else model.intercept
         shocks = rng.standard_normal((n_steps, model.n_outputs)) * (bool(noise) and not likeliest)
         if model.tails is not None:
@@ -132,7 +133,10 @@ class Lagged:
                 labels[t] = odds.argmax() if likeliest else draw(odds, uniform[t : t + 1])[0]
                 odds = odds if likeliest else np.eye(model.n_regimes)[labels[t : t + 1]]
             k = labels[t]
-            y[depth + t] = coef[k] @ row + offset[k] + roots[k % len(roots)] @ shocks[t]
+            mean, shock = coef[k] @ row + offset[k], roots[k % len(roots)] @ shocks[t]
+            if model.noise.power:
+                shock *= model.noise._deviation_factors(row[None], mean[None])[0, model.n_inputs :]
+            y[depth + t] = mean + shock
             if np.abs(y[depth + t]).max() > _DIVERGED:
                 raise ValueError(f"The simulation diverged at step {t}: the model is unstable. Simulate fewer steps.")
         return y[depth:], labels

@@ -27,7 +27,7 @@ from jlm.search import fit_orders
 _OF_THE_MODEL = (
     *("n_regimes", "max_regimes", "fit_intercept", "shared_coef", "coef_pattern", "noise", "noise_ratio", "tails"),
     *("input_model", "n_input_components", "switching", "gate", "initial", "weight_prior", "outliers", "missing"),
-    *("method", "transition_pattern"),
+    *("method", "transition_pattern", "noise_power"),
 )
 
 
@@ -47,6 +47,8 @@ class JumpRegression(UncertainEstimator):
     noise : "shared", "per_regime", "per_channel" (one variance for each column; `noise_ratio` then only says
         which are exact), "full" or "per_regime_full" (correlated outputs), or a known `Noise`. With `error_cov`
         it is the outputs' intrinsic scatter, and may be "none".
+    noise_power : each column's noise deviation goes with the size of its true value to this power: 1 is a constant
+        percentage, and "auto" estimates it. `noise_ratio` is then that at true values of 1.
     tails : "gaussian", or "student" for rows of uneven quality, with estimated degrees of freedom.
     input_model : the distribution of the true inputs. "mixture" learns it, as Gaussian components whose weights
         may depend on the regime. "shared" is one Gaussian, and "per_regime" one for each regime. "auto" takes a
@@ -101,6 +103,7 @@ class JumpRegression(UncertainEstimator):
         fit_intercept: bool = False,
         noise_ratio: Any = 1.0,
         noise: str | Noise = "shared",
+        noise_power: float | str = 0.0,
         tails: str | StudentTails = "gaussian",
         input_model: Any = "auto",
         n_input_components: int | str = "auto",
@@ -127,6 +130,7 @@ class JumpRegression(UncertainEstimator):
         self.fit_intercept = fit_intercept
         self.noise_ratio = noise_ratio
         self.noise = noise
+        self.noise_power = noise_power
         self.tails = tails
         self.input_model = input_model
         self.n_input_components = n_input_components

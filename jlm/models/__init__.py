@@ -4,10 +4,11 @@ from jlm.models._components import Components
 from jlm.models._conditional import Conditional, given_inputs, log_conditional
 from jlm.models._constraints import Constraints, shared_terms, toeplitz_pattern
 from jlm.models._decoding import decide, decode, switch_probabilities
-from jlm.models._densities import component_log_densities
 from jlm.models._design_density import design_density
 from jlm.models._family import ModelFamily
+from jlm.models._growth import Growth
 from jlm.models._inference import (
+    component_log_densities,
     far_rows,
     input_posteriors,
     log_densities,
@@ -15,6 +16,7 @@ from jlm.models._inference import (
     log_evidence,
     output_residuals,
     responsibilities,
+    row_noise,
     spans,
     split_densities,
     within_labels,
@@ -73,6 +75,7 @@ __all__ = [
     "Dimensions",
     "GaussianInputs",
     "GaussianLaw",
+    "Growth",
     "Immutable",
     "IndependentSwitching",
     "InputSwitching",
@@ -130,6 +133,7 @@ __all__ = [
     "regime_rule",
     "region_terms",
     "responsibilities",
+    "row_noise",
     "shared_terms",
     "spans",
     "split_densities",

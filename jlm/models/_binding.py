@@ -41,7 +41,7 @@ def bind(
         None if groups is None else check_groups(groups, len(X), weight),
     )
     samples = Samples.from_arrays(X[None], Y[None], first, weight, None, device, error_cov, groups)
-    parameters = replace(model._parameters(device), typical_errors=samples.typical_errors())
+    parameters = model._parameters(device).for_rows(samples)
     if not has_outputs:  # Their noise does not matter then, and may be none.
         variances = parameters.noise_var.clone()
         variances[..., real.n_inputs :] += variances[..., real.n_inputs :] == 0

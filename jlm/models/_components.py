@@ -13,13 +13,14 @@ from jlm._tensors import cholesky, diagonal, eye, invert_lower, rows_adjacent, s
 from jlm.data import Samples
 
 HALF_LOG_2PI = math.log(2 * math.pi) / 2
+_OWN = ("coef", "intercept", "mean", "root", "noise", "log_weight", "growth")  # the fields that each component has
 
 
 class Whitening(NamedTuple):
     """Each component's Gaussian for z = [x; y], factored as p(x) p(y | x).
 
     Forming the covariance A Σ Aᵀ + noise would round the noise away at high SNR. The two factors keep it.
-    Under error bars every row has its own, on a further axis after C.
+    Under error bars or growing noise every row has its own, on a further axis after C.
     """
 
     transform: Tensor  # (M, C, P + 1, P + 1) takes [z; 1] to [u; 1], u standard normal
@@ -41,6 +42,7 @@ class Components:
     log_weight: Tensor | None  # (M, C, 1) within the regime
     typical_errors: Tensor | None = None  # (M or 1, P) variances that stand for the rows' error bars in `whitening`
     error_factor: Tensor | None = None  # (M, C, 1, 1) on the covariance of those error bars
+    growth: Tensor | None = None  # (M, C, 5, P) the table of a `Growth`, whose factors `whitening` leaves out
 
     def with_noise_scales(self, factors: Tensor, log_weights: Tensor) -> Self:
         """Component c·Q + q is component c with all its errors' variances times the (M, Q) factors[:, q]."""
@@ -59,6 +61,7 @@ class Components:
             log_weight[..., None] + (0.0 if self.log_weight is None else each(self.log_weight)),
             self.typical_errors,
             factor,
+            None if self.growth is None else each(self.growth),
         )
 
     def at(self, places: Tensor) -> Self:
@@ -70,8 +73,7 @@ class Components:
                 return values
             return values.expand(len(places), *values.shape[1:])[members, places]
 
-        fields = ("coef", "intercept", "mean", "root", "noise", "log_weight")
-        return replace(self, **{name: each(getattr(self, name)) for name in fields})
+        return replace(self, **{name: each(getattr(self, name)) for name in _OWN})
 
     def side_by_side(self, n_members: int) -> Self:
         """The components of each M / `n_members` consecutive models, as those of one model."""
@@ -81,12 +83,19 @@ class Components:
                 return None
             return values.expand(*self.coef.shape[:2], *values.shape[2:]).unflatten(0, (n_members, -1)).flatten(1, 2)
 
-        return type(self)(*map(each, (self.coef, self.intercept, self.mean, self.root, self.noise, self.log_weight)))
+        return type(self)(**{name: each(getattr(self, name)) for name in _OWN})
 
-    def with_errors(self, errors: Tensor) -> Tensor:
-        """The (M, C, n, P, P) covariance of the noise and of (B, n, P, P) error bars together."""
+    def with_errors(self, errors: Tensor | None, log_factors: Tensor | None = None) -> Tensor:
+        """The (M, C, n, P, P) covariance of the noise and of (B, n, P, P) error bars together.
+
+        The noise's variances are multiplied by the (M, C, n, P) factors.
+        """
+        noise = self.noise[:, :, None]
+        if log_factors is not None:
+            deviations = (log_factors / 2).exp()
+            noise = noise * deviations[..., None] * deviations[..., None, :]
         factor = 1.0 if self.error_factor is None else self.error_factor[:, :, None]
-        return self.noise[:, :, None] + errors[:, None] * factor
+        return noise if errors is None else noise + errors[:, None] * factor
 
     @cached_property
     def whitening(self) -> Whitening:
@@ -121,13 +130,12 @@ class Components:
     def _weighed(self, log_peak: Tensor) -> Tensor:
         return log_peak if self.log_weight is None else log_peak + self.log_weight
 
-    def row_whitening(self, rows: Samples) -> Whitening:
-        """For rows with error bars, which may tie the noise of x to that of y. `log_peak` is (M, C, n).
+    def row_whitening(self, rows: Samples, noise: Tensor) -> Whitening:
+        """For rows with an (M, C, n, P, P) `noise` each, which may tie that of x to that of y. `log_peak` is (M, C, n).
 
         A missing cell has a row and a column of zeros in the transform. See "Error bars" in docs/noise.md.
         """
-        assert rows.errors is not None
-        n_inputs, noise = rows.n_inputs, self.with_errors(rows.errors.movedim(3, 1))
+        n_inputs = rows.n_inputs
         coef, mean, cov = (part[:, :, None] for part in (self.coef, self.mean, times(self.root, self.root.mT)))
         x, y = slice(n_inputs), slice(n_inputs, rows.n_columns)
         seen = None if rows.missing is None else (~rows.missing).double().mT[:, None, ..., None]

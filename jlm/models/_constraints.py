@@ -176,7 +176,7 @@ class Constraints:
 
 
 def kronecker(left: Tensor, right: Tensor) -> Tensor:
-    """Of batches of square matrices."""
+    """Of batches of matrices."""
     return (left[..., :, None, :, None] * right[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 

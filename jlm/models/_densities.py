@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -14,19 +15,17 @@ from torch.nn.functional import pad
 
 from jlm._tensors import (
     CHUNK,
-    TINY,
     diagonal,
     one_hot,
     slices,
     split_identity,
-    times_each,
     times_rows,
     to_numpy,
     to_tensor,
 )
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components, Whitening
-from jlm.models._laws import Density, TailLaw
+from jlm.models._laws import Density
 from jlm.models._scores import Scores, Tally
 
 # On standardised data the product form loses eps · |transform|² of each log-density: 2e-11 at this bound.
@@ -44,6 +43,7 @@ _PIECE = 3 * CHUNK  # elements: every piece pays again for the components' own m
 class Gaussians(ABC):
     """C Gaussian components on n rows."""
 
+    by_row: ClassVar[bool] = False  # each row has its own whitening, and its own moments until they are `reduced`
     whitening: Whitening
     log_peak: Tensor  # (M, C, n or 1) the log-density at u = 0
 
@@ -191,77 +191,6 @@ class Residuals(Gaussians):
         if self._patterns is not None and self._patterns.shape[1] > 1:
             cov = cov @ self._patterns[:, None, None]
         return self.rows.x[:, None] - to_noise.mT @ self._u[:, :, :-1], cov
-
-
-class RowByRow(Gaussians):
-    """For error bars, which give each row a covariance of its own. Its moments keep an axis for the rows."""
-
-    def __init__(self, components: Components, rows: Samples) -> None:
-        super().__init__(components, rows)
-        self.whitening = components.row_whitening(rows)
-        self.log_peak = self.whitening.log_peak
-        self._u = times_each(self.whitening.transform, rows.z.mT[:, None, ..., None])[..., 0]  # (M, C, n, P + 1)
-
-    @classmethod
-    def row_cost(cls, n_components: int, rows: Samples) -> int:
-        return n_components * rows.n_columns
-
-    def whitened(self) -> Tensor:
-        return self._u.mT
-
-    def squares(self, entries: slice) -> Tensor:
-        return self._u[..., entries].square().sum(3)
-
-    def moments(self, weights: Tensor, gap_weights: Tensor | None = None) -> Tensor:
-        moments = (self._u * weights[..., None])[..., None] * self._u[..., None, :]
-        if self.rows.missing is not None:
-            weights = weights if gap_weights is None else gap_weights
-            diagonal(moments)[..., :-1] += self.rows.missing.mT[:, None] * weights[..., None]
-        return moments
-
-    def tally(self, weights: Tensor) -> Tally:
-        return Tally(*self.reduced(self.moments(weights)))
-
-    def reduced(self, moments: Tensor) -> tuple[Tensor, Scores]:
-        scores, outputs = Scores.of_moments(self.whitening, moments, times_each), slice(self.rows.n_inputs, -1)
-        # α is the geometric mean of the row's precisions, so that no output's units decide it.
-        precisions = diagonal(self.whitening.transform)[..., outputs].square()
-        seen = (precisions > 0).sum(3)
-        alpha = (precisions.where(precisions > 0, 1.0).log().sum(3) / seen.clamp(min=1)).exp() * (seen > 0) + TINY
-        scores = scores._replace(regressors=scores.regressors * alpha[..., None, None])
-        return moments.sum(2), scores.map(lambda each: each.sum(2))
-
-    def expected_inputs(self) -> Tensor:
-        return self.components.mean + times_each(self.whitening.gain, self._u[..., :-1, None])[..., 0].mT
-
-    def input_posterior(self) -> tuple[Tensor, Tensor]:
-        """As that of `Residuals`."""
-        assert self.rows.errors is not None
-        noise = self.components.with_errors(self.rows.errors.movedim(3, 1))[..., : self.rows.n_inputs]
-        to_noise = times_each(self.whitening.transform[..., :-1, :-1], noise)
-        mean = self.rows.x[:, None] - times_each(to_noise.mT, self._u[..., :-1, None])[..., 0].mT
-        return mean, times_each(self.whitening.gain, to_noise).movedim(2, 4)
-
-
-def gaussians_for(rows: Samples, standardized: bool, n_components: int) -> type[Gaussians]:
-    """The fastest way that is exact for these rows. `Products` must also suit the components."""
-    if rows.errors is not None:
-        return RowByRow
-    return Products if standardized and rows.missing is None and rows.products_pay(n_components) else Residuals
-
-
-def component_log_densities(components: Components, tails: TailLaw, n_scales: int, rows: Samples) -> Tensor:
-    """(M, C, n) on rows in standard units. Each of their B data sets serves M / B consecutive models."""
-    n_members = len(components.coef)
-    if tails.is_gaussian:  # As components of one model they need no copies of their rows.
-        components = components.side_by_side(rows.n_sets)
-    else:
-        rows = rows.sets(torch.arange(n_members, device=rows.z.device) // (n_members // rows.n_sets))
-    gaussians = tails.split(components, n_scales)
-    kind = gaussians_for(rows, True, gaussians.coef.shape[1])
-    if kind is Products and not Products.suits(gaussians):
-        kind = Residuals
-    return tails.density(kind(gaussians, rows), n_scales).log_density.reshape(n_members, -1, rows.n_rows)
 
 
 def _apply(maps: Tensor, rows: Tensor) -> Tensor:

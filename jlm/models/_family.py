@@ -14,8 +14,8 @@ from torch import Tensor
 from jlm._checks import check_option
 from jlm._tensors import to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models._densities import gaussians_for
 from jlm.models._imputed import Imputed
+from jlm.models._inference import gaussians_for
 from jlm.models._options import Dimensions, ModelOptions
 from jlm.models._outliers import CauchyPart, Outliers, OutliersPart
 from jlm.models._parameters import Parameters
@@ -23,7 +23,7 @@ from jlm.models._part import COLLAPSED, Part
 from jlm.models._regimes import RegimesPart
 from jlm.models._tails import TAILS, StudentPart, StudentTails, TailsPart
 from jlm.models.inputs import INPUT_MODELS, Inputs, InputsPart
-from jlm.models.noise import NOISE_MODELS, KnownNoisePart, Noise, NoisePart
+from jlm.models.noise import NOISE_MODELS, GrowthPart, KnownNoisePart, Noise, NoisePart, growth_part
 from jlm.models.switching import SWITCHING_LAWS, Switching, SwitchingPart
 
 _NARROW = 1 / 16  # of the typical variance: believed only on `_NARROW_SUPPORT` times the usual rows
@@ -32,7 +32,7 @@ _NARROW_SUPPORT = 5
 _EXACT_SUPPORT, _EXACT_SHARE, _PLAIN_SUPPORT = 3, 0.1, 50
 _SHAPE_TOL = 1e-3
 _GATE_TOL = 1e-5  # of a gate that is fitted alone, and that Θ does not depend on
-_PART_NAMES = ("regimes", "noise", "tails", "inputs", "switching", "outliers")
+_PART_NAMES = ("regimes", "noise", "tails", "inputs", "switching", "outliers", "growth")
 
 
 def _holding(name: str, known: Any, dims: Dimensions, options: ModelOptions) -> Any:
@@ -56,6 +56,7 @@ class ModelFamily:
     inputs: InputsPart
     switching: SwitchingPart
     outliers: OutliersPart
+    growth: GrowthPart
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
@@ -81,12 +82,13 @@ class ModelFamily:
             _holding("outliers", options.outliers, dims, options)
             if isinstance(options.outliers, Outliers)
             else gross[options.outliers](dims),
+            growth_part(dims, options.noise_power, options.noise),
         )
         return family.with_switching(family.switching)
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.regimes, self.noise, self.tails, self.inputs, self.switching, self.outliers
+        return self.regimes, self.noise, self.tails, self.inputs, self.switching, self.outliers, self.growth
 
     @property
     def dims(self) -> Dimensions:
@@ -111,7 +113,7 @@ class ModelFamily:
     def is_least_squares(self) -> bool:
         """On complete rows without error bars, whatever the noise is."""
         plain = self.regimes.constraints is None and not (self.tails.trim or self.outliers.trim)
-        return self.n_regimes == 1 and self.noise.exact_inputs and plain
+        return self.n_regimes == 1 and self.noise.exact_inputs and plain and not self.growth.first_power
 
     @property
     def finest_tol(self) -> float:
@@ -124,8 +126,8 @@ class ModelFamily:
     def row_cost(self, data: StandardizedData, for_derivatives: bool = False) -> int:
         """Elements of working memory for one model and one row, in an E-step."""
         sizes = self.switching.states_per_regime * self.n_regimes, self.n_components * self.tails.n_scales(data)
-        imputed = Imputed.serves(data.samples) and not for_derivatives
-        kind = Imputed if imputed else gaussians_for(data.samples, True, sizes[1])
+        imputed = Imputed.serves(data.samples) and not (for_derivatives or data.rows_differ)
+        kind = Imputed if imputed else gaussians_for(data.samples, True, sizes[1], data.signal_sizes is not None)
         return kind.row_cost(max(sizes), data.samples)
 
     def _of(self, parts: Iterable[Any]) -> Self:
@@ -148,7 +150,8 @@ class ModelFamily:
     def matching(self, parameters: Parameters, data: StandardizedData) -> tuple[Self, StandardizedData]:
         """The family and the data as they were when these models were fitted."""
         family = self._of(part.matching(parameters) for part in self.parts)
-        for part in reversed(family.parts):  # The background first, since the inputs' constants depend on it.
+        parameters = family.growth.adopted(parameters, data := family.growth.restore(data, parameters))
+        for part in reversed(family.parts[:-1]):  # The background first, since the inputs' constants depend on it.
             data = part.restore(data, parameters)
         return family, data
 
@@ -207,7 +210,7 @@ class ModelFamily:
         return self.parameters_of(self.split(vector), data)
 
     def parameters_of(self, blocks: list[Tensor], data: StandardizedData) -> Parameters:
-        regimes, noise, tails, inputs, switching, outliers = blocks
+        regimes, noise, tails, inputs, switching, outliers, growth = blocks
         parameters = Parameters(
             *self.regimes.maps(self.regimes.enforced(regimes, data)),
             *self.noise.covariance(noise, data),
@@ -216,6 +219,7 @@ class ModelFamily:
             self.switching.law(switching),
             self.outliers.law(outliers, data),
             data.typical_errors,
+            self.growth.law(growth, data),
         )
         return replace(parameters, **self._known_laws(len(regimes), data)) if self.known else parameters
 
@@ -234,11 +238,12 @@ class ModelFamily:
 
     def encode(self, parameters: Parameters, data: StandardizedData) -> Tensor:
         """The inverse of `parameters`."""
+        parameters = self.growth.adopted(parameters, data)
         return self.join(part.encode(parameters, data) for part in self.parts)
 
     def adopting(self, parameters: Parameters, data: StandardizedData, vector: Tensor) -> Tensor:
         """`vector`, with the blocks of those parts that can express what these models hold."""
-        blocks = self.split(vector)
+        blocks, parameters = self.split(vector), self.growth.adopted(parameters, data)
         for place, part in enumerate(self.parts):
             with suppress(RuntimeError, ValueError):  # Their law is of another kind or shape.
                 block = part.encode(parameters, data)

@@ -9,15 +9,37 @@ from torch import Tensor
 
 from jlm._tensors import CHUNK, diagonal, join, one_hot, slices
 from jlm.data import Samples
-from jlm.models._components import HALF_LOG_2PI
-from jlm.models._densities import Among, Piecewise, Products, Residuals, gaussians_for
+from jlm.models._components import HALF_LOG_2PI, Components
+from jlm.models._densities import Among, Gaussians, Piecewise, Products, Residuals
 from jlm.models._imputed import Imputed
-from jlm.models._laws import Density
+from jlm.models._laws import Density, TailLaw
 from jlm.models._parameters import Parameters
+from jlm.models._row_by_row import Growing, RowByRow
 
 _SHORTEST_RUN = 32  # rows: on fewer, the components' own matrices are most of the work
 _MANY_ROWS = 10_000  # on fewer, the time saved by products is not worth their last digits
 _RULED_OUT = -1e100  # a log-probability that stays finite under sums and derivatives
+
+
+def gaussians_for(rows: Samples, standardized: bool, n_components: int, grows: bool) -> type[Gaussians]:
+    """The fastest way that is exact for these rows. `Products` must also suit the components."""
+    if grows or rows.errors is not None:
+        return Growing if grows else RowByRow
+    return Products if standardized and rows.missing is None and rows.products_pay(n_components) else Residuals
+
+
+def component_log_densities(components: Components, tails: TailLaw, n_scales: int, rows: Samples) -> Tensor:
+    """(M, C, n) on rows in standard units. Each of their B data sets serves M / B consecutive models."""
+    n_members = len(components.coef)
+    if tails.is_gaussian:  # As components of one model they need no copies of their rows.
+        components = components.side_by_side(rows.n_sets)
+    else:
+        rows = rows.sets(torch.arange(n_members, device=rows.z.device) // (n_members // rows.n_sets))
+    gaussians = tails.split(components, n_scales)
+    kind = gaussians_for(rows, True, gaussians.coef.shape[1], gaussians.growth is not None)
+    if kind is Products and not Products.suits(gaussians):
+        kind = Residuals
+    return tails.density(kind(gaussians, rows), n_scales).log_density.reshape(n_members, -1, rows.n_rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +66,7 @@ class _Emission:
         self._tails, self._law = tails, law = parameters.tails, parameters.switching
         self._n_scales = tails.n_scales(samples, lambda: parameters.has_exact_inputs)
         components, self._n_components = parameters.components, parameters.components.coef.shape[1]
-        is_plain = tails.is_gaussian and samples.errors is None
+        is_plain = tails.is_gaussian and samples.errors is None and not parameters.grows
         worth_a_look = not is_plain or len(parameters.coef) * self._n_components * samples.n_rows > CHUNK
         self._places = parameters.inputs.in_use() if worth_a_look else None
         self._gaussians = tails.split(
@@ -53,13 +75,13 @@ class _Emission:
         n_gaussians = self._gaussians.coef.shape[1]
         # The residuals of a mixture's many Gaussians are dear enough to look whether the user's units allow products.
         measured = not standardized and parameters.inputs.n_components > 1 and samples.n_rows >= _MANY_ROWS
-        self._kind = gaussians_for(samples, standardized or measured, n_gaussians)
+        self._kind = gaussians_for(samples, standardized or measured, n_gaussians, parameters.grows)
         if law.confines:
-            self._kind = gaussians_for(samples, False, n_gaussians)
+            self._kind = gaussians_for(samples, False, n_gaussians, parameters.grows)
         elif self._kind is Products:
             sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
             self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals
-        elif standardized and Imputed.serves(samples) and Imputed.suits(self._gaussians):
+        elif standardized and not self._kind.by_row and Imputed.serves(samples) and Imputed.suits(self._gaussians):
             self._kind = Imputed
         self.row_cost = self._kind.row_cost(n_gaussians, samples)
 
@@ -75,9 +97,20 @@ def _log_density_of_x(parameters: Parameters, rows: Samples) -> Tensor:
     return _Emission(parameters, rows, False)(rows).log_density
 
 
+def _exactly(parameters: Parameters, rows: Samples) -> Any:
+    return gaussians_for(rows, False, 0, parameters.grows)(parameters.components, rows)
+
+
+def row_noise(parameters: Parameters, rows: Samples) -> Tensor:
+    """(M, K, n, P, P) the covariance of each row's noise in each regime, where the rows differ in it."""
+    shape = *parameters.coef.shape[:2], -1, -1, -1
+    runs = slices(rows.n_rows, parameters.coef.shape[:2].numel() * rows.n_columns)
+    return join([_exactly(parameters.pooled(), rows.rows(run)).noise.expand(shape) for run in runs], 2)
+
+
 def input_posteriors(parameters: Parameters, rows: Samples) -> tuple[Tensor, Tensor, Tensor]:
     """Before any border is heeded: the (M, C, n) weighed log p(z) of each component, and its `input_posterior`."""
-    gaussians: Any = gaussians_for(rows, False, 0)(parameters.components, rows)
+    gaussians = _exactly(parameters, rows)
     return gaussians.log_density, *gaussians.input_posterior()
 
 
@@ -107,7 +140,7 @@ def split_densities(parameters: Parameters, rows: Samples, standardized: bool = 
 
 def output_densities(parameters: Parameters, rows: Samples) -> Tensor:
     """The first of those alone, for rows in standard units."""
-    is_plain = parameters.inputs.n_components == 1 and parameters.tails.is_gaussian
+    is_plain = parameters.inputs.n_components == 1 and parameters.tails.is_gaussian and not parameters.grows
     if not is_plain or rows.missing is not None or rows.errors is not None:
         return split_densities(parameters, rows)[0]
     whitening, outputs = parameters.whitening, slice(rows.n_inputs, -1)
@@ -160,7 +193,7 @@ def responsibilities(parameters: Parameters, samples: Samples, standardized: boo
 
 def output_residuals(parameters: Parameters, rows: Samples) -> Tensor:
     """(M, K, Ny, n) the whitened residuals of y given x in each regime, with one Gaussian for its inputs."""
-    return gaussians_for(rows, False, 0)(parameters.pooled().components, rows).whitened()[:, :, rows.n_inputs : -1]
+    return _exactly(parameters.pooled(), rows).whitened()[:, :, rows.n_inputs : -1]
 
 
 def far_rows(parameters: Parameters, samples: Samples, level: float) -> Tensor:

@@ -38,7 +38,7 @@ from jlm.models._regimes import RegimesPart
 from jlm.models._sampling import draw_rows
 from jlm.models._tails import StudentTails, TailsPart
 from jlm.models.inputs import GaussianInputs, Inputs
-from jlm.models.noise import Noise
+from jlm.models.noise import Noise, growth_part
 from jlm.models.switching import BorderSwitching, IndependentSwitching, Switching
 
 _KINDS = {
@@ -123,13 +123,13 @@ class JumpLinearModel(Immutable):
             )
         if is_complex and isinstance(self.switching, BorderSwitching):
             raise ValueError("Borders do not support complex inputs. Use their real and imaginary parts as real ones.")
-        input_noise_differs = np.ptp(self._noise_table()[:, :n_inputs], axis=0).any()
+        input_noise_differs = np.ptp(self._noise_coefficients()[:, :n_inputs], axis=0).any()
         check_combination(self._family.parts, {Trait.REGIME_INPUTS: input_noise_differs})
-        is_plain = not (self.tails or self.outliers or self._family.inputs.depends_on_regime)
+        is_plain = not (self.tails or self.outliers or self.noise.power or self._family.inputs.depends_on_regime)
         if isinstance(self.switching, BorderSwitching) and not is_plain:
             raise ValueError(
-                "Borders divide one distribution of the true inputs, and need Gaussian noise. Leave out tails and "
-                "outliers, and give an input_model that is the same for all regimes."
+                "Borders divide one distribution of the true inputs, and need constant Gaussian noise. Leave out "
+                "tails, outliers and the noise's power, and give an input_model that is the same for all regimes."
             )
 
     @property
@@ -364,7 +364,11 @@ class JumpLinearModel(Immutable):
             self.input_model._part(dims),
             self.switching._part(dims),
             OutliersPart(dims) if self.outliers is None else self.outliers._part(dims),
+            growth_part(dims, 0.0, self.noise),
         )
+
+    def _noise_coefficients(self) -> Floats:
+        return self.noise._coefficients(self.n_inputs, self.n_outputs, self.n_regimes)
 
     def _noise_table(self) -> Floats:
         return self.noise._table(self.n_inputs, self.n_outputs, self.n_regimes)
@@ -400,12 +404,13 @@ class JumpLinearModel(Immutable):
         return Parameters(
             batch(self.coef),
             None if self.intercept is None else batch(self.intercept[..., None]),
-            batch(self._noise_table()),
+            batch(self._noise_coefficients()),
             None if corr is None else batch(corr.reshape(-1, *corr.shape[-2:])),
             TailLaw() if self.tails is None else self.tails._law(device),
             self.input_model._law(self.n_regimes, device),
             self.switching._law(device),
             OutlierLaw() if self.outliers is None else self.outliers._law(device),
+            growth=self.noise._growth(self.n_inputs, self.n_outputs, device),
         )
 
     @classmethod

@@ -16,7 +16,7 @@ from jlm.models._inference import log_evidence
 from jlm.models._options import Trait, check_combination
 from jlm.models._parameters import Parameters
 
-_PARTS = ("noise", "tails", "inputs", "switching", "outliers")
+_PARTS = ("noise", "tails", "inputs", "switching", "outliers", "growth")
 _LEAST_LOGIT = -700.0  # it stands for a probability of zero, and has a gradient that is not NaN
 
 
@@ -28,7 +28,7 @@ class JumpModule(nn.Module):
     """What `JumpLinearModel.to_torch` returns. Its parameters may take any values.
 
     `coef` and `intercept` are Θ and b. `noise`, `tails`, `inputs`, `switching` and `outliers` hold what a fit
-    would estimate of those parts, as logarithms, logits and Cholesky factors, or are None.
+    would estimate of those parts, as logarithms, logits and Cholesky factors, or are None. The noise's power is held.
     """
 
     coef: Tensor

@@ -25,6 +25,7 @@ class ModelOptions:
     fit_intercept: bool = False
     noise_ratio: NoiseRatio = field(default_factory=NoiseRatio)
     noise: Any = "shared"  # a name, or a known Noise; likewise the other parts
+    noise_power: Any = 0.0  # or "auto"
     tails: Any = "gaussian"
     input_model: Any = "shared"
     n_input_components: int | None = None  # None lets the fit choose

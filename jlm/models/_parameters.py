@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._tensors import cholesky, diagonal, eye
-from jlm.data import StandardizedData
+from jlm.data import Samples, SignalSizes, StandardizedData
 from jlm.models._components import Components, Whitening
+from jlm.models._growth import Growth
 from jlm.models._laws import InputLaw, OutlierLaw, SwitchingLaw, TailLaw
 
 
@@ -25,6 +26,35 @@ class Parameters:
     switching: SwitchingLaw
     outliers: OutlierLaw
     typical_errors: Tensor | None = None  # (M or 1, P) variances, if the rows have error bars
+    growth: Tensor | None = None  # (M, 1, 5, P) the table of a `Growth`, whose factors `noise_var` leaves out
+
+    @property
+    def grows(self) -> bool:
+        return self.growth is not None
+
+    def with_growth(self, table: Tensor, sizes: Tensor) -> Self:
+        """With that table, and the variances that leave the noise as it is at true values of these (M, P) sizes."""
+
+        def log_factors(table: Tensor | None) -> Tensor | float:
+            growth = None if table is None else Growth.of(table)
+            return 0.0 if growth is None else growth.log_factors(growth.squared_sizes(growth.origin + sizes[:, None]))
+
+        change = torch.as_tensor(log_factors(self.growth) - log_factors(table))
+        return replace(self, noise_var=self.noise_var * change.exp(), growth=table)
+
+    def in_units_of(self, sizes: Tensor) -> Self:
+        """The same models, with `noise_var` as the variances at these (M or 1, P) sizes."""
+        if self.growth is None:
+            return self
+        growth = Growth.of(self.growth)
+        return self.with_growth(growth._replace(unit=sizes[:, None], offset=0 * growth.offset).table, sizes)
+
+    def for_rows(self, rows: Samples) -> Self:
+        """With a `whitening` that is typical of these rows."""
+        own = replace(self, typical_errors=rows.typical_errors())
+        if self.growth is None:
+            return own
+        return own.in_units_of(SignalSizes.measured(rows, Growth.of(self.growth).origin[:, 0]).typical)
 
     @cached_property
     def noise_cov(self) -> Tensor:
@@ -46,12 +76,12 @@ class Parameters:
     def components(self) -> Components:
         inputs, repeat = self.inputs, self.inputs.per_component
         maps = repeat(self.coef), None if self.intercept is None else repeat(self.intercept)
-        noise = repeat(self.noise_cov)
-        return Components(*maps, inputs.mean, inputs.root, noise, inputs.log_component_weights, self.typical_errors)
+        own = inputs.mean, inputs.root, repeat(self.noise_cov), inputs.log_component_weights
+        return Components(*maps, *own, self.typical_errors, growth=self.growth)
 
     @property
     def whitening(self) -> Whitening:
-        """For a row of ordinary quality, where tails or error bars make rows differ."""
+        """For a row of ordinary quality, where tails, error bars or growth make rows differ."""
         return self.components.whitening
 
     @property
@@ -68,7 +98,8 @@ class Parameters:
         """The same models without their outputs, for the density of x in each regime."""
         x = slice(self.coef.shape[3])
         errors = None if self.typical_errors is None else self.typical_errors[:, x]
-        maps: Any = {"coef": self.coef[:, :, :0], "intercept": None}
+        growth = None if self.growth is None else self.growth[..., x]
+        maps: Any = {"coef": self.coef[:, :, :0], "intercept": None, "growth": growth}
         return replace(self, **maps, noise_var=self.noise_var[..., x], noise_corr=None, typical_errors=errors)
 
     def rescaled(self, center: Tensor, scale: Tensor) -> Self:
@@ -88,6 +119,7 @@ class Parameters:
             self.switching.rescaled(center, scale),
             self.outliers.rescaled(center, scale),
             None if self.typical_errors is None else self.typical_errors * scale.square(),
+            None if self.growth is None else Growth.of(self.growth).rescaled(center[:, None], scale[:, None]).table,
         )
 
     def in_user_units(self, data: StandardizedData) -> Self:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from jlm._checks import Floats, Ints
-from jlm._tensors import TINY, divide, eye, ridged, selectors
+from jlm._tensors import TINY, diagonal, divide, eye, ridged, selectors
 from jlm.data import StandardizedData
 from jlm.models._constraints import Constraints, kronecker
+from jlm.models._laws import InputLaw
 from jlm.models._options import Dimensions, ModelOptions, Trait
 from jlm.models._parameters import Parameters
 from jlm.models._part import Part
@@ -96,26 +97,49 @@ class RegimesPart(Part):
         """A scoring step: plain EM with d as missing data crawls. See "The M-steps" in docs/method.md."""
         if self.held:
             return block
-        inputs, scores, n_inputs = statistics.parameters.inputs, statistics.scores, self.dims.n_inputs
-        gradient, precision, regressors = scores.gradient, scores.precision, scores.regressors
-        about_mean = (
-            self.intercept and inputs.n_components == 1 and self.constraints is None
-        )  # where no digits are lost
-        precision = inputs.sum_by_regime(precision) / inputs.sum_by_regime(regressors[..., -1:, -1:]).clamp(min=TINY)
+        inputs, scores, is_free = statistics.parameters.inputs, statistics.scores, self.constraints is None
+        if not is_free or scores.information is not None:
+            return self.enforced(block, statistics.data) + self._joint_step(block, statistics)
+        gradient, regressors = scores.gradient, scores.regressors
+        about_mean = self.intercept and inputs.n_components == 1  # where no digits are lost
         if not about_mean:
-            to_inputs, _, one = selectors(n_inputs, 0, block)
-            to_terms = torch.addcmul(to_inputs, inputs.mean, one)
-            if self.intercept:
-                to_terms = torch.cat([to_terms, one.expand(*to_terms.shape[:2], -1, -1)], 2)
-            from_terms = to_terms.mT
+            from_terms = (to_terms := self._to_terms(block, inputs)).mT
             gradient, regressors = map(
                 inputs.sum_by_regime, (gradient @ from_terms, to_terms @ regressors @ from_terms)
             )
-        if self.constraints is not None:
-            step = self.constraints.step(gradient, kronecker(precision, regressors), statistics.data.coef_units)
-            return self.enforced(block, statistics.data) + step
-        precision = torch.add(precision, eye(self.dims.n_outputs, block), alpha=_NO_ROWS)
+        precision = torch.add(_mean_precision(statistics), eye(self.dims.n_outputs, block), alpha=_NO_ROWS)
         step = divide(divide(gradient.mT, precision).mT, ridged(regressors))
         if about_mean:
             step[..., -1:] -= step[..., :-1] @ inputs.mean
         return block + step
+
+    def _to_terms(self, block: Tensor, inputs: InputLaw) -> Tensor:
+        """(M, C or 1, terms, Nd + 1) from [d - mean; 1] to the regressors of the block."""
+        to_inputs, _, one = selectors(self.dims.n_inputs, 0, block)
+        to_terms = torch.addcmul(to_inputs, inputs.mean, one)
+        return torch.cat([to_terms, one.expand(*to_terms.shape[:2], -1, -1)], 2) if self.intercept else to_terms
+
+    def _joint_step(self, block: Tensor, statistics: Statistics) -> Tensor:
+        """In all of a regime's coefficients together, where constraints or the rows' weights couple the outputs."""
+        inputs, scores, (_, n_outputs, n_terms) = statistics.parameters.inputs, statistics.scores, self.shape
+        to_terms = self._to_terms(block, inputs)
+        gradient = inputs.sum_by_regime(scores.gradient @ to_terms.mT)
+        if scores.information is None:
+            regressors = inputs.sum_by_regime(to_terms @ scores.regressors @ to_terms.mT)
+            information = kronecker(_mean_precision(statistics), regressors)
+        else:
+            pairs = inputs.sum_by_regime(scores.information @ kronecker(to_terms, to_terms).mT)
+            pairs = pairs.view(*pairs.shape[:2], n_outputs, n_outputs, n_terms, n_terms)
+            information = pairs.transpose(3, 4).flatten(4).flatten(2, 3)
+        if self.constraints is not None:
+            return self.constraints.step(gradient, information, statistics.data.coef_units)
+        unit = diagonal(information).clamp(min=_NO_ROWS).rsqrt()[..., None, :]
+        return (divide(gradient.flatten(2)[..., None, :] * unit, ridged(information * unit * unit.mT)) * unit).view_as(
+            block
+        )
+
+
+def _mean_precision(statistics: Statistics) -> Tensor:
+    """(M, K, Ny, Ny) of the residuals."""
+    total, scores = statistics.parameters.inputs.sum_by_regime, statistics.scores
+    return total(scores.precision) / total(scores.regressors[..., -1:, -1:]).clamp(min=TINY)

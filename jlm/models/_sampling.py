@@ -17,8 +17,8 @@ from jlm.models.switching import BorderSwitching, Switching
 
 def _draw_noise(
     roots: Floats, tails: StudentTails | None, cov: Floats | None, n_rows: int, rng: np.random.Generator
-) -> tuple[Callable[[Ints | None], Floats], Floats]:
-    """One draw of the (N, P) noise as a function of the labels, and its typical (P,) variances.
+) -> tuple[Callable[[Ints | None, Floats], Floats], Floats]:
+    """One draw of the (N, P) noise as a function of the labels and of factors on it, and its typical (P,) variances.
 
     `roots` (K or 1, P, P) are those of the regimes' covariances, and `cov` (N, P, P) the rows' own.
     """
@@ -29,9 +29,9 @@ def _draw_noise(
         variances = variances + np.diag(np.median(cov, 0))
     factor = 1.0 if tails is None else tails._sample(n_rows, rng)
 
-    def noise_in(labels: Ints | None) -> Floats:
+    def noise_in(labels: Ints | None, growth: Floats) -> Floats:
         regimes = np.zeros(n_rows, dtype=np.int64) if labels is None else labels % len(roots)
-        return (apply_regimes(roots, None, draws, regimes) + errors) * factor
+        return (apply_regimes(roots, None, draws, regimes) * growth + errors) * factor
 
     return noise_in, variances
 
@@ -85,15 +85,17 @@ def draw_rows(
     elif labels is None and not family.switching.conditions_on_inputs:
         labels = _draw_labels(law, None if inputs is None else density._log_likelihoods(inputs), uniform, first, groups)
     true = density._sample(n_rows, labels, rng) if inputs is None else inputs
-    noise_in, variances = _draw_noise(model._noise_roots(), model.tails, errors, n_rows, rng)
-    noise = noise_in(labels)
-    X = true + noise[:, :n_inputs]
+    roots, factors = model.noise._coefficient_roots(*model._dims[1:], model.n_regimes), model.noise._deviation_factors
+    noise_in, variances = _draw_noise(roots, model.tails, errors, n_rows, rng)
+    X = true + noise_in(labels, factors(true, np.zeros((n_rows, model.n_outputs))))[:, :n_inputs]
     if labels is None:  # A gate, under which the regimes share their input noise.
         labels = law._sample(uniform, first, X)
-        noise = noise_in(labels)
+        if inputs is None and variances[:n_inputs].any() and family.inputs.locates_regimes:
+            model.noise._check_constant()
         if inputs is None:
             true = density._given_measurements(true, X, variances[:n_inputs], labels, rng)
-    z = np.hstack([X, apply_regimes(model.coef, model.intercept, true, labels) + noise[:, n_inputs:]])
+    outputs = apply_regimes(model.coef, model.intercept, true, labels)
+    z = np.hstack([X, outputs + noise_in(labels, factors(true, outputs))[:, n_inputs:]])
     if model.outliers is not None:
         labels = model.outliers._contaminate(z, labels, rng)
     return z[:, :n_inputs].copy(), z[:, n_inputs:].copy(), true, labels

@@ -23,6 +23,9 @@ class Scores(NamedTuple):
     # The gradient in the noise's covariance is half the difference of these two.
     noise_seen: Tensor  # (P, P)
     noise_expected: Tensor  # (P, P)
+    # Under noise that grows with the signal, where each output weighs the rows in its own way:
+    information: Tensor | None = None  # (Ny², (Nd + 1)²) Σ resp · S⁻¹ ⊗ E[t tᵀ], each factor flattened
+    growth: Tensor | None = None  # (3, 2) the gradient in the noise's power and log floor, above their information
 
     @classmethod
     def of_moments(cls, whitening: Whitening, moments: Tensor, product: Callable[..., Tensor] = times) -> Self:
@@ -39,8 +42,8 @@ class Scores(NamedTuple):
         seen, expected = product(product(from_u, moments[..., :-1, :-1]), white), counts * product(from_u, white)
         return cls(input_moments, gradient, expected[..., n_inputs:, n_inputs:], input_moments, seen, expected)
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        return type(self)(*(function(each) for each in self))
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        return type(self)(*(function(*each) for each in zip(self, *others, strict=True) if each[0] is not None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,6 @@ class Tally:
         return self if self.finish is None else self.finish(self.moments)
 
     def __add__(self, other: Self) -> Self:
-        scores = self.scores and other.scores and Scores(*map(torch.add, self.scores, other.scores))
+        scores = self.scores and other.scores and self.scores.map(torch.add, other.scores)
         tail_score = None if self.tail_score is None or other.tail_score is None else self.tail_score + other.tail_score
         return type(self)(self.moments + other.moments, scores, tail_score, self.finish)

@@ -90,7 +90,9 @@ class _ClosedForm:
         moments, scores = gaussians.reduced(moments)
         precise = gaussians.reduced(weighted)[1]
         score = ((dof + size) / 2).digamma() - (dof / 2).digamma() + 1 - self._log_ratio - tau
-        scores = scores._replace(precision=precise.precision, regressors=precise.regressors)
+        scores = scores._replace(
+            precision=precise.precision, regressors=precise.regressors, information=precise.information
+        )
         return Tally(moments, scores, (weights * score).sum((1, 2)) * dof[:, 0, 0] / 2)
 
     def expected_inputs(self) -> Tensor:
@@ -107,7 +109,7 @@ class _Quadrature:
 
     def tally(self, weights: Tensor) -> Tally:
         moments = self._gaussians.moments(self._mixed.share_out(weights))
-        return Tally(moments, finish=self._summed) if self._gaussians.rows.errors is None else self._summed(moments)
+        return self._summed(moments) if self._gaussians.by_row else Tally(moments, finish=self._summed)
 
     def _summed(self, moments: Tensor) -> Tally:
         """Over the nodes."""
@@ -119,7 +121,7 @@ class _Quadrature:
             return values.unflatten(1, (-1, n_scales)).sum(2)
 
         scores = scores._replace(
-            regressors=scores.regressors * (factor if self._gaussians.rows.errors is None else 1.0),
+            regressors=scores.regressors * (1.0 if self._gaussians.by_row else factor),
             noise_seen=scores.noise_seen / factor,
             noise_expected=scores.noise_expected / factor,
         )

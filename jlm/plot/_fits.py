@@ -115,7 +115,8 @@ def _are_fitted_rows(est: JumpEstimator, x: np.ndarray) -> bool:
     if x.shape != est.inputs_.shape:
         return False
     gaps, chance = (np.nanmean(np.square(x - inputs)) for inputs in (est.inputs_, np.roll(est.inputs_, 1, axis=0)))
-    noise = est.model_._noise_table()[:, : x.shape[1]].mean(1).max()
+    growth = np.nanmean(np.abs(x) ** (2 * est.model_.noise.power), 0)
+    noise = (est.model_._noise_coefficients()[:, : x.shape[1]] * growth).mean(1).max()
     return bool(gaps <= min(2 * noise + 1e-20 * chance, chance / 2))
 
 
@@ -205,7 +206,7 @@ def affinity(est: JumpEstimator, X: Any, Y: Any, *, ax: Axes | None = None) -> A
     x, y = check_data(X, Y, dtype=est.model_._dtype)
     if len(x) != len(est.labels_):
         raise ValueError(f"The fit has {len(est.labels_)} rows and X has {len(x)}. Pass the data that were fitted.")
-    variances = est.model_._real._noise_table()[0]
+    variances = est.model_._real._noise_coefficients()[0]
     data = standardize(
         est.model_._to_real(x)[None],
         est.model_._to_real(y)[None],

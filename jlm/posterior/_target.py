@@ -31,6 +31,8 @@ def _uncovered(family: ModelFamily, data: StandardizedData) -> Iterator[str]:
         yield 'noise_ratio="auto", since its prior knows one level of noise for each regime'
     if data.samples.errors is not None:
         yield "error_cov, since its prior measures the regimes' distance in a noise that all rows share"
+    if family.growth.first_power:
+        yield "noise that grows with the signal, since its prior measures the regimes' distance in a constant noise"
     if family.tails.trim or family.outliers.trim:
         yield "tails or outliers, for which it has no prior"
     if family.switching.conditions_on_inputs:

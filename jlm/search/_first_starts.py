@@ -129,7 +129,7 @@ def _from_model(search: Search, k: int, model: JumpLinearModel) -> Iterator[Star
     data, wanted, families = search.data, search.family(k).inputs, initial_families(search, k)
     if data.intercept and model.intercept is None:
         model = replace(model, intercept=np.zeros(model.coef.shape[:2]))
-    theirs = replace(model._parameters(data.scale.device).in_standard_units(data), typical_errors=data.typical_errors)
+    theirs = model._parameters(data.scale.device).in_standard_units(data).for_rows(data.samples)
     if not theirs.whitening.log_peak.isfinite().all():
         raise ValueError(
             "The model given as init has no density, since it has no noise. Give it a positive output_var."
@@ -159,7 +159,7 @@ def given(search: Search, k: int) -> Iterator[Starts]:
             labels, name = known[:, None], "labels"
         elif options.labels is not None:
             labels, name = _agreeing(data, options.labels[:, None], k), options.init
-        if family.is_least_squares and data.samples.missing is None and data.samples.errors is None:
+        if family.is_least_squares and data.samples.missing is None and not data.rows_differ:
             # Θ and the inputs have closed forms, which EM's normal equations could only blur. It finds the noise alone.
             parts: dict[str, Any] = {"regimes": family.regimes, "inputs": family.inputs}
             held = family.with_parts(**{name: replace(part, held=True) for name, part in parts.items()})
@@ -180,7 +180,7 @@ def _is_settled(search: Search, family: ModelFamily) -> np.ndarray:
 def from_window_clusters(search: Search, k: int) -> Iterator[Starts]:
     """For regimes that persist. It sees all rows, and so all of many regimes, which a subsample may not."""
     family, data, samples = search.family(k).stand_in(), search.data, search.data.samples
-    is_plain = all(part is None for part in (data.background, samples.missing, samples.errors))
+    is_plain = data.background is None and samples.missing is None and not data.rows_differ
     serves = k > 1 and is_plain and samples.is_narrow and data.n_terms > 0 and not _needs_no_search(search, k)
     if not serves or search.options.init != "auto" or samples.n_rows < _WINDOWS_PER_REGIME * k * window_length(data):
         return

@@ -22,6 +22,7 @@ _GROWTH = 8  # from one subsample to the next
 _WIDENING = 4
 MOST_DENSITY_ROWS = 2**15  # with more in all, mixtures of inputs are tried on a subsample alone
 _DEAR_PASS = 2**25  # rows × Gaussians × their cost
+_COST_OF_GROWTH = 4  # over that of error bars: the true values are found first, and differentiated
 _ROUGH_TOL = 1e-6  # per row, for runs that will go on to more rows
 _UNEXPLAINED_LEVEL = 1e-3  # the chance that any row passes for unexplained when none is
 
@@ -29,12 +30,14 @@ _UNEXPLAINED_LEVEL = 1e-3  # the chance that any row passes for unexplained when
 def cost_of_gaussian(data: StandardizedData) -> int:
     """On one row, relative to that on complete rows without error bars."""
     samples = data.samples
-    return samples.n_columns**2 if samples.errors is not None else 1 if samples.missing is None else samples.n_columns
+    if data.rows_differ:
+        return samples.n_columns**2 * (1 if data.signal_sizes is None else _COST_OF_GROWTH)
+    return 1 if samples.missing is None else samples.n_columns
 
 
 def affordable(data: StandardizedData, n_rows: int) -> int:
-    """Fewer with error bars, which make a row many times dearer."""
-    return n_rows if data.samples.errors is None else n_rows // 4
+    """Fewer where each has a noise of its own."""
+    return n_rows // 4 if data.rows_differ else n_rows
 
 
 def race_size(family: ModelFamily, data: StandardizedData) -> int:

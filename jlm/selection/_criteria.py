@@ -238,7 +238,8 @@ def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
     if not est.model_.n_inputs:
         raise ValueError("Subspace evidence needs inputs. Use a likelihood criterion.")
-    if est.model_.tails or est.model_.noise.output_corr is not None or case.given["error_cov"] is not None:
+    noise = est.model_.noise
+    if est.model_.tails or noise.power or noise.output_corr is not None or case.given["error_cov"] is not None:
         raise ValueError(
             "Subspace evidence needs independent noise that is alike in all rows. Use a likelihood criterion."
         )

@@ -62,14 +62,18 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     design's shape, which the Gaussian model of it does not. With `after_real`, the real data set opens the batch.
     """
     parameters, samples = family.parameters(vector, data), data.samples
-    model, whitening = JumpLinearModel._from_parameters(parameters, 0), parameters.whitening
+    # Noise grows from the user's zero, so the model that draws has its origin there.
+    shift, whitening = data.center / data.scale * parameters.grows, parameters.whitening
+    moved = parameters.rescaled(shift, torch.ones_like(shift)) if parameters.grows else parameters
+    model, shift = JumpLinearModel._from_parameters(moved, 0), to_numpy(shift[0])
     lengths = np.diff(np.flatnonzero(to_numpy(samples.first)), append=samples.n_rows)
     errors = None if samples.errors is None else to_numpy(samples.errors[0].movedim(2, 0))
     groups = None if samples.groups is None else to_numpy(samples.groups)
     keep_design = family.inputs.ignores_shape and samples.missing is None and not data.trim and errors is None
-    mean = to_numpy(decode(parameters, samples).values[0])
+    mean = to_numpy(decode(parameters, samples).values[0]) + shift[: data.n_inputs]
     doubt = to_numpy((whitening.input_cov - whitening.gain @ whitening.gain.mT)[0].mean(0))
-    root = covariance_root(doubt) if np.linalg.eigvalsh(doubt).min(initial=1.0) > 0 else np.zeros_like(doubt)
+    is_common = not parameters.grows and np.linalg.eigvalsh(doubt).min(initial=1.0) > 0
+    root = covariance_root(doubt) if is_common else np.zeros_like(doubt)
 
     def draw(rngs: Generators, after_real: bool = False) -> StandardizedData:
         z = np.empty((len(rngs), samples.n_rows, samples.n_columns))
@@ -77,7 +81,7 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
         for rows, regimes, rng in zip(z, labels, rngs, strict=True):
             inputs = mean + rng.standard_normal(mean.shape) @ root.T if keep_design else None
             drawn = model.sample(samples.n_rows, rng, inputs=inputs, lengths=lengths, error_cov=errors, groups=groups)
-            rows[:], regimes[:] = np.hstack([drawn.X, drawn.Y]), drawn.labels
+            rows[:], regimes[:] = np.hstack([drawn.X, drawn.Y]) - shift, drawn.labels
         if after_real:
             z = np.concatenate([to_numpy(samples.z[:, :-1].mT), z])
             labels = labels if samples.labels is None else np.concatenate([to_numpy(samples.labels), labels])

@@ -72,13 +72,13 @@ class ComponentDerivatives:
         """(G, n) the entries that each Gaussian's component in this regime depends on."""
         copies = self._vectors.clone().requires_grad_()
         own, tails = self._of_copies(copies, regime, torch.arange(len(copies), device=copies.device))
-        values = (own.coef, own.intercept, own.mean, own.root, own.noise, *tails.reported().values())
+        values = (own.coef, own.intercept, own.mean, own.root, own.noise, own.growth, *tails.reported().values())
         flat = torch.cat([value.flatten() for value in values if value is not None])
         return torch.autograd.grad(flat @ incommensurate(flat), copies)[0] != 0
 
     def _pair_cost(self, rows: Samples) -> int:
         """Elements of working memory for one component and one row."""
-        return self._n_scales * rows.n_columns ** (1 if rows.errors is None else 2)
+        return self._n_scales * rows.n_columns ** (1 + self._data.rows_differ)
 
     def _shares(self, rows: Samples) -> Tensor:
         """(K, g, n) p(component | regime, z)."""

@@ -31,6 +31,7 @@ class StandardErrors:
     variance_factor: Floats | None = None  # (K,)
     # (K·Ny·(Nd + 1), K·Ny·(Nd + 1)) of the slopes and intercepts together: np.dstack([coef_, intercept_]).ravel().
     cov: Floats | None = None
+    noise_power: Floats | None = None  # (1,), where it was estimated; 0 if it ended on a bound
 
     @staticmethod
     def _unidentified(errors: dict[str, Any]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from jlm._checks import Floats
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
 from jlm._tensors import CHUNK, diagonal, eigh, eye, slices, to_numpy
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, Parameters, log_evidence
+from jlm.models import Growth, ModelFamily, Parameters, log_evidence
 
 # An eigenvalue of the information, scaled to unit diagonal, below which the likelihood counts as flat. It lies
 # above the curvature that stopping EM short of the exact optimum leaves along a ridge.
@@ -124,7 +124,7 @@ def information(
 def reported(family: ModelFamily, data: StandardizedData, vector: Tensor) -> dict[str, Tensor]:
     """The quantities that get a standard error, in the user's units, for (M, n) vectors. Θ comes first."""
     parameters = family.parameters(vector, data).in_user_units(data)
-    intercept = parameters.intercept
+    parameters, intercept = parameters.in_units_of(torch.ones_like(data.scale)), parameters.intercept
     found = {
         "coef": parameters.coef,
         "intercept": 0 * parameters.coef[..., 0] if intercept is None else intercept[..., 0],
@@ -134,6 +134,8 @@ def reported(family: ModelFamily, data: StandardizedData, vector: Tensor) -> dic
     found |= parameters.tails.reported() | (
         {} if parameters.noise_corr is None else {"output_corr": parameters.noise_corr}
     )
+    if parameters.growth is not None and family.growth.estimates_power:
+        found["noise_power"] = Growth.of(parameters.growth).power[..., 0]
     probabilities = parameters.switching.probabilities()
     return found if probabilities is None else found | {"switching": probabilities}
 

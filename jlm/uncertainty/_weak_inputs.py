@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from jlm._checks import Floats
 from jlm._tensors import TINY, cholesky, circular, diagonal, invert_lower, ridged, selectors, to_numpy, to_tensor
 from jlm.data import StandardizedData
-from jlm.models import ModelFamily, Parameters
+from jlm.models import ModelFamily, Parameters, row_noise
 
 _LEVEL = 0.01  # of the test, whose null hypothesis is the one that is warned of
 _LEAST_COMPLETE = 0.5  # of a regime's rows: with fewer, the complete ones cannot speak for it
@@ -74,14 +74,13 @@ def _sums(data: StandardizedData, parameters: Parameters, resp: Tensor) -> _Sums
     if samples.missing is not None:
         weight = weight * ~samples.missing[0].any(0)
     rows, precision = weight.sum(1), torch.ones_like(weight)
-    if samples.errors is not None:
-        variances = (diagonal(noise)[:, None] + samples.errors[0].diagonal())[..., : data.n_inputs]
+    if data.rows_differ:
+        noise = row_noise(parameters, samples)[0]
+        variances = diagonal(noise)[..., : data.n_inputs]
         relative = (variances / variances.mean(1, keepdim=True)).nanmean(2).nan_to_num(1.0)
         precision = precision / relative.clamp(min=_LEAST_NOISE)
     weight = weight * precision
-    total = weight.sum(1)[:, None, None] * noise
-    if samples.errors is not None:
-        total = total + (samples.errors[0] @ weight.T).movedim(2, 0)
+    total = torch.einsum("kn,knij->kij", weight, noise) if data.rows_differ else weight.sum(1)[:, None, None] * noise
     if (dof := parameters.tails.reported().get("dof")) is not None:
         white, shape = _to_residuals(parameters, total / rows.clamp(min=TINY)[:, None, None]), dof + data.n_outputs
         weight = weight * shape / (dof + samples.squared_norms(white[None])[0] * precision)  # E[τ | residual]

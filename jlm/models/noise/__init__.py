@@ -3,6 +3,7 @@
 from jlm.models.noise._base import NoisePart
 from jlm.models.noise._diagonal import PerChannelNoisePart, PerRegimeNoisePart, SharedNoisePart
 from jlm.models.noise._full import FullNoisePart, PerRegimeFullNoisePart
+from jlm.models.noise._growing import GrowthPart, growth_part
 from jlm.models.noise._known import KnownNoisePart, NoNoisePart
 from jlm.models.noise._noise import Noise
 
@@ -18,4 +19,4 @@ NOISE_MODELS: dict[str, type[NoisePart]] = {
     )
 }
 
-__all__ = ["NOISE_MODELS", "KnownNoisePart", "Noise", "NoisePart"]
+__all__ = ["NOISE_MODELS", "GrowthPart", "KnownNoisePart", "Noise", "NoisePart", "growth_part"]

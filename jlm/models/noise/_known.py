@@ -29,7 +29,7 @@ class KnownNoisePart(_FixedNoisePart):
 
     @classmethod
     def from_options(cls, dims: Dimensions, options: ModelOptions) -> Self:
-        (known,) = options.noise._table(dims.n_inputs, dims.n_outputs)
+        (known,) = options.noise._coefficients(dims.n_inputs, dims.n_outputs)
         if options.noise_ratio.estimated:
             raise ValueError('A known Noise leaves noise_ratio="auto" nothing to estimate. Use noise="shared".')
         if known[dims.n_inputs :].min() == 0:
