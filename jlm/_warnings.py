@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -19,3 +20,8 @@ def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_first(causes: Iterable[str]) -> None:
+    """One cause at a time: mending it often ends the later ones, whose own remedies would then do harm."""
+    warn(islice(causes, 1))

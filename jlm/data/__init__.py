@@ -3,7 +3,7 @@
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples, pairwise_products
 from jlm.data._signal_sizes import SignalSizes, rough_precisions
-from jlm.data._standardize import column_name, standardize
+from jlm.data._standardize import standardize
 from jlm.data._standardized import LEAST_WIDTH, StandardizedData
 from jlm.data._ties import with_ties
 
@@ -13,7 +13,6 @@ __all__ = [
     "Samples",
     "SignalSizes",
     "StandardizedData",
-    "column_name",
     "pairwise_products",
     "rough_precisions",
     "standardize",

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from jlm._checks import Floats, Ints
+from jlm._naming import column_name, label
 from jlm._tensors import CPU, circular, diagonal, eigh, slices, to_numpy, to_tensor
 from jlm.data._noise_ratio import NoiseRatio
 from jlm.data._samples import Samples
@@ -181,10 +182,6 @@ def _median_and_deviation(samples: Samples) -> tuple[Tensor, Tensor]:
     return median, (high - low) / _NORMAL_IQR
 
 
-def column_name(index: int, n_inputs: int) -> str:
-    return f"Column {index} of X" if index < n_inputs else f"Column {index - n_inputs} of Y"
-
-
 def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int, intercept: bool) -> tuple[int, ...]:
     """Returns the input that is constant, if one may be."""
     size = deviation.maximum(mean.abs())
@@ -195,10 +192,14 @@ def _check_columns(mean: Tensor, deviation: Tensor, n_inputs: int, intercept: bo
     constant = (deviation <= _ROUNDING * mean.abs())[:, :n_inputs].any(0).nonzero()[:, 0].tolist()
     for place, column in enumerate(constant):
         if intercept or place or (mean[:, column] == 0).any():
-            offset = "fit_intercept=True already gives" if intercept else f"column {constant[0]} already gives"
+            offset = (
+                "fit_intercept=True already gives" if intercept else f"column {label('X', constant[0])} already gives"
+            )
             reason = "it is zero" if (mean[:, column] == 0).any() else f"{offset} each regime an offset"
             remedy = "Remove it" + ", and pass X=None for switching means alone" * (n_inputs == 1)
-            raise ValueError(f"Column {column} of X is constant, and says nothing about Θ: {reason}. {remedy}.")
+            raise ValueError(
+                f"{column_name(column, n_inputs)} is constant, and says nothing about Θ: {reason}. {remedy}."
+            )
     return tuple(constant)
 
 
@@ -225,7 +226,8 @@ def _check_collinearity(
         dependent &= torch.linalg.svdvals(torch.cat(triangles, 1))[:, -1] < tolerance
     if dependent.any():
         involved = sorted({columns[j] // n_parts for j in (vectors[dependent][0, :, 0].abs() > 1e-4).nonzero()[:, 0]})
+        shown = ", ".join(label("X", j) for j in involved)
         raise ValueError(
-            f"Columns {involved} of X are collinear (one is a linear function of the others), so their coefficients "
+            f"Columns [{shown}] of X are collinear (one is a linear function of the others), so their coefficients "
             "cannot be told apart. Remove one of them; if they add up to a constant, an intercept takes its place."
         )

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jlm._checks import Floats, Ints
+from jlm._naming import by_input, label
 from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
 from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued
@@ -64,9 +65,9 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
             j = next((j for j in settings if moved[j]), settings[0])
             ratios = [int(ratio > 0) for ratio in exact[: n_inputs : data.n_parts]]
             yield (
-                f"Column {j // data.n_parts} of X takes only a few or evenly spaced values, so it is probably exact, "
-                f"but noise_ratio gives it noise and Θ depends on that. Use noise_ratio={ratios if any(ratios) else 0}"
-                ", or give one ratio for each input to say that it is noisy."
+                f"Column {label('X', j // data.n_parts)} of X takes only a few or evenly spaced values, so it is "
+                "probably exact, but noise_ratio gives it noise and Θ depends on that. Use "
+                f"noise_ratio={by_input(ratios)}, or give one ratio for each input to say that it is noisy."
             )
             return
     if is_default and noisy:
@@ -76,7 +77,7 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
             _least_squares_shifts(z, labels[rows], data, shape, np.sign(shape)).any()
         ):
             yield (
-                f"Column {noisy[unlike.argmax()] // data.n_parts} of X and the outputs differ "
+                f"Column {label('X', noisy[unlike.argmax()] // data.n_parts)} of X and the outputs differ "
                 f"{np.exp(unlike.max()):.3g} times in spread, as if in different units, but the default noise_ratio=1 "
                 "gives them equal noise and Θ depends on that. "
                 'Use noise_ratio=0 for exact inputs, the true ratio of the variances, or noise="per_channel".'
@@ -94,9 +95,9 @@ def copied_input(data: StandardizedData, labels: Ints) -> Iterator[str]:
         counts = counts[:-1][counts[:-1].any(1)]
         if len(set(counts.argmax(1))) == len(counts) > 1 and (counts.max(1) >= _PURITY * counts.sum(1)).all():
             yield (
-                f"Column {j // data.n_parts} of X decides the regime: the regimes merely copy its values, so they are "
-                "not hidden, and its coefficients rest on nothing. Pass it as labels, or fit one regime with its "
-                "interactions."
+                f"Column {label('X', j // data.n_parts)} of X decides the regime: the regimes merely copy its values, "
+                "so they are not hidden, and its coefficients rest on nothing. Pass it as labels, or fit one regime "
+                "with its interactions."
             )
             return
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jlm._checks import Ints
+from jlm._naming import by_input, label
 from jlm._tensors import to_numpy
 from jlm.data import StandardizedData
 from jlm.diagnostics._residuals import FEW_VALUES, few_valued
@@ -58,19 +59,19 @@ def shared_noise(family: ModelFamily, data: StandardizedData, parameters: Parame
     if of_noisy := [j for j in of_outputs if noisy[j]]:
         ratios = [int(noisy[j] and j not in of_outputs) for j in range(0, n_inputs, data.n_parts)]
         yield (
-            f"Column {of_noisy[0] // data.n_parts} of X is a lagged output, so neighbouring rows share their noise, "
-            "which can pass for regimes. For noise in the equation, as in ARX, it is exact: use "
-            f"noise_ratio={ratios if any(ratios) else 0}. For noise at the sensor of y, that would bias the poles: use "
-            f"{dynamic}."
+            f"Column {label('X', of_noisy[0] // data.n_parts)} of X is a lagged output, so neighbouring rows share "
+            "their noise, which can pass for regimes. For noise in the equation, as in ARX, it is exact: use "
+            f"noise_ratio={by_input(ratios)}. For noise at the sensor of y, that would bias the poles: use {dynamic}."
         )
     elif echoes := [j for j, place in of_outputs.items() if _echo(parameters, data, labels, j, *place) < -_LEAST_ECHO]:
         yield (
-            f"Column {echoes[0] // data.n_parts} of X is a lagged output that is taken as exact, as for noise in the "
-            f"equation. But the residuals echo as noise at the sensor of y would, which biases the poles. "
+            f"Column {label('X', echoes[0] // data.n_parts)} of X is a lagged output that is taken as exact, as for "
+            "noise in the equation. But the residuals echo as noise at the sensor of y would, which biases the poles. "
             f"Use {dynamic}."
         )
     elif of_inputs := [j for j in copies if noisy[j]]:
         yield (
-            f"Column {of_inputs[0] // data.n_parts} of X is a lagged copy of a noisy input, so neighbouring rows share "
-            f"their noise. The errors and the choice of K are rough: use {dynamic}, or noise_ratio=0 if it is exact."
+            f"Column {label('X', of_inputs[0] // data.n_parts)} of X is a lagged copy of a noisy input, so "
+            f"neighbouring rows share their noise. The errors and the choice of K are rough: use {dynamic}, or "
+            "noise_ratio=0 if it is exact."
         )

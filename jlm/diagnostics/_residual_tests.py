@@ -22,6 +22,7 @@ class Finding(NamedTuple):
 
     size: float  # of the departure, in the test's own measure
     p_value: Callable[[], float]  # a function, since a fit asks for it only when the size is large
+    outputs: tuple[int, ...] = ()  # those in which it shows
 
 
 def any_of(p_values: Floats, share: float = 1.0) -> float:
@@ -70,7 +71,8 @@ def correlation(residuals: Residuals) -> Finding | None:
     squares = np.square(found).clip(max=1 - 1e-12)
     p_values = fdtrc(1, dof, dof * squares / (1 - squares))
     where = np.lexsort((-squares.ravel(), p_values.ravel()))[0]
-    return Finding(squares.flat[where] ** 0.5, lambda: any_of(p_values))
+    pair = tuple(int(side[where % len(side)]) for side in pairs)
+    return Finding(squares.flat[where] ** 0.5, lambda: any_of(p_values), pair)
 
 
 def circularity(residuals: Residuals) -> Finding | None:
@@ -95,7 +97,7 @@ def _unequal(groups: list[Floats], regimes: list[RegimeResiduals]) -> Finding | 
         free = sum(own.dof for own in regimes) / sum(len(own.rows) for own in regimes)  # Residuals are not independent.
         return fdtrc(len(groups) - 1, free * sum(map(len, groups)), free * stats.f_oneway(*groups).statistic)
 
-    return Finding(max(means) / max(min(means), TINY), p_value)
+    return Finding(max(means) / max(min(means), TINY), p_value, (int(np.argmax(means)), int(np.argmin(means))))
 
 
 def unequal_outputs(residuals: Residuals) -> Finding | None:
@@ -105,6 +107,48 @@ def unequal_outputs(residuals: Residuals) -> Finding | None:
 
 def unequal_regimes(residuals: Residuals) -> Finding | None:
     return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes], residuals.regimes)
+
+
+def growth(residuals: Residuals, two_sided: bool) -> Finding | None:
+    """The correlation of the absolute residuals with the ranks of the true values' sizes, within regimes and outputs.
+
+    The size is the ratio of the residuals' deviations between the largest third of the values and the smallest.
+    """
+    regimes = [own for own in residuals.regimes if len(own.rows) >= _FEWEST_VALUES // 2]
+    if sum(len(own.rows) for own in regimes) < _FEWEST_VALUES:
+        return None
+    ranks = np.concatenate([(_ranks(own.sizes) + 0.5) / len(own.rows) - 0.5 for own in regimes])
+    sizes = np.concatenate([(each := np.abs(own.standardized)) / each.mean(0) for own in regimes])
+    if not ((ranks > 1 / 6).any() and (ranks < -1 / 6).any()):
+        return None
+
+    def p_value() -> float:
+        # Over all orders of the rows, with a row's outputs kept together: their sizes need not be independent.
+        free = sum(own.dof for own in regimes) / len(ranks)
+        variance = ((ranks.T @ ranks) * ((sizes - 1).T @ (sizes - 1))).sum() / len(ranks) / free
+        statistic = (ranks * sizes).sum() / (variance + TINY) ** 0.5
+        return float(2 * ndtr(-abs(statistic)) if two_sided else ndtr(-statistic))
+
+    return Finding(sizes[ranks > 1 / 6].mean() / max(sizes[ranks < -1 / 6].mean(), TINY), p_value)
+
+
+def _ranks(values: Floats) -> Floats:
+    """From 0, in each column, with the mean rank for ties. SciPy's own takes ten times as long on few rows."""
+    ordered = zip(np.sort(values, 0).T, values.T, strict=True)
+    return np.transpose([(all_.searchsorted(own) + all_.searchsorted(own, "right") - 1) / 2 for all_, own in ordered])
+
+
+def group_levels(residuals: Residuals) -> Finding | None:
+    """Analysis of variance of each output by group. The size is the largest correlation within a group."""
+    if not residuals.regimes:
+        return None
+    sizes, means, within = residuals.by_group
+    between_dof, within_dof = len(sizes) - len(residuals.regimes), sizes.sum() - len(sizes)
+    if between_dof < 1 or within_dof < _FEWEST_VALUES // 2:
+        return None
+    ratios = (sizes * means**2).sum(0) / between_dof / (within / within_dof + _CONSTANT)
+    share = (ratios.max() - 1) / (ratios.max() - 1 + sizes.mean())
+    return Finding(max(share, 0.0), lambda: any_of(fdtrc(between_dof, within_dof, ratios)))
 
 
 def heavy_tails(residuals: Residuals) -> Finding | None:
@@ -126,7 +170,8 @@ def autocorrelation(residuals: Residuals) -> Finding | None:
         return None
     series = residuals.in_order([own.standardized for own in regimes])
     counts = np.array([[np.count_nonzero(pairs)] for pairs in lags.values()])
-    sums = np.array([pairs @ (series[lag:] * series[:-lag]) for lag, pairs in lags.items()])
+    centring = residuals.correlations_from_centring
+    sums = np.array([pairs @ ((series[j:] * series[:-j]).T - centring(j)).T for j, pairs in lags.items()])
 
     def p_value() -> float:
         # The regression leaves neighbours a covariance of minus their entry in its hat matrix.

@@ -19,6 +19,7 @@ _GLANCE = 64  # rows
 _STRETCHES = 16
 _SPARE_ROWS = 3  # beyond its coefficients: a regime with fewer has no residuals to speak of
 _MOST_CROSSED_INPUTS = 5  # past this the curved terms have no cross products
+_CENTRED = 1e-3  # in standard units: a mean of zero, after a table's rounding
 _ROUNDING = 1e-6  # of the modelled variance: such residuals are those of exact data, and their pattern means nothing
 
 
@@ -78,6 +79,7 @@ class RegimeResiduals:
     rows: Ints  # (n,) places in the data
     values: Floats  # (n, Ny) y - Θx - b, whitened
     inputs: Floats  # (n, Nd) x projected onto the regime's subspace
+    sizes: Floats  # (n, Ny) they grow as the residuals' variances would, if all noise were a share of the true values
 
     @cached_property
     def regression(self) -> Regression:
@@ -112,6 +114,7 @@ class Residuals:
     every: list[RegimeResiduals]  # of the regimes that have rows
     regimes: list[RegimeResiduals]  # of those that have rows to spare, and noise
     data: StandardizedData
+    all_labels: Ints  # (N,) of every row of the data
 
     @classmethod
     def of(cls, parameters: Parameters, data: StandardizedData, labels: Ints, size: int, thin: bool = True) -> Self:
@@ -123,11 +126,13 @@ class Residuals:
         if samples.weight is not None and len(rows):
             weight = to_numpy(samples.weight[0])[rows]
             rows = rows[weight > thin * weight.max() * _generator(data, 1).random(len(rows))]
-        z, labels = to_numpy(samples.z)[0].T, labels[rows]
+        z, all_labels, labels = to_numpy(samples.z)[0].T, labels, labels[rows]
         coef, noise, dof = to_numpy(parameters.coef)[0], to_numpy(parameters.noise_cov)[0], parameters.tails.reported()
         offsets = 0 * coef.sum(2) if parameters.intercept is None else to_numpy(parameters.intercept[0, ..., 0])
         # Noise that the model gives to such a column would put the residual itself among the regressors.
         measured, every = ~few_valued(z[rows, :n_inputs].T), []
+        origin = to_numpy(data.center / data.scale)[0]
+        typical = np.square(z[rows, :-1] + origin).sum(0) / max(len(rows), 1) + TINY
         for k in range(len(coef)):
             if not len(own := rows[labels == k]):
                 continue
@@ -140,9 +145,12 @@ class Residuals:
             inputs = points[:, :n_inputs] - measured * _each(cov[..., :n_inputs, :] @ normal.T @ white.mT, values)
             if dof:
                 values = _as_gaussian(values, float(dof["dof"]))
-            every.append(RegimeResiduals(k, own, values, inputs))
+            true = np.hstack([inputs, inputs @ coef[k].T + offsets[k]]) + origin
+            sizes = (true**2 * np.diagonal(noise[k % len(noise)]) / typical) @ np.square(normal).T
+            every.append(RegimeResiduals(k, own, values, inputs, sizes))
         spare = [own for own in every if len(own.rows) > n_inputs + _SPARE_ROWS]
-        return cls(every, [own for own in spare if own.regression.left.min() > _ROUNDING * len(own.rows)], data)
+        noisy = [own for own in spare if own.regression.left.min() > _ROUNDING * len(own.rows)]
+        return cls(every, noisy, data, all_labels)
 
     def in_order(self, values: list[np.ndarray]) -> np.ndarray:
         """One array for each of `regimes`, joined in the order of the rows."""
@@ -161,6 +169,32 @@ class Residuals:
         """The rows' places, with a wide gap before each new sequence."""
         rows, first = self.in_order([own.rows for own in self.regimes]), to_numpy(self.data.samples.first)
         return rows + len(first) * np.flatnonzero(first).searchsorted(rows, "right")
+
+    @cached_property
+    def _groups(self) -> Ints:
+        """Of the rows in order, numbered without gaps."""
+        groups, rows = self.data.samples.groups, self.in_order([own.rows for own in self.regimes])
+        assert groups is not None
+        return np.unique(to_numpy(groups)[rows], return_inverse=True)[1]
+
+    @cached_property
+    def by_group(self) -> tuple[Floats, Floats, Floats]:
+        """The groups' (G, 1) rows and (G, Ny) means, and the (Ny,) sums of squares within them."""
+        series, sizes = self.in_order([own.standardized for own in self.regimes]), np.bincount(self._groups)[:, None]
+        means = np.column_stack([np.bincount(self._groups, column) for column in series.T]) / sizes
+        return sizes, means, np.square(series - means[self._groups]).sum(0)
+
+    def correlations_from_centring(self, lag: int) -> Floats | float:
+        """(n - lag,) of each pair of rows, where each group's mean has been subtracted from the outputs."""
+        samples, outputs = self.data.samples, slice(self.data.n_inputs, None)
+        if samples.groups is None:
+            return 0.0
+        groups = to_numpy(samples.grouping[0])
+        sizes, y = np.bincount(groups), to_numpy(samples.z[0, :-1] + (self.data.center / self.data.scale).T)[outputs]
+        if any(np.abs(np.bincount(groups, column) / sizes).max() > _CENTRED for column in y):
+            return 0.0
+        own = groups[self.in_order([own.rows for own in self.regimes])]
+        return (own[lag:] == own[:-lag]) / (1 - sizes[own[lag:]].clip(min=2))
 
     def pairs(self, lag: int) -> np.ndarray:
         """(n - lag,) whether each row in order lies `lag` rows before the one that many places on."""

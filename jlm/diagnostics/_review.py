@@ -7,8 +7,9 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from jlm._naming import column_name, either
 from jlm._tensors import diagonal, divide, eigh, ridged, to_numpy, to_tensor
-from jlm.data import StandardizedData, column_name
+from jlm.data import StandardizedData
 from jlm.diagnostics._noise_ratio import check_noise_ratio
 from jlm.models import ModelFamily, Parameters, Statistics, Tally, far_rows
 from jlm.refinement import Optima, StoppingRule, e_step, maximize
@@ -29,7 +30,12 @@ _PLAINLY_APART = 25.0
 
 
 def review(
-    family: ModelFamily, data: StandardizedData, parameters: Parameters, vector: Tensor, maximum: Optima | None
+    family: ModelFamily,
+    data: StandardizedData,
+    parameters: Parameters,
+    vector: Tensor,
+    maximum: Optima | None,
+    chose_order: bool = False,
 ) -> dict[str, str]:
     """Warnings by topic. `maximum` is where EM converged, if it did. Its last E-step serves here."""
     topics = {"noise ratio": check_noise_ratio(family, data, vector)}
@@ -45,9 +51,7 @@ def review(
         topics["offsets"] = _offsets(statistics, some)
     if data.is_complex:
         topics["circular noise"] = _flat_columns(parameters, some)
-    if data.background is None:
-        topics["heavy tails"] = _gross_errors(data, statistics)
-    else:
+    if data.background is not None:
         topics["lost regimes"] = _lost_among_gross_errors(statistics)
     topics |= {f"part {i}": part.cautions(statistics.parameters) for i, part in enumerate(family.parts)}
     if float(data.samples.total_weight) < _LIGHT * n_rows and data.row_unit < _LIGHT:
@@ -59,7 +63,7 @@ def review(
         and family.n_regimes > 1
         and family.is_exchangeable
     ):
-        topics["redundancy"] = _redundant_regimes(family, vector, maximum.objective[0], statistics)
+        topics["redundancy"] = _redundant_regimes(family, vector, maximum.objective[0], statistics, chose_order)
     return {topic: text for topic, messages in topics.items() if (text := " ".join(messages))}
 
 
@@ -127,15 +131,15 @@ def _offset_hidden_by_steep_regimes(statistics: Statistics, some: StandardizedDa
     )
 
 
-def _gross_errors(data: StandardizedData, statistics: Statistics) -> Iterator[str]:
-    far = far_rows(statistics.parameters, data.samples, _GROSS_LEVEL)[0]
-    if far.any():
-        rows = far.nonzero()[:, 0].tolist()
-        yield (
-            f"{len(rows)} of the rows (the first is row {rows[0]}) lie over eight deviations from every regime, and "
-            'may pull the fit. Use JumpRegression with outliers=True, with tails="student" for heavy tails, or with '
-            "more regimes."
-        )
+def far_from_regimes(parameters: Parameters, data: StandardizedData) -> str:
+    """The symptom of gross errors, or nothing. It looks at all rows."""
+    rows = [] if data.background is not None else far_rows(parameters, data.samples, _GROSS_LEVEL)[0].nonzero()[:, 0]
+    if not len(rows):
+        return ""
+    return (
+        f"{len(rows)} of the rows (the first is row {int(rows[0])}) lie over eight deviations from every regime, and "
+        "may pull the fit"
+    )
 
 
 def _lost_among_gross_errors(statistics: Statistics) -> Iterator[str]:
@@ -166,11 +170,13 @@ def thin_regimes(data: StandardizedData, counts: Tensor) -> Iterator[str]:
     for k in np.flatnonzero(support < few):
         yield (
             f"Regime {k} rests on only {support[k]:.1f} rows, which may be outliers or chance. "
-            "Try fewer regimes, or JumpRegression with outliers=True."
+            f"{either('Try fewer regimes', data.background is None and 'JumpRegression with outliers=True')}."
         )
 
 
-def _redundant_regimes(family: ModelFamily, vector: Tensor, objective: float, statistics: Statistics) -> Iterator[str]:
+def _redundant_regimes(
+    family: ModelFamily, vector: Tensor, objective: float, statistics: Statistics, chose_order: bool
+) -> Iterator[str]:
     """Merge the two closest regimes, if they are close at all, and see whether the likelihood minds."""
     whitening, counts = statistics.parameters.whitening.transform[0], to_numpy(statistics.counts)
     transform, to_z = to_numpy(whitening), to_numpy(torch.linalg.inv_ex(whitening).inverse)
@@ -190,7 +196,8 @@ def _redundant_regimes(family: ModelFamily, vector: Tensor, objective: float, st
     gain = objective - merged.objective[0] - float(priors)
     extra = family.n_parameters(vector, data) - smaller.n_parameters(merged.vector, data)
     if 2 * gain < chdtri(max(extra, 1), 0.05):
+        remedy = either("Fit fewer regimes", not chose_order and 'use n_regimes="auto"')
         yield (
             f"The data do not tell regimes {min(weaker, stronger)} and {max(weaker, stronger)} apart: merging them "
-            f'costs {max(gain, 0):.2f} in log-likelihood. Fit fewer regimes, or use n_regimes="auto".'
+            f"costs {max(gain, 0):.2f} in log-likelihood. {remedy}."
         )

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from jlm._naming import either
 from jlm._tensors import TINY, to_numpy
 from jlm._text import Table
 from jlm.data import StandardizedData
-from jlm.models import responsibilities
+from jlm.models import ModelFamily, responsibilities
 from jlm.refinement import Stop, signatures
 from jlm.search import CLOSE, Candidates, differ, subsample
 
@@ -65,18 +66,21 @@ def optima_table(
     )
 
 
-def other_optimum(table: Table, has_mixture: bool) -> Iterator[str]:
+def other_optimum(table: Table, family: ModelFamily, data: StandardizedData) -> Iterator[str]:
     """From an `optima_table`."""
     gaps, n_regimes, moved = table["score"][0] - table["score"], table["n_regimes"], table["rows_moved"]
     for run in np.flatnonzero(
-        (gaps < (_CLOSE_MIXTURES if has_mixture else CLOSE))
+        (gaps < (_CLOSE_MIXTURES if family.inputs.is_learned else CLOSE))
         & (n_regimes == n_regimes[0])
         & (moved * n_regimes > _OTHER_ROWS)
     )[:1]:
+        has_groups, has_ties = data.samples.groups is not None, family.regimes.constraints is not None
+        others = not has_groups and "pass groups", not has_ties and "use shared_coef", "add rows at other inputs"
+        remedy = either("Label more rows", *others)
         yield (
             f"A different optimum is about as likely: its score differs by {gaps[run]:.2f}, and it puts "
             f"{moved[run]:.0%} of the rows in another regime; see search_. The data do not decide between them, and "
-            "the intervals ignore that. Pass some labels, groups or shared_coef, or add rows at other inputs."
+            f"the intervals ignore that. {remedy}."
         )
     for run in np.flatnonzero((gaps < CLOSE) & (n_regimes < n_regimes[0]))[:1]:
         yield (
@@ -104,11 +108,12 @@ def collapsed_but_better(winner: Candidates, data: StandardizedData, runs: list[
             least = 0.5 if is_bounded else 2 * data.n_terms + 0.5
             refused += [(s, n, family.n_regimes) for s, n in zip(own.score, rows, strict=True) if least < n < np.inf]
     for score, n_rows, order in sorted(refused)[-1:]:
+        shared = winner.family.noise.by_regime and 'use noise="shared"'
+        remedy = either("Remove such rows", data.background is None and "use outliers=True", shared)
         yield (
             f"The fit of {n_regimes} regime{'s' * (n_regimes > 1)} passed over one of {order} whose score is higher by "
             f"{score - winner.score[0]:.0f}, because a regime of that one collapsed onto {n_rows:.0f} rows that it "
-            'fits almost exactly. Remove such rows, or use outliers=True or noise="shared"; repeated rows can cause '
-            "this too."
+            f"fits almost exactly. Repeated rows can cause this too. {remedy}."
         )
 
 

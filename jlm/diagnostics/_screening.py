@@ -8,7 +8,9 @@ from scipy.special import chdtri
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
-from jlm.diagnostics._diagnosis import checks_for, drawn_residuals
+from jlm.diagnostics._checks import checks_for
+from jlm.diagnostics._diagnosis import drawn_residuals
+from jlm.diagnostics._gains import of_levels
 from jlm.diagnostics._residual_tests import Finding
 from jlm.diagnostics._residuals import Residuals, stretches
 from jlm.models import ModelFamily, Parameters
@@ -33,35 +35,43 @@ def some_rows(data: StandardizedData) -> tuple[Ints, Floats]:
 class Screening:
     """The fit's likeliest labels are at hand. Labels are drawn only to confirm what those suggest."""
 
-    def __init__(self, family: ModelFamily, parameters: Parameters, data: StandardizedData, labels: Ints) -> None:
-        self._checks, self._parameters = checks_for(family, data), parameters
+    def __init__(
+        self,
+        family: ModelFamily,
+        parameters: Parameters,
+        data: StandardizedData,
+        labels: Ints,
+        chose_order: bool = False,
+    ) -> None:
+        self.checks, self._parameters = checks_for(family, data, chose_order), parameters
         self._likeliest = Residuals.of(parameters, data, labels, SCREENED_ROWS)
         self._labels_are_sure = family.n_regimes == 1 and data.background is None
 
     @cached_property
+    def residuals(self) -> Residuals:
+        """Under drawn labels."""
+        data = self._likeliest.data
+        return self._likeliest if self._labels_are_sure else drawn_residuals(self._parameters, data, SCREENED_ROWS)
+
+    @cached_property
     def suspects(self) -> dict[str, Finding]:
         """By check, the findings that are plain, though perhaps not gross."""
-        checks = [check for check in self._checks.values() if check.symptom]
+        checks = [check for check in self.checks.values() if check.symptom]
         # Likeliest labels cut off the residuals, and so understate most departures.
         checks = [c for c in checks if c.is_gross(c.test(self._likeliest), _SUSPECT_SHARE, _SUSPECT_LEVEL)]
-        drawn = self._likeliest
-        if checks and not self._labels_are_sure:
-            drawn = drawn_residuals(self._parameters, drawn.data, SCREENED_ROWS)
-        findings = ((check, check.test(drawn)) for check in checks)
+        findings = ((check, check.test(self.residuals)) for check in checks)
         return {c.name: found for c, found in findings if found and c.is_gross(found, _SUSPECT_SHARE, _SUSPECT_LEVEL)}
+
+    def symptom(self, check: str) -> str:
+        return self.checks[check].worded(self.suspects[check], self._likeliest.data)
 
     def symptoms(self) -> dict[str, str]:
         """By check, the gross findings in words."""
-        findings = ((self._checks[name], found) for name, found in self.suspects.items())
-        return {check.name: check.symptom.format(found.size) for check, found in findings if check.is_gross(found)}
-
-    def gross(self) -> dict[str, str]:
-        """The same, with JumpRegression's remedies."""
-        return {name: f"{symptom}. Use {self._checks[name].remedy}." for name, symptom in self.symptoms().items()}
+        return {name: self.symptom(name) for name, found in self.suspects.items() if self.checks[name].is_gross(found)}
 
     def hints_at(self, check: str) -> bool:
         """Regimes through the origin can follow an offset by dividing the inputs. One regression of all rows cannot."""
-        if check in self.suspects or check != "offsets" or check not in self._checks or not self._likeliest.regimes:
+        if check in self.suspects or check != "offsets" or check not in self.checks or not self._likeliest.regimes:
             return check in self.suspects
         data, rows = self._likeliest.data, np.concatenate([own.rows for own in self._likeliest.regimes])
         z = to_numpy(data.samples.z[0])[:, rows]
@@ -72,12 +82,14 @@ class Screening:
         return bool(share > _POOLED_SHARE and share * len(rows) > chdtri(1, _SUSPECT_LEVEL))
 
     def deviance_at_stake(self, check: str) -> float:
-        """A generous guess at what heavy tails, noise by regime, or else a full covariance, would take off -2 log L."""
+        """A generous guess at what the remedy of a check of the noise, or of the groups, would take off -2 log L."""
         if not self._likeliest.regimes:
             return 0.0
         values = np.concatenate([own.values for own in self._likeliest.regimes])
         variance, n_rows = np.square(values).mean(), float(self._likeliest.data.samples.total_weight)
-        if check == "heavy tails":
+        if check == "group levels":
+            return 2 * n_rows * of_levels(self._likeliest).per_row
+        if check in ("heavy tails", "growing noise"):
             return n_rows * values.shape[1] * np.log(variance / (np.median(np.abs(values) / _NORMAL_MAD) ** 2 + TINY))
         if check == "unequal regimes":
             levels = [

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from jlm._naming import label
 from jlm.epochs._record import Record
 from jlm.epochs._regimes import Regimes
 from jlm.epochs._search import MOST_INFLATION
@@ -27,8 +28,9 @@ def check_determined(record: Record, fit: Regimes) -> None:
     dependent = np.abs(np.diagonal(triangle, axis1=1, axis2=2)) <= _DEPENDENT * np.linalg.norm(triangle, axis=1)
     for k, place in np.argwhere(dependent)[:1]:
         raise ValueError(
-            f"Column {record.order[own[place]]} of X is constant in {_rows_of(fit, k)}, or a function of other inputs "
-            "there, so that segment cannot determine its coefficient. Name it in shared_coef, or raise min_length."
+            f"Column {label('X', record.order[own[place]])} of X is constant in {_rows_of(fit, k)}, or a function of "
+            "other inputs there, so that segment cannot determine its coefficient. Name it in shared_coef, or raise "
+            "min_length."
         )
 
 

@@ -26,6 +26,7 @@ from jlm._checks import (
     check_weights,
 )
 from jlm._complex import Numbers
+from jlm._naming import naming
 from jlm._tensors import usable_device
 from jlm._warnings import warn
 from jlm.estimators._results import Fit
@@ -93,7 +94,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
         x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X), self._fitted_dtype)
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
-        with torch.inference_mode():
+        with torch.inference_mode(), naming(X, Y):
             (fit,) = self._solve(
                 x[None],
                 y[None],

@@ -1,5 +1,6 @@
 """BayesianJumpRegression: the posterior of Θ and of K together."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any, Self
 
@@ -14,17 +15,19 @@ from jlm._limits import MAX_DRAWS, check_limit
 from jlm._progress import progress_bar
 from jlm._tensors import slices, to_numpy
 from jlm._text import Report, Table
-from jlm._warnings import warn
+from jlm._warnings import warn, warn_of_first
 from jlm.estimators._base import JumpEstimator
+from jlm.estimators._idle import idle_options
 from jlm.estimators._options import resolve
 from jlm.estimators._posterior_summary import format_posterior
 from jlm.estimators._posteriors import PosteriorFit, posteriors
 from jlm.estimators._regression import JumpRegression
-from jlm.estimators._review import warn_of_doubts, warn_of_model
+from jlm.estimators._review import causes, unfinished
 from jlm.models import JumpLinearModel, Noise
 from jlm.posterior import Prior, check_covered, mean_over_draws, with_draws
 from jlm.uncertainty import Intervals
 
+_NOT_COVERED = ("noise_power=", "tails=", "outliers=True", 'full"', '"per_channel"', 'noise_ratio="auto"')  # in advice
 _FEWEST_DRAWS = 100
 _NEGLIGIBLE = 1e-6  # a posterior probability of K that predictions leave out
 
@@ -235,11 +238,19 @@ class BayesianJumpRegression(JumpEstimator):
 
     def _review(self, result: PosteriorFit) -> None:
         warn(result.failures(), ConvergenceWarning)
-        warn(result.doubts())
-        if self._searcher._chooses_order and result.n_regimes == max(result.sampled):
-            warn(
-                [f"The likeliest K is the largest tried, {result.n_regimes}, so there may be more. Raise max_regimes."]
-            )
+        warn(idle_options(self._searcher, result.likeliest_fit))
+        warn_of_first(self._causes(result))
+
+    def _causes(self, result: PosteriorFit) -> Iterator[str]:
         # Regimes that hold their own inputs stay at the search's optimum, so its doubts are theirs.
-        review = warn_of_model if result.sampled[result.n_regimes].target.is_symmetric else warn_of_doubts
-        review(self._searcher, result.likeliest_fit)
+        searcher, fit, is_held = (
+            self._searcher,
+            result.likeliest_fit,
+            not result.sampled[result.n_regimes].target.is_symmetric,
+        )
+        warn(unfinished(searcher, fit) if is_held else (), ConvergenceWarning)
+        for cause in causes(searcher, fit, of_optimum=is_held):
+            yield cause + " JumpRegression takes that option." * any(name in cause for name in _NOT_COVERED)
+        yield from result.doubts()
+        if searcher._chooses_order and result.n_regimes == max(result.sampled):
+            yield f"The likeliest K is the largest tried, {result.n_regimes}, so there may be more. Raise max_regimes."

@@ -1,7 +1,8 @@
 """ChangePointRegression: a record in contiguous segments."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import deepcopy
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import Floats, Generators, Ints, Seed, check_fraction
 from jlm._text import Report
-from jlm._warnings import warn
+from jlm._warnings import warn, warn_of_first
 from jlm.diagnostics import implausible_noise_ratio
 from jlm.epochs import Record, Regimes, doubts, epoch_distributions, shortest_interval
 from jlm.estimators._base import EstimatorWithErrors
@@ -220,8 +221,9 @@ class ChangePointRegression(EstimatorWithErrors):
         fit, is_default = result.regimes, np.ndim(self.noise_ratio) == 0 and self.noise_ratio == 1
         if not fit.converged:
             warn(["The coefficients and the epochs did not settle. Give n_changes, or share less."], ConvergenceWarning)
+        ratio: Iterable[str] = ()
         if isinstance(self.noise, Noise):
             warn(["noise_ratio has no effect beside a known Noise. Leave it at its default."] * (not is_default))
         elif np.isscalar(self.noise_ratio) and self.noise_ratio and len(fit.counts) <= _REVIEWED_REGIMES:
-            warn(implausible_noise_ratio(result.record.data, fit.labels, is_default))
-        warn(doubts(fit))
+            ratio = implausible_noise_ratio(result.record.data, fit.labels, is_default)
+        warn_of_first(chain(ratio, doubts(fit)))

@@ -25,7 +25,7 @@ from jlm._checks import (
 )
 from jlm._limits import MAX_FORECAST_STEPS, check_limit
 from jlm._text import Report
-from jlm._warnings import warn
+from jlm._warnings import warn, warn_of_first
 from jlm.dynamics import Forecast, Lagged, check_sequences, fit_percent
 from jlm.estimators._base import EstimatorWithErrors
 from jlm.estimators._dynamic_fits import SignalFit, check_size, fit_signals
@@ -385,4 +385,4 @@ class DynamicJumpRegression(EstimatorWithErrors):
         if not result.solution.converged:
             remedy = "Raise max_iter, or fit fewer regimes or lags."
             warn([f"The fit did not converge in {result.solution.n_iter} passes. {remedy}"], ConvergenceWarning)
-        warn(result.doubts())
+        warn_of_first(result.doubts())

@@ -197,13 +197,13 @@ class SignalFit:
 
     def doubts(self) -> Iterator[str]:
         fit = self.solution
+        yield from doubts(fit, np.argsort(self._order))
         if self.selection is not None and fit.n_regimes == self.selection["n_regimes"][-1]:
             yield f"The best K is the largest tried, {fit.n_regimes}, so there may be more. Raise max_regimes."
         if self.selection is None and self.others and self.others[-1].score(fit.memory) >= fit.score(fit.memory):
             yield f'BIC prefers fewer than {fit.n_regimes} regimes, so some are arbitrary. Use n_regimes="auto".'
         if self.has_most_lags:
             yield "The best lags are the longest tried, so there may be more. Raise max_lags, or add rows."
-        yield from doubts(fit, np.argsort(self._order))
 
     @property
     def _order(self) -> Ints:

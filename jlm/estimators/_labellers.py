@@ -18,10 +18,10 @@ from jlm._checks import (
 )
 from jlm._complex import real_form
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
-from jlm._warnings import warn
+from jlm._warnings import warn_of_first
 from jlm.baselines import algebraic, local_kmeans
 from jlm.data import NoiseRatio, StandardizedData, standardize
-from jlm.diagnostics import review, thin_regimes
+from jlm.diagnostics import far_from_regimes, review, thin_regimes
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import check_size
 from jlm.estimators._results import FitResult, SingleFit, canonical_order
@@ -95,9 +95,12 @@ class Labeller(JumpEstimator):
 
     def _review(self, result: FitResult) -> None:
         family, data = result.family, result.data
+        causes = list(review(family, data, result.standard_parameters, result.vector, None).values())
+        if far := far_from_regimes(result.standard_parameters, data):
+            causes.append(f'{far}. Use more regimes, or JumpRegression with outliers=True or tails="student".')
         if not self.needs_labels:
-            warn(thin_regimes(data, one_hot(result.labels[0], family.n_regimes).sum(1)))
-        warn(review(family, data, result.standard_parameters, result.vector, None).values())
+            causes += thin_regimes(data, one_hot(result.labels[0], family.n_regimes).sum(1))
+        warn_of_first(causes)
 
 
 class SCS(Labeller):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from jlm._checks import Ints
 from jlm._tensors import to_tensor
-from jlm._warnings import warn
+from jlm._warnings import warn, warn_of_first
 from jlm.diagnostics import Screening, implausible_noise_ratio, thin_regimes
 from jlm.estimators._piece_fits import PieceFit
 from jlm.models import KnownNoisePart, Noise
@@ -20,7 +21,9 @@ _MAX_REGIMES = 6  # the default
 _FADED = "One piece lost its rows or turned vertical. Fit fewer pieces, or check noise_ratio."
 _REMEDIES = {
     "offsets": "Use fit_intercept=True",
-    "curvature": 'Use more pieces (n_regimes="auto"), another border or split_on, or another noise_ratio',
+    "curvature": "Use {more}another border or split_on, or another noise_ratio",
+    "lack of fit": "Use {more}another border or split_on. If that column is a time, use ChangePointRegression",
+    "growing noise": 'Pass the rows\' variances as error_cov, or use JumpRegression with noise_power="auto"',
     "stated noise": 'Use noise="shared"',
     "correlated outputs": 'Whiten Y, or use JumpRegression with noise="full"',
     "unequal outputs": "Rescale the outputs to noise of one size, or give a known Noise",
@@ -95,7 +98,8 @@ def _misfit(est: Any, fit: PieceFit) -> Iterator[str]:
     elif problem.errors is None and np.isscalar(est.noise_ratio) and est.noise_ratio:
         yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
     symptoms = Screening(family, problem.parameters(fit.optimum.pieces), data, labels).symptoms()
-    yield from (f"{symptom}. {_REMEDIES[name]}." for name, symptom in list(symptoms.items())[:1])
+    more = 'more pieces (n_regimes="auto"), ' * (fit.candidates is None)
+    yield from (f"{symptom}. {_REMEDIES[name].format(more=more)}." for name, symptom in symptoms.items())
 
 
 def warn_of_pieces(est: Any, fit: PieceFit) -> None:
@@ -104,6 +108,5 @@ def warn_of_pieces(est: Any, fit: PieceFit) -> None:
         warn([f"The fit did not converge in {fit.optimum.n_iter} turns. {advice}"], ConvergenceWarning)
     found = Uncertainty(fit.problem, fit.optimum.pieces)
     warn(_idle_options(est, fit))
-    warn(list(_borders(found)) or thin_regimes(fit.problem.data, to_tensor(found.counts)))
-    warn(_order(est, fit))
-    warn(list(_misfit(est, fit)) or _far_rows(fit, found))
+    thin = thin_regimes(fit.problem.data, to_tensor(found.counts))
+    warn_of_first(chain(_misfit(est, fit), _far_rows(fit, found), _borders(found), thin, _order(est, fit)))

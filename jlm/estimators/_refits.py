@@ -9,7 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
-from jlm._tensors import usable_device
+from jlm._tensors import to_numpy, usable_device
+from jlm.data import Samples
 from jlm.estimators._results import SingleFit
 
 
@@ -19,7 +20,16 @@ class Refitter(NamedTuple):
     Y: Floats  # (N, Ny)
     given: dict[str, Any]  # what `fit` was given besides, and the `names` of the inputs
 
-    def fit(self, labels: Ints | None, n_regimes: int, **options: Any) -> SingleFit | None:
+    def on_rows(self, rows: Ints, samples: Samples) -> "Refitter":
+        """Some of the rows, in order. `samples` holds all of them, and says where their sequences open."""
+        kept = ("labels", "sample_weight", "error_cov")
+        given = self.given | {n: np.asarray(self.given[n])[rows] for n in kept if self.given.get(n) is not None}
+        opens = to_numpy(samples.first)[rows] | (np.diff(rows, prepend=-2) > 1)
+        given["lengths"] = np.diff(np.flatnonzero(opens), append=len(rows))
+        given["groups"] = None if samples.groups is None else to_numpy(samples.groups)[rows]
+        return self._replace(X=self.X[rows], Y=self.Y[rows], given=given)
+
+    def fit(self, labels: Ints | None, n_regimes: int | str, **options: Any) -> SingleFit | None:
         """From `labels`, or by a new search. None if the options are refused, or give no sound fit."""
         other = copy.copy(self.estimator)
         vars(other).update(

@@ -44,6 +44,10 @@ class FitResult:
     decoded_with: Parameters | None = None  # those of `vector`, whose whitening is then at hand
     searched: Any = None  # every run of the search, and the (B,) numbers that these data sets have there
 
+    @property
+    def chose_order(self) -> bool:
+        return bool(self.record and self.record.candidates)
+
     @cached_property
     def standard_parameters(self) -> Parameters:
         return self.decoded_with or self.family.parameters(self.vector, self.data)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from jlm._checks import Ints
+from jlm._naming import either
 from jlm._tensors import one_hot, to_numpy
-from jlm._warnings import warn
+from jlm._warnings import warn, warn_of_first
 from jlm.diagnostics import (
-    Screening,
     collapsed_but_better,
     copied_input,
+    far_from_regimes,
     implausible_noise_ratio,
     look_like_inverse_variances,
     other_optimum,
@@ -23,61 +23,54 @@ from jlm.diagnostics import (
     switches_from_smooth_inputs,
     thin_regimes,
 )
+from jlm.estimators._advice import misfit, with_fewer_regimes
 from jlm.estimators._idle import idle_options
-from jlm.estimators._refits import Refitter
-from jlm.estimators._results import FitResult, SingleFit
+from jlm.estimators._results import FitResult
 from jlm.search import Candidates, has_twins, may_have_twins
 from jlm.uncertainty import blur_warning, border_blur, undetermined_slopes
 
-_BETTER = 1.0  # in the score
-_REFIT_PASSES = 40  # a remedy that is clearly better shows it early
-# By check: a cause that regimes can hide from the residuals, and the options that model it.
-_HIDDEN: dict[str, tuple[str, dict[str, Any]]] = {
-    "offsets": ("an offset", {"fit_intercept": True}),
-    "correlated outputs": ("correlated outputs", {"noise": "full"}),
-}
-# And those that can raise the choice of K.
-_IMITATED = {
-    "heavy tails": ("heavy tails", {"tails": "student"}),
-    "correlated outputs": _HIDDEN["correlated outputs"],
-    "unequal regimes": ("regimes of unequal noise", {"noise": "per_regime"}),
-    "unequal outputs": ("outputs of unequal noise", {"noise": "full"}),
-}
-
 
 def warn_of_doubts(est: Any, result: FitResult) -> None:
-    optimum = result.optima
-    assert optimum is not None
-    warn(_unfinished(est, result), ConvergenceWarning)
-    warn(_too_few_orders(result))
-    if optimum.sound[0]:
-        warn(thin_regimes(result.data, optimum.counts[0]))
-        warn(_never_return(result))
-    is_clear = warn_of_model(est, result, redundancy=True)
-    if optimum.sound[0]:
-        warn(_rivals(result, is_clear))
-
-
-def warn_of_model(est: Any, result: FitResult, redundancy: bool = False) -> bool:
-    """Of the options and the model, which a posterior shares. Returns whether the fit is a maximum without a flaw."""
+    warn(unfinished(est, result), ConvergenceWarning)
     warn(idle_options(est, result))
-    optimum, data = result.optima, result.data
+    warn_of_first(causes(est, result, of_optimum=True))
+
+
+def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
+    """Each before those that it can bring about: a wrong assumption gives a misfit, and a misfit gives odd regimes.
+
+    A posterior shares the doubts of the model, but not those `of_optimum`.
+    """
+    family, data, parameters, optimum = result.family, result.data, result.standard_parameters, result.optima
     assert optimum is not None
-    at_maximum = optimum.moments is not None and result.details["converged_"][0]
-    found = review(result.family, data, result.standard_parameters, result.vector, optimum if at_maximum else None)
-    warn(message for topic, message in found.items() if redundancy or topic != "redundancy")
-    if optimum.sound[0]:
-        members = one_hot(result.labels[0], result.family.n_regimes)
-        warn(undetermined_slopes(result.family, data, result.standard_parameters, members))
-        blur = border_blur(result.family, data, result.vector, with_planes=False) if at_maximum else None
-        blurred = list(blur_warning(result.family, blur, for_intervals=False)) if blur else []
-        warn(blurred or separate_regions(result.family, data, result.standard_parameters, to_numpy(result.labels[0])))
-        warn(_assumptions(est, result))
-        warn(_misfit(est, result, set(found)))
-    return at_maximum and not found
+    at_maximum, is_sound = optimum.moments is not None and result.details["converged_"][0], optimum.sound[0]
+    found = review(family, data, parameters, result.vector, optimum if at_maximum else None, result.chose_order)
+    is_clear, redundant = at_maximum and not found, found.pop("redundancy", None)
+    yield from (found.pop(topic) for topic in ("circular noise", "lost regimes") if topic in found)
+    if is_sound:
+        yield from _assumptions(est, result)
+        yield from misfit(est, result)
+    elif far := far_from_regimes(parameters, data):
+        yield f"{far}. Use outliers=True."
+    yield from found.values()
+    if of_optimum:
+        yield from _too_few_orders(result)
+    if not is_sound:
+        return
+    if of_optimum:
+        yield from [redundant] if redundant else thin_regimes(data, optimum.counts[0])
+        yield from _never_return(result)
+    yield from undetermined_slopes(family, data, parameters, one_hot(result.labels[0], family.n_regimes))
+    if at_maximum:
+        yield from blur_warning(
+            family, border_blur(family, data, result.vector, with_planes=False), for_intervals=False
+        )
+    yield from separate_regions(family, data, parameters, to_numpy(result.labels[0]))
+    if of_optimum:
+        yield from _rivals(result, is_clear)
 
 
-def _unfinished(est: Any, result: FitResult) -> Iterator[str]:
+def unfinished(est: Any, result: FitResult) -> Iterator[str]:
     reason, family = result.details["stop_reason_"][0], result.family
     if reason == "max_iter":
         yield f"The fit did not converge in max_iter={est.max_iter} passes. Raise max_iter, or fit fewer regimes."
@@ -85,10 +78,14 @@ def _unfinished(est: Any, result: FitResult) -> Iterator[str]:
             yield 'A stationary chain may have no optimum if some regimes are never left. Try initial="estimate".'
     if reason == "collapsed" and result.optima is not None:
         sound = family.sound_regimes(result.vector, result.optima.counts, result.data)[0]
+        remedy = either(
+            "Fit fewer regimes",
+            (family.noise.by_regime or family.inputs.depends_on_regime) and "share the noise and the input model",
+            result.data.background is None and "set outliers=True if those rows are gross errors",
+        )
         yield (
             f"No sound fit of {family.n_regimes} regimes was found: regimes {(~sound).nonzero()[:, 0].tolist()} "
-            "hold too few rows or have collapsed onto rows that they fit exactly. Fit fewer regimes, share "
-            "the noise and the input model, or set outliers=True if those rows are gross errors."
+            "hold too few rows or have collapsed onto rows that they fit exactly. " + remedy + "."
         )
 
 
@@ -112,13 +109,6 @@ def _never_return(result: FitResult) -> Iterator[str]:
         )
 
 
-def _with_fewer_regimes(result: FitResult) -> list[FitResult]:
-    """The sound candidates that a choice of K found too small."""
-    candidates = [] if result.record is None else result.record.candidates
-    fewer = (other for other in candidates if other.family.n_regimes < result.family.n_regimes)
-    return [other for other in fewer if other.details["stop_reason_"][0] != "collapsed"]
-
-
 def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
     family, data, labels = result.family, result.data, to_numpy(result.labels[0])
     yield from shared_noise(family, data, result.standard_parameters, labels)
@@ -129,60 +119,12 @@ def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
     yield from switches_from_smooth_inputs(family, data, result.standard_parameters, labels)
     if data.samples.weight is not None and any(
         look_like_inverse_variances(fit.standard_parameters, fit.data, to_numpy(fit.labels[0]))
-        for fit in (result, *_with_fewer_regimes(result))
+        for fit in (result, *with_fewer_regimes(result))
     ):
         yield (
             "The weights look like inverse variances, but a weight counts rows: 2 is a repeated row. Standard errors "
             "and the choice of K are then wrong. Pass the variances as error_cov instead."
         )
-
-
-def _screening(result: FitResult) -> Screening:
-    return Screening(result.family, result.standard_parameters, result.data, to_numpy(result.labels[0]))
-
-
-def _hidden_causes(result: FitResult) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Regimes with a noise of their own can also sort the rows by its size, which leaves each only mild tails."""
-    family = result.family
-    sorts_rows = family.noise.by_regime and family.n_regimes > 1 and not family.tails.trim
-    return _HIDDEN | {"heavy tails": _IMITATED["heavy tails"]} if sorts_rows else _HIDDEN
-
-
-def _misfit(est: Any, result: FitResult, known: set[str]) -> Iterator[str]:
-    """Gross findings in the residuals, and remedies that prove better where further regimes have hidden the finding."""
-    screening = _screening(result)
-    gross = {name: message for name, message in screening.gross().items() if name not in known}
-    yield from gross.values()
-    if result.record is None or est.method == "hard":
-        return
-    refitter = Refitter(est, *result.record.fitted_to)
-    score = SingleFit(result, 0).score
-    brief = {"max_iter": min(est.max_iter, _REFIT_PASSES)}
-
-    def gain(start: FitResult, labels: Ints | None, options: dict[str, Any]) -> float:
-        fit = refitter.fit(labels, start.family.n_regimes, **options, **brief)
-        return -np.inf if fit is None else fit.score - score
-
-    for name, (cause, options) in _hidden_causes(result).items():
-        if name not in known | set(gross) and screening.hints_at(name) and gain(result, None, options) > _BETTER:
-            yield f"The data show {cause}, which the regimes imitate: {_spelled(options)} fits better. Use it."
-    for fewer in _with_fewer_regimes(result):
-        screening, n_regimes, tried = _screening(fewer), fewer.family.n_regimes, []
-        behind = score - SingleFit(fewer, 0).score
-        for name, (cause, options) in _IMITATED.items():
-            if name in gross or options in tried or screening.deviance_at_stake(name) < 2 * behind:
-                continue
-            tried += [options] * (name in screening.suspects)
-            if name in screening.suspects and gain(fewer, to_numpy(fewer.labels[0]), options) > _BETTER:
-                yield (
-                    f"The choice of {result.family.n_regimes} regimes may only imitate {cause}: with "
-                    f"{_spelled(options)}, {n_regimes} fit{'s' * (n_regimes == 1)} better. Use that option."
-                )
-                return
-
-
-def _spelled(options: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in options.items())
 
 
 def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
@@ -199,4 +141,4 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
         )
     yield from collapsed_but_better(winner, result.data, result.record.others)
     if is_clear:
-        yield from other_optimum(result.search_table, result.family.inputs.is_learned)
+        yield from other_optimum(result.search_table, result.family, result.data)

@@ -59,11 +59,11 @@ def diagnosis_section(table: Table) -> list[str]:
         [check, verdict, *(["", ""] if verdict == "untested" else [f"{measure} {size:.3g}", f"p = {p_value:.2g}"])]
         for check, measure, size, p_value, verdict, _ in zip(*table.values(), strict=True)
     ]
-    failed = np.isin(table["verdict"], ("fails", "gross"))
-    remedies = [
-        f"  For {check}, use {how}." for check, how in zip(table["check"][failed], table["remedy"][failed], strict=True)
-    ]
-    return [*lines, align(rows, "  "), *remedies]
+    lines.append(align(rows, "  "))
+    if n_failed := np.isin(table["verdict"], ("fails", "gross")).sum():
+        rest = " That is the likeliest cause, and may end the other failures too." * bool(n_failed > 1)
+        lines.append(f"  For {table['check'][0]}, use {table['remedy'][0]}.{rest}")
+    return lines
 
 
 def format_summary(

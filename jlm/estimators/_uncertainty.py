@@ -6,10 +6,12 @@ import numpy as np
 import torch
 
 from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
+from jlm._naming import naming
 from jlm._silence import ignoring
 from jlm._text import Report, Table
 from jlm._warnings import FitWarning, warn
-from jlm.diagnostics import Residuals, diagnosis, drawn_residuals
+from jlm.diagnostics import Check, Residuals, diagnosis, drawn_residuals
+from jlm.estimators._advice import Trials, with_more_regimes
 from jlm.estimators._base import EstimatorWithErrors
 from jlm.estimators._options import model_vector, stopping_rule
 from jlm.estimators._refits import Refitter, coef_over_noise_ratio
@@ -93,11 +95,40 @@ class UncertainEstimator(EstimatorWithErrors):
         """Tests of what the model assumes, one in each row, with a verdict and the option that would mend it.
 
         The `verdict` is "ok", "fails" if the `p_value` is below `level`, "gross" if the departure is large as well,
-        or "untested", with NaN for its figures, if too few rows have noise. The other arguments are those of `fit`.
+        or "untested", with NaN for its figures, if too few rows have noise.
+
+        One cause can fail several checks. So their remedies are tried in brief refits, and those that fail open the
+        table, the likeliest cause first. Mend that one alone, and look again. The other arguments are those of `fit`.
         """
         level = check_fraction("level", level)
         given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
-        return diagnosis(*self._residuals(X, Y, labels, **given), level)
+        return self._diagnosis(X, Y, labels, given, *self._residuals(X, Y, labels, **given), level)
+
+    def _refitter(self, X: Any, Y: Any, labels: Any, given: dict[str, Any]) -> Refitter:
+        est, names = self._as_fitted(), {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
+        checked = check_data(X, Y, est._allows_nan, not self.n_features_in_, self.model_._dtype)
+        return Refitter(est, *checked, given | names)
+
+    def _diagnosis(
+        self,
+        X: Any,
+        Y: Any,
+        labels: Any,
+        given: dict[str, Any],
+        family: ModelFamily,
+        residuals: Residuals,
+        level: float,
+    ) -> Table:
+        chose_order = hasattr(self, "selection_")
+
+        def advice(failed: list[Check]) -> dict[str, str]:
+            checks = [with_more_regimes(check, chose_order) for check in failed]
+            trials = Trials(self._refitter(X, Y, labels, given), family, residuals.data)
+            found = trials.ranked(checks, residuals, residuals.all_labels, family.n_regimes)
+            return {trial.check.name: trial.advice for trial in found}
+
+        with naming(X, Y):
+            return diagnosis(family, residuals, level, chose_order, advice)
 
     def _residuals(
         self, X: Any, Y: Any, labels: Any, sample_weight: Any, **where: Any
@@ -124,9 +155,8 @@ class UncertainEstimator(EstimatorWithErrors):
             family, residuals = self._residuals(X, Y, labels, **given)
             ends = {}
             if family.noise.assumes_ratio:
-                names = {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
-                refitter = Refitter(est, *check_data(X, Y, est._allows_nan, dtype=self.model_._dtype), given | names)
                 noisy = family.noise.noisy[: family.dims.n_inputs : residuals.data.n_parts]
-                ends = coef_over_noise_ratio(refitter, found, np.array(noisy))
-            sections = [ratio_section(self, ends), diagnosis_section(diagnosis(family, residuals, _LEVEL))]
+                ends = coef_over_noise_ratio(self._refitter(X, Y, labels, given), found, np.array(noisy))
+            table = self._diagnosis(X, Y, labels, given, family, residuals, _LEVEL)
+            sections = [ratio_section(self, ends), diagnosis_section(table)]
             return Report(format_summary(est, X, Y, found, errors, level, given, labels is not None, sections))

@@ -104,7 +104,7 @@ class Growing(RowByRow):
         )
 
     def _of_maps(self, scores: Scores, shares: Tensor) -> Tensor:
-        """`shares` (M, C, n, P) is how much of each row's weight sees each column's noise, whose size tells of Θ too."""
+        """`shares` (M, C, n, P) is the weight with which a row sees a column's noise, whose size tells of Θ too."""
         growth, weight = self._growth, scores.input_moments[..., -1:, -1:].clamp(min=TINY**0.5)
         of_size = 2 * (growth.power * shares / self._squares).square() * (self._squares - growth.floor.square())
         precision = (scores.precision + torch.diag_embed(of_size[..., self.rows.n_inputs :]) / weight) / weight
@@ -139,7 +139,7 @@ def _squared_sizes(components: Components, rows: Samples) -> Tensor:
         if not (components.noise[..., x, x].any() or (rows.errors is not None and rows.errors[:, x, x].any())):
             return first
     given = RowByRow(components, rows, growth.log_factors(first))
-    # A measured cell is corrected by its expected noise, and not built from the prior, so small values keep their digits.
+    # A measured cell is corrected by its expected noise, and not built from the prior: small values keep their digits.
     to_noise = times_each(given.whitening.transform[..., :-1, :-1], given.noise)
     true = rows.z[:, None, :-1].mT - times_each(to_noise.mT, given.whitened()[:, :, :-1].mT[..., None])[..., 0]
     doubt = diagonal(given.noise) - to_noise.square().sum(3)

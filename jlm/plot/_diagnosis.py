@@ -86,9 +86,9 @@ def diagnosis(
     table = checks(family, residuals, level)
     failed = table["check"][np.isin(table["verdict"], ("fails", "gross"))]
     topics = (
-        ("offsets", "curvature", "unequal regimes", "regimes by input"),
+        ("offsets", "curvature", "lack of fit", "growing noise", "unequal regimes", "regimes by input"),
         ("heavy tails", "stated noise"),
-        ("autocorrelation", "persistent regimes"),
+        ("autocorrelation", "persistent regimes", "group levels"),
         ("correlated outputs", "unequal outputs"),
     )
     for panel, names in zip(axes.ravel(), topics, strict=True):

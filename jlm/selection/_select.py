@@ -22,6 +22,7 @@ from jlm._checks import (
     check_n_regimes,
     check_option,
 )
+from jlm._naming import naming
 from jlm._text import Table
 from jlm._warnings import warn
 from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table
@@ -114,7 +115,7 @@ class RegimeSelector(JumpEstimator):
         x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
-        with torch.inference_mode():
+        with torch.inference_mode(), naming(X, Y):
             ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
             if not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators):
                 caveat = f"The best K is the largest candidate, {selection.n_regimes}. There may be more: try larger K."

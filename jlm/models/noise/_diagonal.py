@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from jlm.data import StandardizedData, column_name
+from jlm._naming import column_name
+from jlm.data import StandardizedData
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
 from jlm.models._parameters import Parameters
 from jlm.models._part import NOISE_FLOOR

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jlm._naming import label
 from jlm._tensors import TINY, cholesky, diagonal, eigh, eye
 from jlm.data import StandardizedData
 from jlm.models._options import Dimensions, ModelOptions, Trait, needs_em
@@ -132,7 +133,7 @@ class FullNoisePart(LevelledNoisePart):
             cause = "at this noise_ratio the inputs' noise leaves it none. Lower noise_ratio."
             if self.exact_inputs:
                 cause = "it is a linear function of the columns before it, so the likelihood means little. Remove it."
-            yield f"Column {int(dependent.nonzero()[0])} of Y has no noise of its own: {cause}"
+            yield f"Column {label('Y', int(dependent.nonzero()[0]))} of Y has no noise of its own: {cause}"
 
 
 @dataclass(frozen=True, eq=False)

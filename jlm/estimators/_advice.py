@@ -1,0 +1,192 @@
+"""The likeliest cause of a misfit. One cause fails several checks, so all are mended in turn, and the best wins."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jlm._checks import Ints
+from jlm._naming import either
+from jlm._tensors import to_numpy
+from jlm.data import StandardizedData
+from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches
+from jlm.estimators._refits import Refitter
+from jlm.estimators._results import FitResult, SingleFit
+from jlm.models import ModelFamily
+
+_BETTER = 1.0  # in the score
+# These only save time: a remedy that is clearly the best shows it on few rows, and early.
+_ROWS, _PASSES, _FURTHER_REGIMES = 1_024, 40, 2
+# By check, the causes that further regimes can imitate.
+_IMITATED = {
+    "group levels": "levels that each group has to itself",
+    "growing noise": "noise that grows with the signal",
+    "heavy tails": "heavy tails",
+    "correlated outputs": "correlated outputs",
+    "unequal regimes": "regimes of unequal noise",
+    "unequal outputs": "outputs of unequal noise",
+}
+_HIDDEN = _IMITATED | {"offsets": "an offset"}
+
+
+class Trial(NamedTuple):
+    score: float
+    check: Check
+    remedy: Remedy
+    labels: Ints  # of the fit that it mends
+    n_regimes: int
+
+    @property
+    def advice(self) -> str:
+        """The remedy, and those of its check that could not be tried."""
+        untried = [own.text for own in self.check.remedies if not (own.options or own.gain)]
+        return either(self.remedy.text, *untried) if np.isfinite(self.score) else self.check.remedy
+
+
+class Trials:
+    """Brief refits, all on the same few rows, and with one Gaussian in place of a learned density of the inputs."""
+
+    def __init__(self, refitter: Refitter, family: ModelFamily, data: StandardizedData) -> None:
+        est, n_rows = refitter.estimator, data.samples.n_rows
+        self._whole, self._rows, self._scores = refitter, stretches(n_rows, _ROWS), dict[str, float]()
+        self._refitter = refitter if n_rows <= _ROWS else refitter.on_rows(self._rows, data.samples)
+        weight = data.samples.weight
+        self._n_rows = len(self._rows) if weight is None else float(to_numpy(weight[0])[self._rows].sum())
+        self._brief = {"max_iter": min(est.max_iter, _PASSES), "method": "em"}
+        self._simple: dict[str, Any] = {}
+        if isinstance(est.input_model, str) and est.input_model in ("auto", "mixture"):
+            by_regime = family.inputs.depends_on_regime and not family.switching.conditions_on_inputs
+            self._simple = {"input_model": "per_regime" if by_regime else "shared"}
+        self._are_exact = n_rows <= _ROWS and not (family.inputs.is_learned or family.inputs.depends_on_regime)
+
+    def score(self, labels: Ints, n_regimes: int, options: Mapping[str, Any], is_new: bool = False) -> float:
+        """From those labels, or by a new search. -inf if the options are refused, or give no sound fit."""
+        if (key := repr((n_regimes, options, is_new))) not in self._scores:
+            settings = {"n_regimes": n_regimes, "max_regimes": n_regimes + _FURTHER_REGIMES, **self._simple, **options}
+            fit = self._refitter.fit(None if is_new else labels[self._rows], **settings, **self._brief)
+            is_idle = fit is None or (options == MORE_REGIMES.options and fit.result.family.n_regimes <= n_regimes)
+            self._scores[key] = -np.inf if fit is None or is_idle else fit.score
+        return self._scores[key]
+
+    def best(self, check: Check, residuals: Residuals, labels: Ints, n_regimes: int, is_new: bool) -> Trial:
+        """Of a check's remedies. Where the regimes themselves may imitate the cause, the search `is_new`."""
+
+        def score(remedy: Remedy) -> float:
+            if remedy.options:
+                return self.score(labels, n_regimes, remedy.options, _searches(remedy, is_new))
+            if remedy.gain and residuals.regimes:
+                return self.score(labels, n_regimes, {}) + remedy.gain(residuals).score(self._n_rows)
+            return -np.inf
+
+        return max((Trial(score(own), check, own, labels, n_regimes) for own in check.remedies), key=lambda t: t.score)
+
+    def ranked(self, checks: list[Check], residuals: Residuals, labels: Ints, n_regimes: int) -> list[Trial]:
+        """The likeliest first. Too few regimes can look like any cause, so more are tried for the first."""
+        trials = [self.best(check, residuals, labels, n_regimes, True) for check in checks]
+        # What is known of complex data or of an alphabet cannot be tried, and explains every other symptom.
+        untried = [trial for trial in trials[:1] if not any(own.options or own.gain for own in trial.check.remedies)]
+        return untried + sorted(trials[len(untried) :], key=lambda trial: -trial.score)
+
+    def beats(self, trial: Trial, result: FitResult, start: FitResult, residuals: Residuals) -> bool:
+        """Whether the remedy, applied to the fit `start`, has a better score than the `result` on all rows."""
+        target, remedy, is_new = SingleFit(result, 0).score + _BETTER, trial.remedy, start is result
+        if remedy.gain:
+            n_rows = float(result.data.samples.total_weight)
+            return SingleFit(start, 0).score + remedy.gain(residuals).score(n_rows) > target
+        if self._are_exact or not remedy.options or np.isinf(trial.score):
+            return trial.score > target
+        labels = None if _searches(remedy, is_new) else trial.labels
+        fit = self._whole.fit(labels, trial.n_regimes, **remedy.options, **self._brief)
+        return fit is not None and fit.score > target
+
+
+def _searches(remedy: Remedy, is_new: bool) -> bool:
+    """Under growing noise a search is dear, and EM finds the cause from any labels."""
+    return remedy is MORE_REGIMES or (is_new and "noise_power" not in (remedy.options or ()))
+
+
+def with_more_regimes(check: Check, chose_order: bool) -> Check:
+    """Too few regimes can give any symptom."""
+    is_tried = check.symptom and any(own.options or own.gain for own in check.remedies)
+    is_due = is_tried and not chose_order and MORE_REGIMES not in check.remedies
+    return check._replace(remedies=[*check.remedies, MORE_REGIMES]) if is_due else check
+
+
+def _screening(result: FitResult, chose_order: bool) -> Screening:
+    return Screening(result.family, result.standard_parameters, result.data, to_numpy(result.labels[0]), chose_order)
+
+
+def with_fewer_regimes(result: FitResult) -> list[FitResult]:
+    """The sound candidates that a choice of K found too small."""
+    candidates = [] if result.record is None else result.record.candidates
+    fewer = (other for other in candidates if other.family.n_regimes < result.family.n_regimes)
+    return [other for other in fewer if other.details["stop_reason_"][0] != "collapsed"]
+
+
+def _hidden_causes(result: FitResult, screening: Screening) -> list[str]:
+    """Those that the fit's own regimes can hide. With a noise of their own they can sort the rows by its size."""
+    family, names = result.family, ["offsets", "correlated outputs"]
+    if family.n_regimes > 1:
+        names += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
+    return [name for name in names if screening.hints_at(name)]
+
+
+def _imitated_causes(result: FitResult) -> Iterator[tuple[FitResult, Screening, Check]]:
+    """Findings in the fits of fewer regimes, with enough at stake to change the choice."""
+    for fewer in with_fewer_regimes(result):
+        screening, behind = _screening(fewer, True), SingleFit(result, 0).score - SingleFit(fewer, 0).score
+        for name in _IMITATED:
+            is_promising = name in screening.checks and screening.deviance_at_stake(name) >= 2 * behind
+            if is_promising and name in screening.suspects:
+                yield fewer, screening, screening.checks[name]
+
+
+def misfit(est: Any, result: FitResult) -> Iterator[str]:
+    """A gross finding in the residuals, or a remedy that proves better where the regimes have hidden the finding."""
+    chose_order = result.chose_order
+    screening, labels, size = _screening(result, chose_order), to_numpy(result.labels[0]), result.family.n_regimes
+    gross = screening.symptoms()
+    if far := far_from_regimes(result.standard_parameters, result.data):
+        gross["heavy tails"] = far
+    if result.record is None:
+        yield from (f"{symptom}. Use {screening.checks[name].remedy}." for name, symptom in gross.items())
+        return
+    hidden, imitated = (
+        ([], []) if est.method == "hard" else (_hidden_causes(result, screening), _imitated_causes(result))
+    )
+    if not (imitated := list(imitated)) and not gross and not hidden:
+        return
+    trials, names = Trials(Refitter(est, *result.record.fitted_to), result.family, result.data), {*gross, *hidden}
+    names |= set(screening.suspects) if gross else set()
+    checks = [check for name, check in screening.checks.items() if name in names]
+    checks = [with_more_regimes(c, chose_order) if c.name in gross else _alone(c) for c in checks]
+    found = [(trial, result, screening) for trial in trials.ranked(checks, screening.residuals, labels, size)]
+    for fewer, seen, check in imitated:
+        trial = trials.best(check, seen.residuals, to_numpy(fewer.labels[0]), fewer.family.n_regimes, False)
+        found.insert(
+            next((i for i, other in enumerate(found) if trial.score > other[0].score), len(found)), (trial, fewer, seen)
+        )
+    for trial, start, seen in found:
+        name = trial.check.name
+        if start is result and (name in gross or (gross and name in seen.suspects and np.isfinite(trial.score))):
+            yield f"{gross.get(name) or seen.symptom(name)}. Use {trial.advice}."
+        elif name in _HIDDEN and trials.beats(trial, result, start, seen.residuals):
+            yield _imitation(trial, size if start is not result else None)
+
+
+def _alone(check: Check) -> Check:
+    """Without more regimes among its remedies."""
+    return check._replace(remedies=[own for own in check.remedies if own is not MORE_REGIMES] or check.remedies)
+
+
+def _imitation(trial: Trial, n_chosen: int | None) -> str:
+    cause, remedy, fewer = _HIDDEN[trial.check.name], trial.remedy, trial.n_regimes
+    if remedy.options and "noise_ratio" in remedy.options:
+        cause = "another ratio between the noise of the inputs and of the outputs"
+    if n_chosen is None:
+        return f"The data show {cause}, which the regimes imitate: {remedy.text} fits better. Use it."
+    how, advice = (remedy.text, "that option") if remedy.options else ("those allowed for", remedy.text)
+    return (
+        f"The choice of {n_chosen} regimes may only imitate {cause}: with {how}, {fewer} fit{'s' * (fewer == 1)} "
+        f"better. Use {advice}."
+    )
