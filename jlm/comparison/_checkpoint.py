@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,27 +10,45 @@ from typing import Any
 from jlm._compat import first_defaults
 from jlm._text import PathLike, replacing
 from jlm._warnings import warn
-from jlm.comparison._fingerprint import fingerprint
+from jlm.comparison._fingerprint import VERSION, fingerprint
 from jlm.comparison._scoring import Row
+from jlm.comparison._state import HiddenStateError
 from jlm.comparison._trials import Block
 from jlm.estimators import SCS, Algebraic, Clairvoyant, LocalKMeans
 
-_FORMAT, _VERSION = "jlm-checkpoint", 3
-_FIRST_COMPLETE_VERSION = 3  # Earlier fingerprints miss some kinds of settings.
+_FORMAT = "jlm-checkpoint"
+# What the fingerprints of earlier versions miss.
+_UNSEEN = dict.fromkeys((1, 2), "tensors, tables, keyword-only defaults and names that end in an underscore") | {
+    3: "frozen fits, the state of compiled objects and what is nested deeply"
+}
 _MAX_HEADER = 2**20
 
 
-def _fingerprints(study: dict[str, Any], version: int = _VERSION) -> dict[str, str]:
-    return {key: fingerprint(value, complete=version >= _FIRST_COMPLETE_VERSION) for key, value in study.items()}
+def _members(study: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each estimator and scenario as a message names it, and nested as in the study."""
+    yield from ((repr(name), {name: own}) for name, own in study["estimators"].items())
+    for name, own in study["scenarios"].items():
+        yield f"the scenario {name!r}" if name else "the scenario", {name: own}
 
 
-def _partly_seen(estimators: dict[str, Any]) -> list[str]:
-    """The names of those with settings that the earlier fingerprints miss."""
-    return [
-        name
-        for name, each in estimators.items()
-        if fingerprint({name: each}) != fingerprint({name: each}, complete=False)
-    ]
+def _fingerprints(study: dict[str, Any], version: int = VERSION) -> dict[str, str]:
+    for name, member in _members(study):
+        try:
+            fingerprint(member, version)
+        except HiddenStateError as error:
+            raise ValueError(
+                f"A checkpoint cannot tell this study from another: {name} holds {error}, whose state it cannot read. "
+                "Hold plain data in its place, give its holder a __getstate__ that returns the settings, or leave out "
+                "checkpoint."
+            ) from None
+    return {key: fingerprint(value, version) for key, value in study.items()}
+
+
+def _is_partly_seen(member: dict[str, Any], version: int) -> bool:
+    try:
+        return fingerprint(member) != fingerprint(member, version)
+    except HiddenStateError:
+        return True
 
 
 def _may_use_default_inputs(estimator: Any) -> bool:
@@ -49,11 +68,9 @@ class Checkpoint:
         if self._path.exists() and self._path.stat().st_size:
             self._resume(study, seed)
             return
+        header = {"format": _FORMAT, "version": VERSION, "seed": self.seed, "study": _fingerprints(study)}
         with replacing(path) as file:
-            file.write(
-                json.dumps({"format": _FORMAT, "version": _VERSION, "seed": self.seed, "study": _fingerprints(study)})
-                + "\n"
-            )
+            file.write(json.dumps(header) + "\n")
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} {reason}. It is unchanged; choose another path, or delete it.")
@@ -67,7 +84,7 @@ class Checkpoint:
                 kind = None
             if kind != _FORMAT:
                 raise self._refuse("was not written by jlm.compare")
-            if version not in range(1, _VERSION + 1):
+            if version not in range(1, VERSION + 1):
                 raise self._refuse(f"has format version {version}, from a newer jlm")
             self.from_first_release = version == 1
             with first_defaults(self.from_first_release):
@@ -84,12 +101,12 @@ class Checkpoint:
                         'so the study goes on with that. For results of input_model="auto", choose another path.'
                     ]
                 )
-            if version < _FIRST_COMPLETE_VERSION and (unsure := _partly_seen(study["estimators"])):
+            if unsure := [name for name, own in _members(study) if version < VERSION and _is_partly_seen(own, version)]:
                 warn(
                     [
                         f"The checkpoint {self._path} has format version {version}, which does not record every "
-                        f"setting of {', '.join(map(repr, unsure))}: tensors, tables, keyword-only defaults and "
-                        "names that end in an underscore go unseen. If any has changed, choose another path."
+                        f"setting of {', '.join(unsure)}: {_UNSEEN[version]} go unseen. If any has changed, choose "
+                        "another path."
                     ]
                 )
             whole = file.tell()

@@ -6,30 +6,47 @@ import hashlib
 import inspect
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from types import BuiltinFunctionType, CodeType, FunctionType, MemberDescriptorType, MethodType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
 from jlm._compat import FIRST_INPUT_MODEL, input_model_meant
+from jlm.comparison._state import HiddenStateError, clones_itself, copied_state, further_state, is_global_generator
 from jlm.estimators import JumpRegression
 
-_MAX_DEPTH = 12
+VERSION = 4  # of the checkpoint's format
+_MAX_DEPTH = 12  # below which versions 1 to 3 see only names
 
 
-def fingerprint(value: Any, *, complete: bool = True) -> str:
-    """Unless `complete`, that of checkpoint versions 1 and 2. The two differ only where those miss something."""
-    return hashlib.sha256(json.dumps(_Describer(complete).describe(value)).encode()).hexdigest()
+def fingerprint(value: Any, version: int = VERSION) -> str:
+    """That of an earlier version differs only where it may miss something.
+
+    The current one raises `HiddenStateError` for what it cannot see into. None covers the code of a class, global
+    variables or the content of files.
+    """
+    if version < VERSION:
+        return _hashed(_Describer(complete=version >= 3).describe(value))
+    try:
+        return _hashed(_WholeDescriber(complete=True).describe(value))
+    except RecursionError:
+        raise HiddenStateError("objects nested hundreds deep") from None
+
+
+def _hashed(description: Any) -> str:
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
 class _Describer:
     """Turns what decides an object's behaviour into JSON. Checkpoints depend on every detail of the result."""
 
-    complete: bool
+    max_depth: ClassVar[float] = _MAX_DEPTH
+
+    complete: bool  # False for versions 1 and 2
     depth: int = 0
     cloned: bool = True  # A trial gets an unfitted clone of an estimator here, and not a copy with its fit.
 
@@ -43,7 +60,7 @@ class _Describer:
         name = getattr(value, "__qualname__", type(value).__qualname__)
         if self.complete and isinstance(value, torch.Tensor):
             return [name, _tensor(value)]
-        if self.depth > _MAX_DEPTH or isinstance(value, type | BuiltinFunctionType):
+        if self.depth > self.max_depth or isinstance(value, type | BuiltinFunctionType):
             return name
         if isinstance(value, Mapping):
             return sorted(([str(key), inner(item)] for key, item in value.items()), key=str)
@@ -69,6 +86,10 @@ class _Describer:
         if is_dataclass(value):
             # None is left out, so that an optional field added in a later release does not change the description.
             return [name, held({f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not None})]
+        return self._other(value, name)
+
+    def _other(self, value: Any, name: str) -> Any:
+        held = replace(self, depth=self.depth + 1, cloned=False).describe
         if self.complete and (content := _content(value)) is not None:
             return [name, held(content)]
         if hasattr(value, "__dict__"):
@@ -90,6 +111,39 @@ class _Describer:
             attributes = getattr(estimator, "__dict__", {})
             settings |= {k: v for k, v in attributes.items() if k.endswith("_") and k not in params}
         return settings
+
+
+@dataclass(frozen=True)
+class _WholeDescriber(_Describer):
+    """Adds the state that attributes do not show, to any depth."""
+
+    max_depth: ClassVar[float] = np.inf
+
+    # By id and `cloned`. Each entry keeps its object alive, so that no other takes the id.
+    seen: dict[tuple[int, bool], tuple[Any, Any]] = field(default_factory=dict)
+
+    def describe(self, value: Any) -> Any:
+        if value is None or type(value) in (str, int, float, bool):
+            return value
+        if is_global_generator(value):
+            return "a global generator"
+        if self.cloned and clones_itself(value):
+            return replace(self, cloned=False).describe(value)
+        if (key := (id(value), self.cloned)) not in self.seen:
+            self.seen[key] = value, f"the object at depth {self.depth}"  # for those inside it that refer back to it
+            found = super().describe(value)
+            if further := {
+                k: v for k, v in further_state(value, self.cloned).items() if not _is_result(type(value), k)
+            }:
+                found = [found, replace(self, depth=self.depth + 1, cloned=False).describe(further)]
+            # Hashed, since an object that many others share would be written out for each.
+            self.seen[key] = value, _hashed(found) if self.depth > _MAX_DEPTH else found
+        return self.seen[key][1]
+
+    def _other(self, value: Any, name: str) -> Any:
+        if (state := copied_state(value)) is None:
+            return super()._other(value, name)
+        return [name, replace(self, depth=self.depth + 1, cloned=False).describe(state)]
 
 
 def _digest(array: np.ndarray | np.generic) -> list[Any]:

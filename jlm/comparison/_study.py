@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from jlm._checks import Seed, as_floats, as_generator, check_count, check_fraction, check_snr
 from jlm._progress import progress_bar
@@ -18,6 +17,7 @@ from jlm.comparison._results import Comparison
 from jlm.comparison._scoring import Row
 from jlm.comparison._sources import Design, ModelDraws, Source, is_fixed, is_source
 from jlm.comparison._trials import BLOCK_CELLS, Block, run_blocks, shared_work
+from jlm.comparison._workers import run_all
 from jlm.models import JumpLinearModel
 
 _MIN_BLOCKS = 4  # for each estimator and cell, so that workers share the work and a checkpoint saves early
@@ -128,7 +128,8 @@ def compare(
     coverage : a level, such as 0.95, at which to score the intervals of estimators that have `confidence_intervals`.
     n_jobs : joblib workers. For a cluster, call inside `joblib.parallel_config(backend="dask")`.
     batch_size : trials in one job. jlm's own estimators fit them as one batch.
-    checkpoint : a file to which finished trials are added. The same call resumes from it.
+    checkpoint : a file to which finished trials are added. The same call resumes from it. That of another study is
+        refused, and so is a study that holds something whose state cannot be read, such as an open file.
     """
     estimators = _named(
         "estimator",
@@ -176,13 +177,11 @@ def compare(
     blocks = list(_blocks(results, sources, size))
     old = log is not None and log.from_first_release
     jobs = (
-        delayed(run_blocks)(
-            own, [estimators[block.estimator] for block in own], sources[own[0].scenario], seed, old, level
-        )
+        (own, [estimators[block.estimator] for block in own], sources[own[0].scenario], seed, old, level)
         for own in _jobs(blocks, estimators, sources)
     )
     with progress_bar(verbose, "trials", sum(len(block.trials) for block in blocks), "fit") as bar:
-        for block, rows in chain.from_iterable(Parallel(n_jobs, return_as="generator_unordered")(jobs)):
+        for block, rows in chain.from_iterable(run_all(run_blocks, jobs, n_jobs)):
             if log is not None:
                 log.add(block, rows)
             record(block, rows)

@@ -18,6 +18,7 @@ from jlm._silence import ignoring
 from jlm.comparison._fingerprint import fingerprint
 from jlm.comparison._scoring import Row, failure, scores
 from jlm.comparison._sources import Design, Trial, Truth, draw, is_fixed
+from jlm.comparison._state import HiddenStateError
 from jlm.dynamics import lagged
 from jlm.estimators import JumpEstimator, seeded_copy
 from jlm.selection import RegimeSelector
@@ -44,7 +45,10 @@ def _batched(estimator: Any) -> bool:
 
 def shared_work(estimator: Any) -> str | None:
     """The same for estimators that begin with the same fits, as criteria for K do."""
-    return fingerprint(estimator._search_settings) if type(estimator) is RegimeSelector else None
+    try:
+        return fingerprint(estimator._search_settings) if type(estimator) is RegimeSelector else None
+    except HiddenStateError:
+        return None
 
 
 class _Batch(NamedTuple):

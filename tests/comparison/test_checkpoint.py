@@ -1,16 +1,26 @@
 """A checkpoint tells studies apart by every setting, and those of earlier formats still resume."""
 
 import json
+import random
 import shutil
+import threading
+from collections import defaultdict, deque
 from dataclasses import field, make_dataclass
 from enum import Enum
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
+from scipy import stats
+from scipy.spatial import KDTree, cKDTree
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.preprocessing import StandardScaler
 
 import jlm
 from jlm.comparison._fingerprint import fingerprint
@@ -33,6 +43,11 @@ class Own:
 class WarmStarted(Own):
     def fit(self, X, Y):
         self.coef_ = self.coef_ / 2
+
+
+class Cloned(Own, BaseEstimator):
+    def __init__(self, held):
+        self.held = held
 
 
 class Slotted:
@@ -59,6 +74,20 @@ def fitted(seed):
     return jlm.SCS(2, random_state=0).fit(data.X, data.Y)
 
 
+def with_attribute(item, name, value):
+    setattr(item, name, value)
+    return item
+
+
+def frozen(value):
+    return FrozenEstimator(StandardScaler().fit([[value]]))
+
+
+def ring(value):
+    first = Own(weight=value)
+    return with_attribute(first, "next", Own(next=first))
+
+
 SETTINGS = {
     "underscore": lambda v: Own(lambda_=v),
     "warm start": lambda v: WarmStarted(coef_=v),
@@ -79,6 +108,26 @@ SETTINGS = {
     "slots": lambda v: Own(k=Slotted(v)),
     "enum": lambda v: Own(k=Loss(v)),
     "held fit": lambda v: Own(k=fitted(v)),
+    "frozen fit": lambda v: jlm.JumpRegression(init=FrozenEstimator(fitted(v))),
+    "frozen fit in a list": lambda v: jlm.FromClusters([frozen(v)]),
+    "private part of a fit": lambda v: Own(k=KNeighborsRegressor(1, algorithm="brute").fit([[0.0]], [v])),
+    "compiled tree": lambda v: Own(k=cKDTree(np.arange(40.0)[:, None] * v)),
+    "tree": lambda v: Own(k=KDTree(np.arange(40.0)[:, None] * v)),
+    "distribution": lambda v: Own(k=stats.t(v)),
+    "seeded distribution": lambda v: Own(k=with_attribute(stats.t(3), "random_state", v)),
+    "Python's generator": lambda v: Own(k=random.Random(v)),
+    "queue": lambda v: Own(k=deque([Own(k=v)])),
+    "compiled method": lambda v: Own(k=np.full(2, v).dot),
+    "compiled function": lambda v: Own(k=[np.sin, np.cos][v - 1]),
+    "module": lambda v: Own(k=[np, torch][v - 1]),
+    "attribute of a function": lambda v: Own(k=with_attribute(penalty(1), "scale", v)),
+    "attribute of a data class": lambda v: Own(k=with_attribute(make_dataclass("Part", [])(), "scale", v)),
+    "private attribute of a layer": lambda v: Own(k=torch.nn.Sequential(with_attribute(network(1, 0), "_scale", v))),
+    "default of a dictionary": lambda v: Own(k=defaultdict(lambda: v)),
+    "key": lambda v: Own(k={Slotted: 0, frozen(v): 1}),
+    "polars column name": lambda v: Own(k=pl.DataFrame({f"a{v}": [1, 2]})),
+    "deep nesting": lambda v: reduce(lambda inner, _: Own(k=inner), range(20), v),
+    "ring": ring,
 }
 
 
@@ -96,8 +145,8 @@ def test_results_and_caches_are_no_settings():
     assert fingerprint(path) == before
 
 
-@pytest.mark.parametrize("complete", [True, False])
-def test_later_options_count_only_when_they_are_set(complete):
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_later_options_count_only_when_they_are_set(version):
     class SCS(jlm.SCS):
         def __init__(self, n_regimes=2, later="auto"):
             super().__init__(n_regimes)
@@ -106,7 +155,7 @@ def test_later_options_count_only_when_they_are_set(complete):
     SCS.__qualname__ = "SCS"
     old, new = make_dataclass("Part", ["a"]), make_dataclass("Part", ["a", ("later", object, field(default=None))])
     for values in [(old(1), new(1), new(1, 0)), (jlm.SCS(3), SCS(3), SCS(3, "on"))]:
-        before, unset, chosen = (fingerprint(value, complete=complete) for value in values)
+        before, unset, chosen = (fingerprint(value, version) for value in values)
         assert before == unset != chosen
 
 
@@ -133,6 +182,59 @@ def test_a_version_2_checkpoint_resumes_and_names_what_it_cannot_check(root, tmp
     with pytest.warns(jlm.FitWarning, match="does not record every setting of 'own':"):
         result = jlm.compare(estimators, SCENARIO, 30, 4, random_state=0, checkpoint=path)
     assert result.rows["time"][:2].tolist() == [row["time"] for row in stored]
+
+
+def small_study(path, **settings):
+    return jlm.compare({"own": Own(**settings)}, SCENARIO, 30, 2, random_state=0, checkpoint=path)
+
+
+def test_the_global_generators_are_no_settings(tmp_path):
+    noise = stats.t(3)
+    settings = {"noise": noise, "draw": random.random, "generator": torch.default_generator}
+    before = fingerprint(Own(**settings))
+    first = small_study(tmp_path / "study", noise=noise)
+    noise.rvs(), noise.ppf(0.3), noise.entropy(), random.random(), torch.rand(1)
+    assert fingerprint(Own(**settings)) == before
+    assert small_study(tmp_path / "study", noise=noise).rows["time"].tolist() == first.rows["time"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("hidden", "kind"),
+    [
+        ((n for n in range(3)), "a generator"),
+        (memoryview(b"12"), "a memoryview"),
+        (np.frompyfunc(abs, 1, 1), "a ufunc"),
+        (reduce(lambda inner, _: [inner], range(2000), 0), "objects nested hundreds deep"),
+    ],
+    ids=["generator", "memoryview", "ufunc", "nested"],
+)
+def test_a_study_with_state_that_cannot_be_read_is_refused_before_it_begins(tmp_path, hidden, kind):
+    with pytest.raises(ValueError, match=f"'own' holds {kind}, .* leave out checkpoint"):
+        small_study(tmp_path / "study", read=lambda: hidden)
+    with pytest.raises(ValueError, match=f"the scenario holds {kind}"):
+        jlm.compare({"own": Own()}, lambda snr_db, rng: hidden, 30, checkpoint=tmp_path / "study")
+    assert not list(tmp_path.iterdir())
+    assert not small_study(None, read=lambda: hidden).rows["failed"].any()
+
+
+def test_plain_settings_are_described_as_in_version_3():
+    """Its checkpoints then resume without a warning."""
+    own = Own(path=Path("a"), lock=threading.Lock(), loss=Loss(1), device=torch.device("cpu"), gain=1j, f=np.sin)
+    model = jlm.datasets.chessboard(20, random_state=0).model(20)
+    for value in (own, SCENARIO, model, jlm.RegimeSelector(jlm.JumpRegression(init=model), range(1, 3))):
+        assert fingerprint({"e": value}) == fingerprint({"e": value}, 3)
+
+
+def test_a_version_3_checkpoint_resumes_and_names_what_it_cannot_check(tmp_path):
+    estimators, path = {"own": Own(), "frozen": Cloned(frozen(1))}, tmp_path / "study"
+    first = jlm.compare(estimators, SCENARIO, 30, 2, checkpoint=path)
+    header, *blocks = path.read_text().splitlines(keepends=True)
+    earlier = json.loads(header) | {"version": 3}
+    earlier["study"]["estimators"] = fingerprint(estimators, 3)
+    path.write_text("".join([json.dumps(earlier), "\n", *blocks]))
+    with pytest.warns(jlm.FitWarning, match="every setting of 'frozen': frozen fits"):
+        resumed = jlm.compare(estimators, SCENARIO, 30, 2, checkpoint=path)
+    assert resumed.rows["time"].tolist() == first.rows["time"].tolist()
 
 
 def test_a_folder_is_no_checkpoint(tmp_path):

@@ -11,6 +11,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import jlm
@@ -152,6 +153,23 @@ def test_workers(baseline):
     )
 
 
+class CountsThreads(jlm.SCS):
+    def fit(self, X, Y):
+        super().fit(X, Y).statistic_ = torch.get_num_threads()
+
+
+@pytest.mark.parametrize(("n_jobs", "n_threads"), [(2, 1), (1, 3)])
+def test_the_multiprocessing_backend_limits_the_threads_of_its_workers_only(request, n_jobs, n_threads):
+    study = {"SCS": CountsThreads(2)}, LINES, 30, 10
+    alone = jlm.compare(*study, random_state=0).rows
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    torch.set_num_threads(3)
+    with joblib.parallel_config(backend="multiprocessing"):
+        found = jlm.compare(*study, random_state=0, batch_size=1, n_jobs=n_jobs).rows
+    assert_allclose(found["mse"], alone["mse"])
+    assert (set(found["statistic"]), torch.get_num_threads()) == ({n_threads}, 3)
+
+
 def test_a_dask_cluster(baseline):
     from distributed import Client, LocalCluster, get_task_stream
 
@@ -262,7 +280,7 @@ def test_a_version_1_checkpoint_goes_on_with_the_default_that_began_it(tmp_path,
     study = {"scenario": tent(100), "snr_db": 20, "n_trials": 2, "random_state": 0, "batch_size": 1}
     whole = jlm.compare({"EM": wrap({"input_model": "shared"})}, **study, checkpoint=tmp_path / "study")
     header, block, _ = (tmp_path / "study").read_text().splitlines(keepends=True)
-    (tmp_path / "study").write_text(header.replace('"version": 3', '"version": 1') + block)
+    (tmp_path / "study").write_text(header.replace('"version": 4', '"version": 1') + block)
     with pytest.warns(jlm.FitWarning, match='begun when input_model="shared" was the default'):
         resumed = jlm.compare({"EM": wrap({})}, **study, checkpoint=tmp_path / "study")
     assert_allclose(resumed.rows["mse"], whole.rows["mse"])
