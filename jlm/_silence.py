@@ -7,7 +7,7 @@ entered put each other's filters back, and an "ignore" then stays for good.
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -24,16 +24,13 @@ class _IgnoredHere(Warning, metaclass=_MatchesIgnored):
 
 
 class _SharedFilter:
-    """The first thread to enter saves the filters, and the last to leave restores them."""
+    """One filter at the front, which the last thread to leave takes out. The others are never touched."""
 
     def __init__(self) -> None:
         self._lock, self._n_inside = threading.Lock(), 0
-        self._saved: list[Any] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._n_inside:
-                self._saved = list(warnings.filters)
             self._n_inside += 1
             if not warnings.filters or warnings.filters[0][2] is not _IgnoredHere:
                 warnings.simplefilter("ignore", _IgnoredHere)
@@ -43,7 +40,8 @@ class _SharedFilter:
             self._n_inside -= 1
             if not self._n_inside:
                 filters: Any = warnings.filters
-                filters[:] = self._saved
+                with suppress(ValueError):  # Someone has reset the filters meanwhile.
+                    filters.remove(("ignore", None, _IgnoredHere, None, 0))
 
 
 _FILTER = _SharedFilter()

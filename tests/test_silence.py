@@ -57,6 +57,31 @@ def test_threads_that_leave_in_the_order_they_entered(monkeypatch, recwarn, job)
     assert warnings.filters == before
 
 
+def test_a_filter_that_is_set_during_a_study_stays():
+    entered, released = Event(), Event()
+
+    class Waiting(MixtureUser):
+        def fit(self, X, Y):
+            entered.set()
+            assert released.wait(60)
+            super().fit(X, Y)
+
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(1) as pool:
+        study = pool.submit(jlm.compare, {"waiting": Waiting()}, SCENARIO, 30, 1)
+        assert entered.wait(60)
+        warnings.filterwarnings("error", category=BytesWarning)
+        released.set()
+        assert not study.result().rows["failed"].any()
+    assert warnings.filters == [("error", None, BytesWarning, None, 0), *before]
+
+
+def test_filters_that_are_reset_meanwhile_stay_reset():
+    with ignoring():
+        warnings.resetwarnings()
+    assert warnings.filters == []
+
+
 def test_other_categories_are_still_heard(recwarn):
     with ignoring(ConvergenceWarning):
         warnings.warn("heard", jlm.FitWarning, stacklevel=1)

@@ -1,6 +1,5 @@
 """Excel's xlsx workbooks. openpyxl reads them, because it shows which cells are formulas or errors."""
 
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -8,6 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+
+from jlm._silence import ignoring
 
 from .cells import UNCALCULATED, exact_text
 from .columns import Columns, parsing, require
@@ -25,9 +26,8 @@ def read_xlsx(
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Columns:
-    with ExitStack() as files, warnings.catch_warnings():
-        # openpyxl warns about styles and extensions, which have no bearing on values.
-        warnings.filterwarnings("ignore", module="openpyxl")
+    # openpyxl warns about styles and extensions, which have no bearing on values.
+    with ExitStack() as files, ignoring():
         book = _Workbook(path, files)
         return read_sheet(book.rows, book.titles, sheet, names, keys, allow_missing, decimal)
 
