@@ -37,6 +37,13 @@ def _ratios(text: str) -> Any:
     return ratios[0] if len(ratios) == 1 else ratios
 
 
+def _number_or_auto(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None
+
+
 def _pattern(text: str) -> Any:
     try:
         return json.loads(text)
@@ -74,6 +81,13 @@ def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None
         help="columns of their correlations, or 'none', for the pairs (1,2), (1,3), ..., (2,3), ...",
     )
     data.add_argument("--missing", choices=["raise", "marginalize"], help="refuse empty cells, or integrate them out")
+    data.add_argument(
+        "--missing-code",
+        dest="missing_codes",
+        action="append",
+        metavar="CODE",
+        help="a text or number that marks a missing value, such as '***' or -999; repeat the flag for several",
+    )
     if fitting:
         data.add_argument("--weights", metavar="COLUMN", help="row weights; 2 equals a repeated row")
         data.add_argument(
@@ -120,6 +134,12 @@ def parser() -> argparse.ArgumentParser:
         help="input over output noise variance, or one for each input (default: 1; 0: exact; inf: exact outputs; auto)",
     )
     add("--noise", type=_option, choices=["shared", "per_regime", "per_channel", "full", "per_regime_full", "none"])
+    add(
+        "--noise-power",
+        type=_number_or_auto,
+        metavar="P|auto",
+        help="how the noise grows with the signal (default: 0, not at all)",
+    )
     add("--tails", choices=["gaussian", "student"], help="student: for rows of uneven quality")
     add(
         "--shared-coef", type=_names, metavar="A,B", help="inputs, or 'intercept', with one coefficient for all regimes"

@@ -19,7 +19,7 @@ from jlm.cli._records import of_fit, of_model, reader
 from jlm.estimators import ChangePointRegression, JumpEstimator, JumpRegression, PiecewiseRegression, column_names
 
 _PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_components|shared_coef|coef_pattern|n_draws"
-_PARAMETERS += "|min_length|transition_pattern|split_on"
+_PARAMETERS += "|min_length|transition_pattern|split_on|noise_power"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
     r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
@@ -39,7 +39,7 @@ _FLAGS = {
     r"\bpass (groups|lengths)\b": lambda m: f"pass --{m[1].replace('lengths', 'sequence')}",
     "(JumpRegression with )?outliers=True": "--outliers",
     'n_regimes="?(auto)"?': r"--regimes \1",
-    r'\b(border|noise|input_model|switching|method|missing|init|tails|initial)="(\w+)"': lambda m: (
+    r'\b(border|noise|input_model|switching|method|missing|init|tails|initial|noise_power)="(\w+)"': lambda m: (
         f"--{m[1].replace('_', '-')} {m[2]}"
     ),
     rf"\b({_PARAMETERS})\b": lambda m: f"--{m[1].replace('_', '-')}",

@@ -99,6 +99,10 @@ def read_data(
         [*inputs, *outputs, *numeric],
         keys=list(keyed.values()),
         allow_missing=allow_missing,
+        missing_codes=[
+            "--" if code == [] else code  # Before Python 3.13, argparse gives [] for --missing-code=--.
+            for code in arguments.missing_codes or ()
+        ],
         n_complex=len(inputs + outputs),
         **reading,
     )

@@ -1,10 +1,27 @@
-"""The JSON object that the command prints. docs/command.md lists its keys."""
+"""The JSON object that the command prints.
+
+Always: `n_regimes`, `n_samples`, `inputs`, `outputs`, `coef` (K, Ny, Nd), `intercept`, `input_var`, `output_var`,
+`regime_sizes` and `n_outliers`. A complex `coef` or `intercept` is an object with `real` and `imag`. Where they apply:
+`log_likelihood` (of X and Y), `conditional_log_likelihood` (of Y given X), `transition_matrix`, `initial`,
+`output_corr`, `dof` and `regime_names`. `apply` adds `labels`.
+
+`fit` adds `converged`, `coef_se` and `intercept_se`, and:
+
+- by default, `stop_reason`, `n_iter` and `diagnosis`, a list of the checks.
+- with --posterior, the 95% `coef_intervals` and `intercept_intervals`, `selection` with a row for each K, and
+  `plausible_n_regimes`.
+- with --changes, `no_change_p_value`, `autocorrelation` and `epochs`. Each epoch has its `position` from 0 and its 95%
+  `interval`, and the same as text in `time` and `time_interval`.
+- with --border, any `selection`, and either `split_on`, `thresholds` and `threshold_intervals`, or `border_terms` and
+  `borders`. Each border has its two `regimes`, its `coef` and their `intervals`, null if the data do not determine it.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from jlm._text import Table
+from jlm._warnings import warn
 from jlm.cli._data import Data
 from jlm.estimators import (
     BayesianJumpRegression,
@@ -48,8 +65,31 @@ def _borders(est: PiecewiseRegression, data: Data, given: dict[str, Any]) -> dic
     return {"border_terms": border_terms(est), "borders": borders}
 
 
+def _standard_errors(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
+    """Those of the summary, or the posterior's deviations. Hard labels have none."""
+    absent = {"coef_se": None, "intercept_se": None}
+    if isinstance(est, BayesianJumpRegression):
+        draws = est.draws()
+        coef = draws["coef"].std(0)
+        intercept = draws["intercept"].std(0) if "intercept" in draws else np.zeros_like(est.intercept_)
+    elif getattr(est, "method", None) == "hard":
+        return absent
+    else:
+        try:
+            errors = est.standard_errors(data.X, data.Y, **{} if isinstance(est, ChangePointRegression) else given)
+        except ValueError as error:  # The fit stands without them.
+            warn([f"The JSON has no standard errors. {error}"])
+            return absent
+        coef, intercept = errors.coef, errors.intercept
+    return {"coef_se": _finite(coef), "intercept_se": _finite(intercept)}
+
+
 def of_fit(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
     """What `fit` adds to the record of the model."""
+    return _of_its_kind(est, data, given) | _standard_errors(est, data, given)
+
+
+def _of_its_kind(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(est, BayesianJumpRegression):
         intervals = est.confidence_intervals()
         ends = {"coef_intervals": intervals.coef.tolist(), "intercept_intervals": intervals.intercept.tolist()}

@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jlm
 from jlm.cli import main
@@ -69,6 +71,43 @@ def test_json_is_the_librarys_answer(run, flags, options, given):
     assert_allclose(found["coef"], fit.coef_)
     assert_allclose(found["intercept"], fit.intercept_)
     assert found["log_likelihood"] == pytest.approx(fit.log_likelihood(DATA.X, DATA.Y, **given))
+    errors = fit.standard_errors(DATA.X, DATA.Y, **given)
+    assert_allclose(found["coef_se"], errors.coef, rtol=1e-5)
+    assert_allclose(found["intercept_se"], errors.intercept, rtol=1e-5)
+
+
+@pytest.mark.parametrize("flags", [["--regimes", "1"], ["--changes", "0"], ["--border", "threshold", "--regimes", "1"]])
+def test_the_standard_errors_of_one_line_are_those_of_least_squares(run, flags):
+    found = json.loads(run(*FIT, "--inputs", "a", "--noise-ratio", "0", *flags, "--json")[1])
+    line = stats.linregress(TABLE.a, TABLE["=c"])
+    errors = [found["coef_se"][0][0][0], found["intercept_se"][0][0]]
+    assert errors == pytest.approx([line.stderr, line.intercept_stderr], rel=0.02)
+
+
+def test_hard_labels_have_no_standard_errors(run):
+    found = json.loads(run(*FIT, "--method", "hard", "--json")[1])
+    assert (found["coef_se"], found["intercept_se"]) == (None, None)
+
+
+def test_a_fit_too_large_for_standard_errors_is_still_printed(run, monkeypatch):
+    monkeypatch.setattr("jlm.uncertainty._information.MAX_INFORMATION_PARAMETERS", 2)
+    status, out, err = run(*FIT, "--regimes", "1", "--input-model", "shared", "--json")
+    assert (status, json.loads(out)["coef_se"]) == (0, None)
+    assert "The JSON has no standard errors" in err
+
+
+def test_the_refusal_of_a_code_gives_flags_that_read_it(run):
+    coded = TABLE.astype(object)
+    coded.loc[3, "a"], coded.loc[5, "b"], coded.loc[7, "=c"] = "***", "--", -999
+    coded.to_csv("data.csv", index=False)
+    flags = shlex.split(run(*FIT)[2].partition("pass ")[2])
+    codes = ["--missing-code=--", "--missing-code", "-999"]
+    fitted = json.loads(run(*FIT, *flags, *codes, "--input-model", "shared", "--save", "m.json", "--json")[1])
+    rows = np.hstack([DATA.X, DATA.Y])
+    rows[[3, 5, 7], [0, 1, 2]] = np.nan
+    expected = pytest.approx(jlm.load("m.json").model_.log_likelihood(rows[:, :2], rows[:, 2:]))
+    applied = json.loads(run("apply", "m.json", "data.csv", *flags, *codes, "--json")[1])
+    assert [fitted["log_likelihood"], applied["log_likelihood"]] == [expected, expected]
 
 
 def test_constraints_and_named_labels(run):
@@ -182,6 +221,7 @@ def test_the_posterior(run):
     assert (status, record["plausible_n_regimes"]) == (0, [2])
     assert_allclose([row["log_evidence"] for row in record["selection"]], est.selection_["log_evidence"], atol=0.2)
     assert_allclose(record["coef_intervals"], est.confidence_intervals().coef, atol=0.01)
+    assert_allclose(record["coef_se"], np.diff(record["coef_intervals"])[..., 0] / 3.92, rtol=0.3)
     assert_allclose(pd.read_csv("r.csv")[["a_denoised", "b_denoised"]], est.inputs_, atol=0.01)
     assert "95% credible" in run(*FIT, "--posterior", "--n-draws", "100")[1]
     assert run("apply", "m.json", "data.csv")[0] == 0

@@ -140,7 +140,8 @@ def write_mat73(path, table, as_cells=False):
                 put(file, name, np.uint16([[*map(ord, text.ljust(9))] for text in array]), "char")
             else:
                 cells = [
-                    put(file, f"#refs#/{i}", np.uint16([[*map(ord, t)] or [0, 0]]), "char") for i, t in enumerate(array)
+                    put(file, f"#refs#/{name}{i}", np.uint16([[*map(ord, t)] or [0, 0]]), "char")
+                    for i, t in enumerate(array)
                 ]
                 for i in np.flatnonzero(array == ""):
                     cells[i].attrs["MATLAB_empty"] = 1
@@ -206,6 +207,75 @@ def test_an_absent_reader_is_named(path, monkeypatch, write, module):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ValueError, match=f"needs {module}.*cli extra"):
         read_columns(path, ["x"])
+
+
+# Codes for missing values
+
+
+@pytest.fixture
+def unrehearsed(monkeypatch):
+    """These files are sound, and a trial in another process takes most of a read's time."""
+    for module in ("calamine", "matlab", "parquet"):
+        monkeypatch.setattr(f"jlm.cli._tables.{module}.rehearse", lambda *_: None)
+
+
+@pytest.mark.usefixtures("unrehearsed")
+@pytest.mark.parametrize("write", GRIDS + TYPED)
+def test_named_codes_are_missing_values_in_every_format(path, write):
+    table = {"x": ["***", "2.5", "-3"], "y": [1.5, -999.0, 999.0], "k": ["a", "***", "b"], "n": [-999.0, 1.0, 2.0]}
+    write(path, table)
+    found = read_columns(path, ["x", "y"], keys=["k", "n"], allow_missing=True, missing_codes=["***", "-999"])
+    assert_array_equal(found.values, [[np.nan, 1.5], [2.5, np.nan], [-3, 999]])
+    assert [key.tolist() for key in found.keys] == [["a", None, "b"], [None, 1, 2]]
+    first = 2 if write in GRIDS else 1
+    for name, codes, message in [
+        ("x", [], r"'x'.* pass --missing-code='\*\*\*' --missing marginalize"),
+        ("x", ["***"], f"row {first}, column 'x': the value is missing.*--missing marginalize"),
+        ("y", ["-999"], f"row {first + 1}, column 'y': the value is missing.*--missing marginalize"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read_columns(path, [name], missing_codes=codes)
+
+
+@pytest.mark.usefixtures("unrehearsed")
+def test_a_code_is_compared_at_the_precision_of_its_column(path):
+    table = {"x": np.float32([-99.9, 1]), "y": [-99.9, float(np.float32(-99.9))], "n": np.uint8([0, 255])}
+    write_parquet(path, table)
+    found = read_columns(path, list(table), allow_missing=True, missing_codes=["-99.9", "255", "-1"])
+    assert np.isnan(found.values).tolist() == [[True, True, False], [False, False, True]]
+
+
+@pytest.mark.parametrize(
+    ("cells", "codes", "message"),
+    [(["1", "2.5"], [], "holds text;"), (["1.234", "*"], ["*"], "'1.234' is ambiguous")],
+)
+def test_an_array_of_text_is_read_only_for_a_code_and_beyond_doubt(path, cells, codes, message):
+    write_npz(path, {"x": cells})
+    with pytest.raises(ValueError, match=message):
+        read_columns(path, ["x"], allow_missing=True, missing_codes=codes)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "code", "expected"),
+    [
+        ("*** ***\n1 2\n3 4", ["1", "2"], "***", [[None, None], [1, 2], [3, 4]]),
+        ("x;y\n-99.9;1,5\n-99,90;2", ["x", "y"], "-99.9", [[None, 1.5], [None, 2]]),
+        ("T,m\n1,T\n2,3", ["T", "m"], "T", [[1, None], [2, 3]]),
+        ("x,y\n1,#DIV/0!\n2,3", ["x", "y"], "#DIV/0!", [[1, None], [2, 3]]),
+    ],
+)
+def test_a_code_decides_neither_the_header_nor_the_decimal_mark(path, text, names, code, expected):
+    path.write_text(text)
+    found = read_columns(path, names, allow_missing=True, missing_codes=[code])
+    assert_array_equal(found.values, np.array(expected, float))
+
+
+def test_a_cell_with_a_value_is_not_taken_for_a_code(path):
+    path.write_text("x,y\n1,2\n3,<0.5")
+    with pytest.raises(
+        ValueError, match=r"'<0\.5' is not a number; leave only a number in the cell, or delete the row$"
+    ):
+        read_columns(path, ["x", "y"])
 
 
 # Keys
@@ -388,11 +458,33 @@ def test_rows_and_columns_of_an_xls_sheet_count_from_its_corner(path):
     assert (table.values.tolist(), table.rows.tolist()) == ([[3], [4]], [4, 5])
 
 
+ZERO = 'office:value-type="float" office:value="0"'
+COMMENT = "<office:annotation><text:p>#check</text:p></office:annotation>"
+
+
+def test_an_ods_zero_is_a_zero_unless_it_shows_an_error(path):
+    shown = ["<text:p>###</text:p>", "<text:p>-</text:p>", "<text:p>#0</text:p>", COMMENT, "<text:p>#N/A</text:p>"]
+    write_ods(path, {"x": [f"<table:table-cell {ZERO}>{content}</table:table-cell>" for content in shown]})
+    assert_array_equal(read_columns(path, ["x"], allow_missing=True).values.ravel(), [0, 0, 0, 0, np.nan])
+
+
+@pytest.mark.filterwarnings("ignore:Stored array in format 3")
+def test_the_fields_of_an_npy_file_may_have_any_name(path):
+    write_npy(path, {"é": [1.0, 2.0], "温度": [3.0, 4.0], "θ": ["a", "b"]})
+    table = read_columns(path, ["温度", "é"], keys=["θ"])
+    assert (table.names, table.values.tolist(), table.keys[0].tolist()) == (("温度", "é"), [[3, 1], [4, 2]], ["a", "b"])
+
+
 @pytest.mark.parametrize(
     ("attributes", "content", "message"),
     [
         ("", "", "never calculated"),
         ('office:value-type="float" office:value="0" calcext:value-type="error"', "<text:p>Err:502</text:p>", "#ERROR"),
+        (ZERO, "<text:p>#DIV/0!</text:p>", "#DIV/0!"),
+        (ZERO, "<text:p>Err:502</text:p>", "#ERROR"),
+        (ZERO, "<text:p>#¡VALOR!</text:p>", "#ERROR"),
+        (ZERO, f"{COMMENT}\n <text:p>#<text:span>REF!</text:span></text:p>\n", "#REF!"),
+        ('office:value-type="string" office:string-value=""', "<text:p>#NUM!</text:p>", "#NUM!"),
     ],
 )
 def test_ods_formulas_without_a_value(path, attributes, content, message):

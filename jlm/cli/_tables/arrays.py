@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 
 import numpy as np
 
-from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate
+from .cells import convert, exact_text, is_ambiguous, is_number, is_value, proven_mark
+from .columns import MISSING_REMEDY, Columns, TableError, check_size, locate, quote
 from .keys import key_from_array
+from .missing import Missing, code_remedy
 
 NUMBER_KINDS = "biuf"
 VALUE_KINDS = NUMBER_KINDS + "c"  # keys cannot be complex
+TEXT_KINDS = "US"
 
 
 def select(names: Sequence[str], available: Sequence[str]) -> list[str]:
@@ -35,22 +39,44 @@ def wrong_type(name: str, kind: str, is_key: bool = False) -> TableError:
     return TableError(f"array {name!r} holds {kind} data; save it as {wanted}")
 
 
-def _as_matrix(name: str, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind not in VALUE_KINDS:
+def _from_text(name: str, matrix: np.ndarray, missing: Missing) -> np.ndarray:
+    """One code such as *** makes a program store a whole column as text. Text is read for that reason only."""
+    cells = [exact_text(cell.decode(errors="replace") if isinstance(cell, bytes) else cell) for cell in matrix.flat]
+    distinct = [cell for cell in dict.fromkeys(cells) if not missing.is_code(cell)]
+    if not missing.codes:
+        odd = next(filterfalse(is_value, distinct), None) if any(map(is_number, distinct)) else None
+        hint = "" if odd is None else code_remedy(odd.strip())
+        raise TableError(f"array {name!r} holds text; save it as real numbers{hint}")
+    mark = next(filter(None, map(proven_mark, distinct)), None)
+    values = convert(cells, range(1, len(matrix) + 1), [name] * matrix.shape[1], mark or ".", missing)
+    if mark is None and (cell := next(filter(is_ambiguous, distinct), None)):
+        raise TableError(
+            f"column {name!r}: the text {quote(cell)} is ambiguous, as its mark may set off decimals or thousands; "
+            "save the column as numbers"
+        )
+    return values.reshape(matrix.shape)
+
+
+def _as_matrix(name: str, array: np.ndarray, missing: Missing) -> np.ndarray:
+    """With NaN for the codes of missing values."""
+    if array.dtype.kind not in VALUE_KINDS + TEXT_KINDS + "O":
         raise wrong_type(name, array.dtype.name)
     if array.ndim not in (1, 2) or not array.size:
         raise TableError(f"array {name!r} has shape {array.shape}; save a vector or a matrix with values")
-    return array.reshape(-1, 1) if array.ndim == 1 or len(array) == 1 else array
+    matrix = array.reshape(-1, 1) if array.ndim == 1 or len(array) == 1 else array
+    if matrix.dtype.kind not in VALUE_KINDS:
+        return _from_text(name, matrix, missing)
+    return np.where(missing.among(matrix), np.nan, matrix) if missing.codes else matrix
 
 
-def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, allow_missing: bool) -> Columns:
+def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, missing: Missing) -> Columns:
     """The first `n_numeric` arrays give the values, and the others the keys."""
-    matrices = list(map(_as_matrix, names[:n_numeric], arrays))
+    matrices = [_as_matrix(name, array, missing) for name, array in zip(names[:n_numeric], arrays, strict=False)]
     for name, key in zip(names[n_numeric:], arrays[n_numeric:], strict=True):
         if key.dtype.kind == "c":
             raise wrong_type(name, "complex", is_key=True)
     are_complex = tuple(i for i, matrix in enumerate(matrices) if matrix.dtype.kind == "c")
-    keys = list(map(key_from_array, names[n_numeric:], arrays[n_numeric:]))
+    keys = list(map(missing.blanked, map(key_from_array, names[n_numeric:], arrays[n_numeric:])))
     lengths = [*map(len, matrices), *map(len, keys)]
     if len(set(lengths)) > 1:
         shown = ", ".join(f"{name!r} has {length}" for name, length in zip(names, lengths, strict=True))
@@ -62,7 +88,7 @@ def stack(names: Sequence[str], arrays: Sequence[np.ndarray], n_numeric: int, al
     # A long double that overflows is reported below, as an infinity.
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.concatenate(matrices, axis=1, dtype=complex if are_complex else float)
-    faulty = np.isinf(values) if allow_missing else ~np.isfinite(values)
+    faulty = np.isinf(values) if missing.allowed else ~np.isfinite(values)
     if faulty.any():
         row, column = divmod(int(faulty.argmax()), len(labels))
         is_missing = np.isnan(values[row, column])

@@ -1,4 +1,7 @@
-"""Excel's old xls workbooks and OpenDocument spreadsheets, which calamine reads a whole sheet at a time."""
+"""Excel's old xls workbooks and OpenDocument spreadsheets, which calamine reads a whole sheet at a time.
+
+In an xls file it shows errors and formulas without a result as empty cells, so they count as missing values.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -8,6 +11,7 @@ from typing import Any
 from .cells import exact_text
 from .columns import Columns, TableError, parsing, rehearse, require
 from .layout import Row
+from .missing import Missing
 from .ods_survey import Faults, survey
 from .sheets import read_sheet
 
@@ -18,19 +22,19 @@ book = python_calamine.CalamineWorkbook.from_filelike(open(sys.argv[1], "rb"))
 """
 
 
-def read_xls(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool, **options: Any) -> Columns:
+def read_xls(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing, **options: Any) -> Columns:
     require("python_calamine")
     # For a damaged row or column number, some releases of calamine ask for so much memory that the process ends.
     rehearse(_TRIAL_LOAD, [path], _REMEDY)
-    return _read(path, "an xls workbook", {}, names, keys, allow_missing, **options)
+    return _read(path, "an xls workbook", {}, names, keys, missing, **options)
 
 
-def read_ods(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool, **options: Any) -> Columns:
+def read_ods(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing, **options: Any) -> Columns:
     require("python_calamine")
     kind = "an ods workbook"
     with parsing(kind, _REMEDY):
         faults = survey(path)
-    return _read(path, kind, faults, names, keys, allow_missing, **options)
+    return _read(path, kind, faults, names, keys, missing, **options)
 
 
 def _read(
@@ -39,7 +43,7 @@ def _read(
     faults: Faults,
     names: Sequence[str],
     keys: Sequence[str],
-    allow_missing: bool,
+    missing: Missing,
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Columns:
@@ -65,4 +69,4 @@ def _read(
                 cells[columns.start : columns.stop] = [text] * len(columns)
             yield number, cells
 
-    return read_sheet(rows, titles, sheet, names, keys, allow_missing, decimal)
+    return read_sheet(rows, titles, sheet, names, keys, missing, decimal)

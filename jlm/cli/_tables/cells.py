@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .columns import MISSING_REMEDY, TableError, quote
+from .missing import Missing, code_remedy
 
 # What a worksheet's reader gives for a cell that has no value to show.
 UNCALCULATED, SHEET_ERROR = "<formula without a result>", "#ERROR!"
@@ -83,17 +84,22 @@ def proven_mark(cell: str) -> str | None:
 
 
 def convert(
-    cells: list[str], rows: Sequence[int], names: Sequence[str], mark: str, allow_missing: bool
+    cells: list[str], rows: Sequence[int], names: Sequence[str], mark: str, missing: Missing
 ) -> NDArray[np.float64]:
     """Convert the cells of some rows, given as one flat list in reading order."""
     values = _convert_plain(cells, mark)
     for i in np.flatnonzero(~np.isfinite(values)).tolist():
         value = to_number(cells[i], mark)
-        if value is not None and math.isfinite(value):
-            values[i] = value
-        elif not (allow_missing and is_missing(cells[i])):
-            row, column = divmod(i, len(names))
-            raise TableError(f"row {rows[row]}, column {names[column]!r}: {_fault(cells[i].strip(), mark)}")
+        values[i] = math.nan if value is None else value
+    coded = np.zeros(len(cells), bool)
+    if missing.codes:
+        coded = missing.among(values) | np.fromiter(map(missing.is_code, cells), bool, len(cells))
+        values[coded] = math.nan
+    for i in np.flatnonzero(~np.isfinite(values)).tolist():
+        if not (is_gap := coded[i] or is_missing(cells[i])) or not missing.allowed:
+            (row, column), cell = divmod(i, len(names)), cells[i].strip()
+            fault = _gap_fault(cell) if is_gap else _fault(cell, mark)
+            raise TableError(f"row {rows[row]}, column {names[column]!r}: {fault}")
     return values
 
 
@@ -118,9 +124,11 @@ def _float_or_nan(cell: str) -> float:
         return math.nan
 
 
+def _gap_fault(cell: str) -> str:
+    return f"the value is missing ({quote(readable(cell)) if cell else 'empty'}); {MISSING_REMEDY}"
+
+
 def _fault(cell: str, mark: str) -> str:
-    if is_missing(cell):
-        return f"the value is missing ({quote(cell) if cell else 'empty'}); {MISSING_REMEDY}"
     if to_number(cell, mark) is not None or cell.casefold().lstrip("+-") in ("inf", "infinity", "∞"):
         return f"{quote(cell)} is infinite; correct it or delete the row"
     if is_number(cell):
@@ -128,12 +136,17 @@ def _fault(cell: str, mark: str) -> str:
             f"{quote(cell)} is not a number with the table's decimal mark {mark!r}; "
             f"use one mark throughout, or pass --decimal {_OTHER_MARK[mark]!r}"
         )
-    return _unreadable(cell) or f"{quote(cell)} is not a number; leave only a number in the cell, or delete the row"
+    remedy = f"leave only a number in the cell, or delete the row{code_remedy(cell)}"
+    return _unreadable(cell) or f"{quote(cell)} is not a number; {remedy}"
+
+
+def is_sheet_error(cell: str) -> bool:
+    return bool(_SHEET_ERROR.fullmatch(cell))
 
 
 def key_fault(cell: str) -> str | None:
     """Why the cell is unfit even for a column that may hold text."""
-    if _SHEET_ERROR.fullmatch(cell):
+    if is_sheet_error(cell):
         return f"{quote(cell)} is a spreadsheet error; correct it or delete the row"
     return _unreadable(cell)
 

@@ -13,6 +13,7 @@ from jlm._silence import ignoring
 from .cells import UNCALCULATED, exact_text
 from .columns import Columns, parsing, require
 from .layout import Row
+from .missing import Missing
 from .sheets import read_sheet
 
 _KIND = "an xlsx workbook"
@@ -22,14 +23,14 @@ def read_xlsx(
     path: Path,
     names: Sequence[str],
     keys: Sequence[str],
-    allow_missing: bool,
+    missing: Missing,
     sheet: str | int | None = None,
     decimal: str | None = None,
 ) -> Columns:
     # openpyxl warns about styles and extensions, which have no bearing on values.
     with ExitStack() as files, ignoring():
         book = _Workbook(path, files)
-        return read_sheet(book.rows, book.titles, sheet, names, keys, allow_missing, decimal)
+        return read_sheet(book.rows, book.titles, sheet, names, keys, missing, decimal)
 
 
 class _Workbook:
@@ -83,7 +84,11 @@ class _Workbook:
             yield number, row, {i: calculated[i] for i in formulas}
 
     def _is_calculated(self, title: str, column: int, result: Any) -> bool:
-        """In place of a result, openpyxl stores nothing and XlsxWriter stores 0."""
+        """In place of a result, openpyxl stores nothing and XlsxWriter stores 0.
+
+        A spreadsheet that saves the workbook drops the request to recalculate it, so calculated zeros are read. So are
+        XlsxWriter's, if LibreOffice saved them without recalculating.
+        """
         if result.data_type != "n" or result.value:
             return True
         if result.value is None:

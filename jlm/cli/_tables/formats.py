@@ -11,6 +11,7 @@ from .columns import Columns, TableError, check_size, parsing
 from .excel import read_xlsx
 from .lines import GZIP_SIGNATURE
 from .matlab import read_mat, read_mat73
+from .missing import Missing
 from .numpy_files import read_npy, read_npz
 from .parquet import read_parquet
 from .text import read_text
@@ -45,6 +46,7 @@ def read_columns(
     *,
     keys: Sequence[str] = (),
     allow_missing: bool = False,
+    missing_codes: Sequence[str] = (),
     n_complex: int = 0,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -56,13 +58,15 @@ def read_columns(
     Parameters
     ----------
     path
-        The file. Its content decides the format.
+        The file. Its content decides the format, and an option that does not apply to that is an error.
     names
         Column or array names, in any case and spacing, or 1-based column numbers.
     keys
         Further columns, chosen in the same way, that may hold text or numbers and have empty cells.
     allow_missing
         Read empty cells and markers such as NA as NaN instead of refusing them.
+    missing_codes
+        Further markers of a missing value, such as *** or -999, for every requested column.
     n_complex
         So many of the first names may hold complex numbers, which NumPy and MATLAB files can.
     encoding, delimiter, decimal
@@ -91,7 +95,7 @@ def read_columns(
         reader, accepted = _READERS[kind]
         if unused := given.keys() - accepted:
             raise TableError(f"--{min(unused)} does not apply to {kind} files; leave it out")
-        table = reader(file, names, keys, allow_missing, **given)
+        table = reader(file, names, keys, Missing(allow_missing, missing_codes), **given)
         for place in table.are_complex:
             if place >= n_complex:
                 raise wrong_type(names[place], "complex")

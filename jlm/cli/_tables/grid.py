@@ -14,6 +14,7 @@ from .cells import convert, has_mark, is_ambiguous, proven_mark
 from .columns import Columns, TableError, check_size, quote
 from .keys import KeyCells
 from .layout import Layout, Row
+from .missing import Missing
 
 # Starts a new pass over the rows that are not empty.
 Source: TypeAlias = Callable[[], Iterator[Row]]
@@ -28,15 +29,15 @@ _NO_EVIDENCE = re.compile(r"\s*[+-]?(?:\d*|[1-9]\d?\d?[.,]\d{3})\s*")
 
 
 def read_grid(
-    source: Source, layout: Layout, allow_missing: bool, decimal: str | None, delimiter: str | None = None
+    source: Source, layout: Layout, missing: Missing, decimal: str | None, delimiter: str | None = None
 ) -> Columns:
     # These grow in place and NumPy takes over their memory, so the table is held once.
     values, rows = array("d"), array("q")
-    keys = [KeyCells(name) for name, _ in layout.keys]
+    keys = [KeyCells(name, missing) for name, _ in layout.keys]
     for numbers, cells, block in _blocks(source, layout):
         if decimal is None and has_mark("".join(cells)):
-            decimal = _find_decimal(source, layout, delimiter)
-        values.frombytes(convert(cells, numbers, layout.names, decimal or ".", allow_missing).tobytes())
+            decimal = _find_decimal(source, layout, delimiter, missing)
+        values.frombytes(convert(cells, numbers, layout.names, decimal or ".", missing).tobytes())
         for key, (_, index) in zip(keys, layout.keys, strict=True):
             key.extend(numbers, [row[index] for _, row in block])
         rows.extend(numbers)
@@ -45,7 +46,7 @@ def read_grid(
     _refuse_summary(block[-1], table, layout, keys)
 
     def key_mark(name: str, index: int) -> str:
-        return decimal or _find_decimal(source, replace(layout, names=(name,), indices=[index]), delimiter)
+        return decimal or _find_decimal(source, replace(layout, names=(name,), indices=[index]), delimiter, missing)
 
     entries = [key.finish(partial(key_mark, *column)) for key, column in zip(keys, layout.keys, strict=True)]
     return Columns(table, layout.names, np.frombuffer(rows, np.int64), (1,) * len(layout.names), entries)
@@ -71,11 +72,15 @@ def _blocks(source: Source, layout: Layout) -> Iterator[tuple[list[int], list[st
         yield [number for number, _ in block], picked, block
 
 
-def _find_decimal(source: Source, layout: Layout, delimiter: str | None) -> str:
-    """Settle the decimal mark: by the requested columns, else by the others, else by the delimiter."""
+def _find_decimal(source: Source, layout: Layout, delimiter: str | None, missing: Missing) -> str:
+    """Settle the decimal mark: by the requested columns, else by the others, else by the delimiter.
+
+    A table has one mark. 1.234 and 1,234 fit either, so the first cell that fits only one decides, such as 2,5.
+    """
     doubt: tuple[int, str, str] | None = None
     has_comma = False
-    for numbers, cells, _ in _blocks(source, layout):
+    for numbers, found, _ in _blocks(source, layout):
+        cells = ["" if missing.is_code(cell) else cell for cell in found] if missing.codes else found
         if mark := next(filter(None, map(proven_mark, filterfalse(_NO_EVIDENCE.fullmatch, cells))), None):
             return mark
         has_comma = has_comma or "," in "".join(cells)
@@ -100,7 +105,7 @@ def _find_decimal(source: Source, layout: Layout, delimiter: str | None) -> str:
 
 
 def _refuse_summary(last: Row, table: np.ndarray, layout: Layout, keys: list[KeyCells]) -> None:
-    """A row of totals would pass for one wild sample."""
+    """A row of totals would pass for one wild sample. Only the last row is judged, so subtotals go unseen."""
     number, cells = last
     # A word that also labels other rows is a category.
     seen = {cell for row, others in layout.sample if row != number for cell in others}

@@ -1,4 +1,8 @@
-"""Columns that tell rows apart, such as labels and groups: all numbers, or else all text."""
+"""Columns that tell rows apart, such as labels and groups: all numbers, or else all text.
+
+Among numbers 1 and 1.0 are the same, and NA is missing. Among text NA is a name, and only an empty cell or one of the
+user's codes is missing.
+"""
 
 import math
 from array import array
@@ -10,6 +14,7 @@ import numpy as np
 
 from .cells import has_mark, is_missing, is_value, key_fault, readable, short_text, to_number
 from .columns import Key, TableError
+from .missing import Missing
 
 # Above this, neighbouring integers share a float, and two identifiers would become one.
 _MAX_EXACT_INTEGER = 2**53
@@ -18,15 +23,15 @@ _MAX_EXACT_INTEGER = 2**53
 class KeyCells:
     """Collects one column of a text table or worksheet, holding each distinct cell once."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, missing: Missing) -> None:
+        self._name, self._missing = name, missing
         self._code_of: dict[str, int] = {}
         self._codes = array("q")
 
     def extend(self, rows: Sequence[int], cells: Sequence[str]) -> None:
         for row, cell in zip(rows, map(str.strip, cells), strict=True):
             if cell not in self._code_of:
-                if fault := key_fault(cell):
+                if not self._missing.is_code(cell) and (fault := key_fault(cell)):
                     raise TableError(f"row {row}, column {self._name!r}: {fault}")
                 self._code_of[cell] = len(self._code_of)
             self._codes.append(self._code_of[cell])
@@ -37,14 +42,14 @@ class KeyCells:
 
     def finish(self, find_mark: Callable[[], str]) -> Key:
         """`find_mark` gives the decimal mark. It is asked only if the column needs one."""
-        cells = list(self._code_of)
+        cells = ["" if self._missing.is_code(cell) else cell for cell in self._code_of]
         entries: list[Any] = [readable(cell) or None for cell in cells]
         if all(map(is_value, cells)) and not any(map(_is_long_integer, cells)):
             mark = find_mark() if any(has_mark(cell) and not is_missing(cell) for cell in cells) else "."
             numbers = [to_number(cell, mark) for cell in cells]
             if all(is_missing(c) if n is None else math.isfinite(n) for c, n in zip(cells, numbers, strict=True)):
                 entries = numbers
-        return np.array(entries, object)[np.frombuffer(self._codes, np.int64)]
+        return self._missing.blanked(np.array(entries, object))[np.frombuffer(self._codes, np.int64)]
 
 
 def _is_long_integer(cell: str) -> bool:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from .cells import is_missing, is_number, is_value
 from .columns import TableError, fold, listing, locate
+from .missing import Missing
 
 # The 1-based row number and the cells of a row that is not empty.
 Row: TypeAlias = tuple[int, list[str]]
@@ -47,9 +48,15 @@ def count_found(head: list[Row], names: Sequence[str]) -> int:
     return max((_count_names(cells, names) for _, cells in head), default=0)
 
 
-def find_layout(head: list[Row], names: Sequence[str], keys: Sequence[str]) -> Layout:
+def find_layout(head: list[Row], names: Sequence[str], keys: Sequence[str], missing: Missing) -> Layout:
     if not head:
         raise TableError("the table is empty; export it again")
+    titles = set(map(fold, [*names, *keys]))
+    # The search knows the usual markers, and takes any other text for a header.
+    codes = {code for code in missing.codes if not is_number(code) and fold(code) not in titles}
+    head = (
+        [(row, ["NA" if cell.strip() in codes else cell for cell in cells]) for row, cells in head] if codes else head
+    )
     return (_numbered if _by_number(head, [*names, *keys]) else _named)(head, names, keys)
 
 

@@ -10,6 +10,7 @@ from jlm._complex import from_parts
 
 from .arrays import NUMBER_KINDS, check_shapes, select, stack, wrong_type
 from .columns import Columns, TableError, check_size, fold, parsing, rehearse, require
+from .missing import Missing
 
 _NUMBERS = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _TEXTS = {"char", "cell"}
@@ -18,7 +19,7 @@ _REMEDY = "save plain numeric arrays with save(..., '-v7')"
 _TRIAL_LOAD = "import sys, scipy.io; scipy.io.loadmat(sys.argv[1], variable_names=sys.argv[2:])"
 
 
-def read_mat(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool) -> Columns:
+def read_mat(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing) -> Columns:
     from scipy.io import loadmat
 
     requested = [*names, *keys]
@@ -37,7 +38,7 @@ def read_mat(path: Path, names: Sequence[str], keys: Sequence[str], allow_missin
         rehearse(_TRIAL_LOAD, [path, *found], _REMEDY)
         variables = loadmat(file, variable_names=found)
         arrays = [_unpack(name, np.asarray(variables[name])) for name in found]
-    return stack(found, arrays, len(names), allow_missing)
+    return stack(found, arrays, len(names), missing)
 
 
 def _list_variables(file: IO[bytes]) -> tuple[dict[str, tuple[tuple[int, ...], str]], bool]:
@@ -56,7 +57,7 @@ def _list_variables(file: IO[bytes]) -> tuple[dict[str, tuple[tuple[int, ...], s
     return {name: (shape, kind) for name, shape, kind in listed if name != "__function_workspace__"}, has_objects
 
 
-def read_mat73(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool) -> Columns:
+def read_mat73(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing) -> Columns:
     h5py = require("h5py")
     with parsing("a MATLAB v7.3 file", _REMEDY), h5py.File(path, "r", locking=False) as file:
         # MATLAB's own groups begin with #. It writes no links, which could lead to other files.
@@ -66,7 +67,7 @@ def read_mat73(path: Path, names: Sequence[str], keys: Sequence[str], allow_miss
         for i, name in enumerate(found):
             _check_class(name, _class_of(file[name]), is_key=i >= len(names))
         arrays = [_unpack(name, reader.read(name, file[name])) for name in found]
-    return stack(found, arrays, len(names), allow_missing)
+    return stack(found, arrays, len(names), missing)
 
 
 def _class_of(node: Any) -> str:
@@ -109,7 +110,7 @@ class _HdfReader:
 def _check_class(name: str, kind: str, is_key: bool) -> None:
     if kind in ("string", "categorical", "table"):
         raise TableError(f"array {name!r} is a MATLAB {kind}; {_CONVERSION}")
-    if kind not in _NUMBERS and not (is_key and kind in _TEXTS):
+    if kind not in _NUMBERS | _TEXTS:
         raise wrong_type(name, kind, is_key)
 
 

@@ -9,13 +9,14 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .arrays import NUMBER_KINDS, VALUE_KINDS, check_shapes, select, select_columns, stack, wrong_type
+from .arrays import NUMBER_KINDS, TEXT_KINDS, VALUE_KINDS, check_shapes, select, select_columns, stack, wrong_type
 from .columns import Columns, TableError, check_size, parsing
+from .missing import Missing
 
-_KEY_KINDS = NUMBER_KINDS + "USM"
+_KEY_KINDS = NUMBER_KINDS + TEXT_KINDS + "M"
 
 
-def read_npz(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool) -> Columns:
+def read_npz(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing) -> Columns:
     with parsing("an npz file"), zipfile.ZipFile(path) as archive:
         found = select([*names, *keys], [member.removesuffix(".npy") for member in archive.namelist()])
         shapes, arrays = [], []
@@ -27,10 +28,10 @@ def read_npz(path: Path, names: Sequence[str], keys: Sequence[str], allow_missin
                 check_shapes(shapes)
                 file.seek(0)
                 arrays.append(npy.read_array(file, allow_pickle=False))
-    return stack(found, arrays, len(names), allow_missing)
+    return stack(found, arrays, len(names), missing)
 
 
-def read_npy(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool) -> Columns:
+def read_npy(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing) -> Columns:
     requested = [*names, *keys]
     with parsing("an npy file"), path.open("rb") as file:
         shape, dtype = _header(file)
@@ -44,8 +45,8 @@ def read_npy(path: Path, names: Sequence[str], keys: Sequence[str], allow_missin
         check_size(math.prod(shape) * dtype.itemsize, "the array")
         file.seek(0)
         array = npy.read_array(file, allow_pickle=False)
-    if dtype.names:
-        found = [dtype.names[i] for i in select_columns(requested, dtype.names)]
+    if fields := array.dtype.names:
+        found = [fields[i] for i in select_columns(requested, fields)]
         arrays = [array[name] for name in found]
     else:
         matrix = array.reshape(len(array), -1)
@@ -60,10 +61,11 @@ def read_npy(path: Path, names: Sequence[str], keys: Sequence[str], allow_missin
     for i, (name, column) in enumerate(zip(found, arrays, strict=True)):
         _check_type(name, column.dtype, is_key=i >= len(names))
     check_shapes(column.shape for column in arrays)
-    return stack(found, arrays, len(names), allow_missing)
+    return stack(found, arrays, len(names), missing)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """The names of fields may be garbled: NumPy has no public reader for a header of version 3, which is UTF-8."""
     is_v1 = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0)(file)
     return shape, dtype
@@ -72,5 +74,5 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 def _check_type(name: str, dtype: np.dtype, is_key: bool) -> None:
     if is_key and dtype.hasobject:
         raise TableError(f"array {name!r} holds Python objects, which are never unpickled; save it with astype(str)")
-    if dtype.kind not in (_KEY_KINDS if is_key else VALUE_KINDS):
+    if dtype.kind not in (_KEY_KINDS if is_key else VALUE_KINDS + TEXT_KINDS):
         raise wrong_type(name, dtype.name, is_key)

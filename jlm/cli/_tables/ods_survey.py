@@ -1,15 +1,16 @@
 """What must be known of an OpenDocument spreadsheet before calamine reads it.
 
 calamine fills in every repeated row and cell, so a few hundred bytes can exhaust the memory. It also reads errors and
-formulas without a result as empty cells.
+formulas without a result as empty cells, and the errors that some programs store as the number 0 as zeros.
 """
 
+import re
 import zipfile
 from pathlib import Path
 from typing import TypeAlias
 from xml.parsers import expat
 
-from .cells import SHEET_ERROR, UNCALCULATED
+from .cells import SHEET_ERROR, UNCALCULATED, is_sheet_error
 from .columns import TableError, check_size
 
 # By sheet and 1-based row: some columns, and the text that stands for their fault.
@@ -17,10 +18,13 @@ Faults: TypeAlias = dict[str, dict[int, list[tuple[range, str]]]]
 
 _CELL_BYTES = 64  # calamine's cell and Python's
 _CELLS = ("table:table-cell", "table:covered-table-cell")
+# How a spreadsheet shows an error in any language: #DIV/0!, #¡VALOR!, #NV, Err:502. A narrow column's ### is none.
+_SHOWN_ERROR = re.compile(r"#[¡¿]?[^\W\d]\S*|[^\W\d]+ ?: ?[57]\d\d")
+_LONGEST_ERROR = 40
 
 
 def survey(path: Path) -> Faults:
-    """Refuse a workbook that would exceed the size limit, and find the cells that only look empty."""
+    """Refuse a workbook that would exceed the size limit, and find the cells that only look empty or zero."""
     parser, state = expat.ParserCreate(), _Survey()
     parser.StartElementHandler, parser.CharacterDataHandler = state.start, state.text
     parser.EndElementHandler = state.end
@@ -36,6 +40,7 @@ class _Survey:
         self._width = self._area = self._n_bytes = 0
         self._fault: str | None = None
         self._shown = ""
+        self._may_hide_error = self._in_comment = False
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "table:table":
@@ -47,7 +52,10 @@ class _Survey:
             self._columns = _next(self._columns, attributes.get("table:number-columns-repeated"))
             has_value = any(key.startswith("office:") and "value" in key for key in attributes)
             self._fault, self._shown = None, ""
-            if attributes.get("calcext:value-type") == "error":
+            self._may_hide_error = (
+                _is_zero(attributes.get("office:value")) or attributes.get("office:string-value") == ""
+            )
+            if "error" in (attributes.get("calcext:value-type"), attributes.get("office:value-type")):
                 self._fault = SHEET_ERROR
             elif "table:formula" in attributes and not has_value:
                 self._fault = UNCALCULATED
@@ -59,20 +67,26 @@ class _Survey:
                 self._count_text(len(attributes.get("office:string-value", "")))
         elif tag == "text:s":
             self._count_text(int(attributes.get("text:c", 1)))
-        elif tag == "text:p" and self._fault == UNCALCULATED:
+        elif tag == "office:annotation":
+            self._in_comment = True
+        elif tag == "text:p" and self._fault == UNCALCULATED and not self._in_comment:
             self._fault = None  # LibreOffice stores a result of "" as an empty paragraph, with no type.
 
     def text(self, text: str) -> None:
         self._count_text(len(text))
-        if self._fault:
-            self._shown = text.strip() or self._shown
+        if (self._fault or self._may_hide_error) and not self._in_comment:
+            self._shown = (self._shown + text).lstrip()[:_LONGEST_ERROR]
 
     def end(self, tag: str) -> None:
-        if tag in _CELLS and self._fault:
-            fault = (self._columns, "#N/A" if self._shown == "#N/A" else self._fault)
-            for row in self._rows:
-                self.faults.setdefault(self._title, {}).setdefault(row, []).append(fault)
-            self._fault = None
+        if tag == "office:annotation":
+            self._in_comment = False
+        elif tag in _CELLS:
+            shown = self._shown.strip()
+            if self._fault or _SHOWN_ERROR.fullmatch(shown):
+                text = shown if shown == "#N/A" or is_sheet_error(shown) else self._fault or SHEET_ERROR
+                for row in self._rows:
+                    self.faults.setdefault(self._title, {}).setdefault(row, []).append((self._columns, text))
+            self._fault, self._shown, self._may_hide_error = None, "", False
 
     def _count_text(self, length: int) -> None:
         self._count(max(0, length) * max(1, len(self._rows) * len(self._columns)))
@@ -80,6 +94,10 @@ class _Survey:
     def _count(self, n_bytes: int) -> None:
         self._n_bytes += n_bytes
         check_size(self._n_bytes, "the workbook's cells")
+
+
+def _is_zero(value: str | None) -> bool:
+    return value is not None and not value.strip("+-0.")
 
 
 def _next(previous: range, repeats: str | None) -> range:

@@ -1,6 +1,7 @@
 """Parquet files. Only the requested columns are unpacked."""
 
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from .arrays import check_shapes, select_columns, stack
 from .columns import Columns, TableError, check_size, parsing, quote, rehearse, require
+from .missing import Missing
 
 _TRIAL_LOAD = """
 import sys, pyarrow.parquet
@@ -17,7 +19,7 @@ for group in map(metadata.row_group, range(metadata.num_row_groups)):
 """
 
 
-def read_parquet(path: Path, names: Sequence[str], keys: Sequence[str], allow_missing: bool) -> Columns:
+def read_parquet(path: Path, names: Sequence[str], keys: Sequence[str], missing: Missing) -> Columns:
     arrow, parquet = require("pyarrow"), require("pyarrow.parquet")
     # pyarrow ends the process when it is asked for the size of a column whose description is damaged.
     rehearse(_TRIAL_LOAD, [path], "save or copy it again")
@@ -30,13 +32,19 @@ def read_parquet(path: Path, names: Sequence[str], keys: Sequence[str], allow_mi
             _check_type(arrow.types, field, is_key=i >= len(names))
         _check_rows(metadata, found)
         # As a dictionary, a text that many rows repeat is held once.
-        source = parquet.ParquetFile(file, metadata=metadata, read_dictionary=found[len(names) :])
+        as_entries = [i >= len(names) or _is_text(arrow.types, field.type) for i, field in enumerate(fields)]
+        source = parquet.ParquetFile(file, metadata=metadata, read_dictionary=list(compress(found, as_entries)))
         table = source.read(list(dict.fromkeys(found)), use_threads=False)
-        arrays = [_numbers(arrow, table.column(name)) for name in found[: len(names)]]
-        arrays += [
-            np.concatenate([_entries(arrow, c) for c in table.column(key).chunks]) for key in found[len(names) :]
+        arrays = [
+            np.concatenate([_entries(arrow, c) for c in column.chunks]) if is_entries else _numbers(arrow, column)
+            for column, is_entries in zip(map(table.column, found), as_entries, strict=True)
         ]
-    return stack(found, arrays, len(names), allow_missing)
+    return stack(found, arrays, len(names), missing)
+
+
+def _is_text(types: Any, stored: Any) -> bool:
+    kind = stored.value_type if types.is_dictionary(stored) else stored
+    return str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
 
 
 def _check_type(types: Any, field: Any, is_key: bool) -> None:
@@ -44,8 +52,7 @@ def _check_type(types: Any, field: Any, is_key: bool) -> None:
     is_numeric = any(
         test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
     )
-    is_text = str(kind).removeprefix("large_").removesuffix("_view") in ("string", "binary")
-    if not (is_numeric or (is_key and (is_text or types.is_temporal(kind)))):
+    if not (is_numeric or _is_text(types, kind) or (is_key and types.is_temporal(kind))):
         wanted = "text or numbers" if is_key else "numbers"
         raise TableError(f"column {field.name!r} holds {quote(str(kind))} data; save it as {wanted}")
 
@@ -62,7 +69,9 @@ def _check_rows(metadata: Any, found: Sequence[str]) -> None:
 def _numbers(arrow: Any, column: Any) -> np.ndarray:
     if arrow.types.is_decimal(column.type):
         column = column.cast(arrow.string())  # Arrow's direct cast does not give the nearest float.
-    return np.asarray(column.cast(arrow.float64(), safe=False).to_numpy())
+    # A float keeps its width, at which a code for missing values is compared.
+    kind = column.type if arrow.types.is_floating(column.type) else arrow.float64()
+    return np.asarray(column.cast(kind, safe=False).to_numpy())
 
 
 def _entries(arrow: Any, chunk: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from .columns import Columns, TableError, fold, listing, locate
 from .grid import read_grid
 from .layout import Row, count_found, find_layout, pick, take_head
+from .missing import Missing
 
 
 def read_sheet(
@@ -13,7 +14,7 @@ def read_sheet(
     sheet: str | int | None,
     names: Sequence[str],
     keys: Sequence[str],
-    allow_missing: bool,
+    missing: Missing,
     decimal: str | None,
 ) -> Columns:
     """`rows_of` starts a pass over the sheet with a title, and may yield empty cells and rows."""
@@ -33,12 +34,12 @@ def read_sheet(
         head = take_head(filled(title))
         # Worksheets do not store the empty cells at the end of a row, so no row is ragged.
         columns = range(max((len(cells) for _, cells in head), default=0))
-        layout = find_layout([(row, pick(cells, columns)) for row, cells in head], names, keys)
+        layout = find_layout([(row, pick(cells, columns)) for row, cells in head], names, keys, missing)
 
         def source() -> Iterator[Row]:
             return ((row, pick(cells, columns)) for row, cells in filled(title))
 
-        return read_grid(source, layout, allow_missing, decimal)
+        return read_grid(source, layout, missing, decimal)
     except TableError as error:
         raise TableError(f"sheet {title!r}: {error}") from error.__cause__
 

@@ -14,6 +14,7 @@ from .decoding import choose_encoding
 from .grid import read_grid
 from .layout import Row, count_found, find_layout, pick, take_head
 from .lines import open_text, read_lines, read_start, refuse_other_text
+from .missing import Missing
 
 # In order of preference. A space stands for any run of spaces and tabs.
 _DELIMITERS = "\t;,| "
@@ -32,7 +33,7 @@ def read_text(
     path: Path,
     names: Sequence[str],
     keys: Sequence[str],
-    allow_missing: bool,
+    missing: Missing,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -43,13 +44,15 @@ def read_text(
         with ExitStack() as files:
             text = start.decode(codec, "replace")
             refuse_other_text(path, codec, text)
-            separator = _find_delimiter(text, names, keys) if delimiter is None else _given_delimiter(delimiter)
+            separator = (
+                _find_delimiter(text, names, keys, missing) if delimiter is None else _given_delimiter(delimiter)
+            )
 
             def source() -> Iterator[Row]:
                 return _split(read_lines(files.enter_context(open_text(path, codec))), separator)
 
-            layout = find_layout(take_head(source()), names, keys)
-            return read_grid(source, layout, allow_missing, decimal, separator)
+            layout = find_layout(take_head(source()), names, keys, missing)
+            return read_grid(source, layout, missing, decimal, separator)
     except UnicodeError as error:
         raise TableError(f"the file is not in {codec}; pass another --encoding") from error
 
@@ -96,17 +99,17 @@ class _Trial(NamedTuple):
     picked: Sequence[tuple[int, list[str]]] = ()
 
 
-def _try_delimiter(text: str, delimiter: str, names: Sequence[str], keys: Sequence[str]) -> _Trial:
+def _try_delimiter(text: str, delimiter: str, names: Sequence[str], keys: Sequence[str], missing: Missing) -> _Trial:
     head: list[Row] = []
     try:
         head = take_head(_split(io.StringIO(text, newline=None), delimiter))
     except TableError:
         # Judge the delimiter without the quotes; the real pass reports the faulty one.
         if '"' in text:
-            return _try_delimiter(text.replace('"', ""), delimiter, names, keys)
+            return _try_delimiter(text.replace('"', ""), delimiter, names, keys, missing)
     n_found = count_found(head, [*names, *keys])
     try:
-        layout = find_layout(head, names, keys)
+        layout = find_layout(head, names, keys, missing)
     except TableError:
         return _Trial(delimiter, n_found, width=min((len(cells) for _, cells in head[-2:]), default=0))
     picked = [(row, pick(cells, layout.indices)) for row, cells in layout.sample if len(cells) == layout.width]
@@ -114,11 +117,11 @@ def _try_delimiter(text: str, delimiter: str, names: Sequence[str], keys: Sequen
     return _Trial(delimiter, n_found, n_sound / len(layout.sample), layout.width, picked)
 
 
-def _find_delimiter(text: str, names: Sequence[str], keys: Sequence[str]) -> str:
+def _find_delimiter(text: str, names: Sequence[str], keys: Sequence[str], missing: Missing) -> str:
     """Choose the delimiter that yields the requested columns with numbers in them."""
     if declared := _SEP_LINE.match(text):
         return declared[1]
-    trials = [_try_delimiter(text, delimiter, names, keys) for delimiter in _DELIMITERS]
+    trials = [_try_delimiter(text, delimiter, names, keys, missing) for delimiter in _DELIMITERS]
     best = max(trials, key=lambda trial: (trial.n_found, trial.share_sound, trial.width > 1))
     # Commas and spaces also occur inside numbers; tabs and semicolons do not.
     if best.share_sound and best.delimiter not in "\t;":
