@@ -102,7 +102,11 @@ def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None
     reading.add_argument("--sheet", help="a worksheet's name or number")
     results = command.add_argument_group("results")
     results.add_argument("--json", action="store_true", help="print one JSON object")
-    results.add_argument("--rows", metavar="CSV", help="write each row's regime, probabilities and true values")
+    results.add_argument(
+        "--rows",
+        metavar="CSV",
+        help="write each row's regime, probabilities and true values (complex ones as _real and _imag)",
+    )
     results.add_argument("--plot", metavar="IMAGE", help="write a plot (png, svg, pdf)")
     if fitting:
         results.add_argument("--diagnosis", metavar="IMAGE", help="write a plot of the residuals")

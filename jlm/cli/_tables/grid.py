@@ -105,7 +105,10 @@ def _find_decimal(source: Source, layout: Layout, delimiter: str | None, missing
 
 
 def _refuse_summary(last: Row, table: np.ndarray, layout: Layout, keys: list[KeyCells]) -> None:
-    """A row of totals would pass for one wild sample. Only the last row is judged, so subtotals go unseen."""
+    """A row of totals would pass for one wild sample.
+
+    Only the last row is judged: by a label such as "total", or by being the sum of the rows above and far larger.
+    """
     number, cells = last
     # A word that also labels other rows is a category.
     seen = {cell for row, others in layout.sample if row != number for cell in others}

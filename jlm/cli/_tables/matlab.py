@@ -1,4 +1,7 @@
-"""MATLAB files: SciPy reads those up to v7, and h5py those of v7.3."""
+"""MATLAB files: SciPy reads those up to v7, and h5py those of v7.3.
+
+Text is a character matrix or a cell array. Variables that are not requested may be of any class.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
