@@ -108,6 +108,20 @@ def check_indexes(**arguments: Any) -> None:
             )
 
 
+def _check_frame(name: str, value: Any) -> None:
+    """Beside numbers, polars converts dates to numbers too, and spreads a nested column over several."""
+    if _has_method(value, "collect_schema") and _has_method(value, "collect"):
+        raise TypeError(f"{name} is a lazy frame, and jlm needs its values. Pass {name}.collect().")
+    if not (_has_method(value, "columns") and _has_method(value, "dtypes")):
+        return
+    for column, dtype in zip(value.columns, value.dtypes, strict=True):
+        is_polars = _has_method(dtype, "is_temporal")
+        if dtype.is_temporal() if is_polars else getattr(dtype, "kind", None) in ("m", "M"):
+            raise ValueError(f"Date and time data not supported: convert column {column!r} of {name} to real numbers.")
+        if is_polars and dtype.is_nested():
+            raise ValueError(f"Column {column!r} of {name} holds {dtype}. Give each number a column of its own.")
+
+
 def as_numbers(name: str, value: Any, dtype: type | None = None) -> Numbers:
     """Any array-like as float64 or complex128, copied only if it has to be. Masked cells become NaN.
 
@@ -115,6 +129,7 @@ def as_numbers(name: str, value: Any, dtype: type | None = None) -> Numbers:
     """
     if issparse(value):
         raise TypeError(f"{name} is sparse, and jlm needs dense data. Pass {name}.toarray().")
+    _check_frame(name, value)
     if _has_method(value, "detach"):
         value = value.detach().cpu()
         value = (value.cdouble() if value.is_complex() else value.double()).numpy(force=True)
@@ -249,7 +264,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
 
 def check_groups(groups: Any, n_rows: int, weight: Floats | None = None, labels: Ints | None = None) -> Ints:
     """(N,) numbers from 0 for any hashable values, in order of first appearance."""
-    if getattr(groups, "ndim", 1) == 2 and groups.shape[1] == 1:
+    if getattr(groups, "shape", ())[1:] == (1,):
         groups = np.asarray(groups)[:, 0]
     values = (
         np.asarray(groups).tolist()

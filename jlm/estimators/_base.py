@@ -9,7 +9,7 @@ import torch
 from scipy.special import entr
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import (
     Floats,
@@ -28,6 +28,7 @@ from jlm._checks import (
 from jlm._complex import Numbers
 from jlm._tensors import usable_device
 from jlm._warnings import warn
+from jlm.estimators._frames import check_names, output_names
 from jlm.estimators._results import Fit
 from jlm.models import JumpLinearModel
 from jlm.uncertainty import Intervals, StandardErrors
@@ -110,11 +111,10 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not attributes["coef_"].shape[2]:
             self.__dict__.pop("feature_names_in_", None)
         elif hasattr(X, "columns") or hasattr(self, "feature_names_in_"):
-            validate_data(self, X, skip_check_array=True)
+            check_names(self, X, reset=True)
         for name in [name for name in vars(self) if name.endswith("_") and name != "feature_names_in_"]:
             delattr(self, name)
-        names = list(getattr(Y, "columns", [getattr(Y, "name", None)]))
-        self.output_names_ = names if all(isinstance(name, str) for name in names) else None
+        self.output_names_ = output_names(Y)
         self.fitted_with_ = [name for name, value in given.items() if value is not None]
         self.n_features_in_ = attributes["coef_"].shape[2]
         self._vector_output = len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
@@ -130,10 +130,12 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         how = self._as_fitted()._allows_nan, not self.n_features_in_, self.model_._dtype
         x, y = (as_columns("X", X, *how), None) if Y is None else check_data(X, Y, *how)
         if self.n_features_in_:
-            validate_data(self, X if hasattr(X, "columns") else x, skip_check_array=True, reset=False)
+            check_names(self, X if hasattr(X, "columns") else x)
         if groups is None and y is not None and "groups" in self.fitted_with_:
             warn(["The fit was given groups and this call was not, so each row is taken alone. Pass them."])
         self._check_output_names(Y)
+        if y is not None:
+            self.model_._check_width("Y", y, self.model_.n_outputs)
         check_indexes(X=X, error_cov=error_cov, groups=groups)
         if error_cov is None and y is not None and "error_cov" in self.fitted_with_:
             raise ValueError(
@@ -174,8 +176,9 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         The regimes are averaged out, so this cannot choose K. For that, pass `scoring=jlm.log_likelihood_scorer`.
         """
         check_is_fitted(self)
+        arrays = check_data(X, y, self._as_fitted()._allows_nan, not self.n_features_in_, self.model_._dtype)
         self._check_output_names(y)
-        x, y = check_data(X, y, self._as_fitted()._allows_nan, not self.n_features_in_, self.model_._dtype)
+        x, y = arrays
         predicted = self.predict(x if X is None else X).reshape(len(y), -1)
         weight = np.ones(len(y)) if sample_weight is None else check_weights(sample_weight, len(y))
         columns = zip(self.model_._check_width("Y", y, predicted.shape[1]).T, predicted.T, ~np.isnan(y.T), strict=True)

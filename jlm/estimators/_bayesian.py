@@ -12,9 +12,10 @@ from sklearn.utils.validation import check_is_fitted
 from jlm._checks import Floats, Generators, Seed, check_count, check_fraction
 from jlm._limits import MAX_DRAWS, check_limit
 from jlm._progress import progress_bar
+from jlm._silence import ignoring
 from jlm._tensors import slices, to_numpy
 from jlm._text import Report, Table
-from jlm._warnings import warn
+from jlm._warnings import FitWarning, warn
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._options import resolve
 from jlm.estimators._posterior_summary import format_posterior
@@ -147,8 +148,7 @@ class BayesianJumpRegression(JumpEstimator):
         They are those of the data that were fitted, so X and Y may be left out.
         """
         level, draws = check_fraction("level", level), self.draws()
-        if X is not None:
-            self._checked(X, None, None)
+        self._check_unused(X, Y)
         both = draws["coef"], draws.get("intercept", np.zeros((1, *self.intercept_.shape)))
         coef, intercept = (np.moveaxis(np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 0), 0, -1) for own in both)
         return Intervals(coef, intercept, level)
@@ -156,8 +156,7 @@ class BayesianJumpRegression(JumpEstimator):
     def confidence_band(self, X: Any, Y: Any, X_new: Any, level: float = 0.95) -> Floats:
         """(n, K, Ny, 2) central credible intervals for Θ_k d + b_k at the true inputs `X_new`. X and Y may be None."""
         level, points, draws = check_fraction("level", level), self._new_inputs(X_new), self.draws()
-        if X is not None:
-            self._checked(X, None, None)
+        self._check_unused(X, Y)
         runs = (points[run] for run in slices(len(points), draws["coef"][..., 0].size if points.size else 1))
         lines = (np.einsum("na,skia->nski", run, draws["coef"]) + draws.get("intercept", 0.0) for run in runs)
         ends = [np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 1) for own in lines]
@@ -189,6 +188,12 @@ class BayesianJumpRegression(JumpEstimator):
         x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         inputs, outputs = np.hsplit(self._true_values(self.n_regimes_, x, y, where), [self.n_features_in_])
         return (inputs, self._like_targets(outputs)) if return_outputs else inputs
+
+    def _check_unused(self, X: Any, Y: Any) -> None:
+        """The draws need no data, but those that are passed must be like the fit's."""
+        if X is not None:
+            with ignoring(FitWarning):  # No row is evaluated, so their groups and their index do not matter.
+                self._checked(X, Y, None)
 
     def _true_values(self, k: int, X: Floats, Y: Floats | None, where: dict[str, Any]) -> Floats:
         if where["error_cov"] is not None:

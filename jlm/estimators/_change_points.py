@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from jlm._checks import Floats, Generators, Ints, Seed, check_fraction
+from jlm._checks import Floats, Generators, Ints, Seed, as_columns, check_fraction
 from jlm._text import Report
 from jlm._warnings import warn
 from jlm.diagnostics import implausible_noise_ratio
@@ -85,7 +85,7 @@ class ChangePointRegression(EstimatorWithErrors):
 
         `times` (N,) are numbers or dates that name the rows, by default the index of X or Y. They must increase.
         """
-        times = check_times(times, len(Y), X, Y) if hasattr(Y, "__len__") and len(Y) else None
+        times = None if Y is None else check_times(times, len(as_columns("Y", Y)), X, Y)
         self._fit(X, Y)
         self.times_, self.switch_index_ = (
             times,
@@ -125,7 +125,6 @@ class ChangePointRegression(EstimatorWithErrors):
         x, y, _ = self._checked(X, Y, None)
         if y is None or len(y) != len(self.labels_):
             raise ValueError(f"This needs the {len(self.labels_)} rows that were fitted. Pass their X and Y.")
-        self.model_._check_width("Y", y, self.model_.n_outputs)
         record, problem = record_of(self._as_fitted(), x, y, getattr(self, "feature_names_in_", None))
         return record, Regimes.fit(problem, self.labels_)
 
@@ -179,7 +178,8 @@ class ChangePointRegression(EstimatorWithErrors):
 
     def responsibilities(self, X: Any, Y: Any = None, *, times: Any = None) -> Floats:  # type: ignore[override]
         """(N, K) 1 for that regime, and 0 for the others. For the doubt, see `switch_probabilities`."""
-        return np.eye(self.n_regimes_)[self.predict_regimes(X, Y, times=times)]
+        labels = self.predict_regimes(X, Y, times=times)
+        return np.eye(self.n_regimes_)[labels]
 
     def score_samples(self, X: Any, Y: Any = None, *, times: Any = None) -> Floats:  # type: ignore[override]
         """(N,) log p(x, y) of each row in its segment, or log p(x) without Y."""
@@ -195,7 +195,7 @@ class ChangePointRegression(EstimatorWithErrors):
 
     def aic(self, X: Any, Y: Any) -> float:  # type: ignore[override]
         """-2 log p(Y | X) + 2 p, where p counts the epochs too. Lower is better."""
-        return 2 * (self.n_parameters_ - self.log_likelihood(X, Y, conditional=True))
+        return -2 * self.log_likelihood(X, Y, conditional=True) + 2 * self.n_parameters_
 
     def bic(self, X: Any, Y: Any) -> float:  # type: ignore[override]
         """-2 log p(Y | X) + p log N. Lower is better."""

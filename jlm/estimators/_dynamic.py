@@ -60,7 +60,7 @@ def _signal(name: str, value: Any) -> Any:
     if (size := np.abs(array).max(initial=0)) and not 1 / _LARGEST < size < _LARGEST:
         raise ValueError(f"{name} reaches {size:.3g}, where its variances leave float64. Rescale it.")
     if hasattr(type(value), "to_frame"):
-        return value.to_frame()
+        return array if value.name == "" else value.to_frame()  # That of polars has the name "" for none.
     return value if hasattr(value, "columns") else array
 
 
@@ -294,7 +294,7 @@ class DynamicJumpRegression(EstimatorWithErrors):
 
     def aic(self, u: Any, y: Any, **given: Any) -> float:  # type: ignore[override]
         """-2 log L + 2 p. Lower is better."""
-        return 2 * (self.n_parameters_ - self.log_likelihood(u, y, **given))
+        return -2 * self.log_likelihood(u, y, **given) + 2 * self.n_parameters_
 
     def bic(self, u: Any, y: Any, **given: Any) -> float:  # type: ignore[override]
         """-2 log L + p log n, for the n lagged rows. Lower is better."""
@@ -343,9 +343,7 @@ class DynamicJumpRegression(EstimatorWithErrors):
         inputs, outputs, _ = self._checked(_signals(u, y), y, None)
         if outputs is None:
             raise ValueError("This needs the measured outputs. Pass y.")
-        return self.model_._check_width("u", inputs, self.n_features_in_), self.model_._check_width(
-            "y", outputs, self.coef_.shape[1]
-        )
+        return self.model_._check_width("u", inputs, self.n_features_in_), outputs
 
     def _bound(self, u: Any, y: Any, labels: Any, lengths: Any) -> tuple[Problem, System]:
         (inputs, outputs), structure, est = self._arrays(u, y), self._structure, self._as_fitted()

@@ -7,12 +7,12 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from jlm._checks import Floats, Generators, Seed, check_count, check_labels, check_nonnegative
-from jlm._limits import MAX_SPARSE_ROWS, MAX_STARTS, check_limit
+from jlm._limits import MAX_SPARSE_ROWS, check_limit
 from jlm._tensors import to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.baselines import k_subspaces, sequential_ransac, sparse_subspaces
 from jlm.data import StandardizedData
-from jlm.estimators._labellers import Labeller
+from jlm.estimators._labellers import Labeller, number_of_draws
 from jlm.estimators._options import seeded_copy
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.initializers import fit_subspaces, nearest
@@ -20,11 +20,6 @@ from jlm.initializers import fit_subspaces, nearest
 
 def _each(data: StandardizedData, rngs: Generators) -> list[tuple[StandardizedData, np.random.Generator]]:
     return [(data.sets(slice(b, b + 1)), rng) for b, rng in enumerate(rngs)]
-
-
-def _number_of_draws(name: str, value: Any) -> int:
-    check_limit(name, check_count(name, value), MAX_STARTS, "Use fewer.")
-    return int(value)
 
 
 class KSubspaces(Labeller):
@@ -60,7 +55,7 @@ class KSubspaces(Labeller):
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         family, data = self._prepare(X, Y, self.n_regimes)
-        settings = family.n_regimes, _number_of_draws("n_init", self.n_init), check_count("max_iter", self.max_iter)
+        settings = family.n_regimes, number_of_draws("n_init", self.n_init), check_count("max_iter", self.max_iter)
         labels, settled, n_iter = zip(
             *(k_subspaces(own, *settings, rng) for own, rng in _each(data, rngs)), strict=True
         )
@@ -141,7 +136,7 @@ class SequentialRansac(Labeller):
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
         (family, data), found = self._prepare(X, Y, self.n_regimes), []
-        n_regimes, n_hypotheses = family.n_regimes, _number_of_draws("n_hypotheses", self.n_hypotheses)
+        n_regimes, n_hypotheses = family.n_regimes, number_of_draws("n_hypotheses", self.n_hypotheses)
         for own, rng in _each(data, rngs):
             variances = (own.noise_shape * own.scale.square())[0]  # in the user's units, at the level 1
             unit = float(variances[-1] or variances.max())

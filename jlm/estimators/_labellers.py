@@ -17,6 +17,7 @@ from jlm._checks import (
     check_option,
 )
 from jlm._complex import real_form
+from jlm._limits import MAX_STARTS, check_limit
 from jlm._tensors import check_device, one_hot, to_numpy, to_tensor
 from jlm._warnings import warn
 from jlm.baselines import algebraic, local_kmeans
@@ -35,6 +36,11 @@ from jlm.initializers import (
     vector_from_labels,
 )
 from jlm.models import Constraints, Dimensions, ModelFamily, ModelOptions
+
+
+def number_of_draws(name: str, value: Any) -> int:
+    check_limit(name, check_count(name, value), MAX_STARTS, "Use fewer.")
+    return int(value)
 
 
 class Labeller(JumpEstimator):
@@ -266,7 +272,7 @@ class LocalKMeans(Labeller):
             family.n_regimes,
             local_size=None if self.local_size is None else check_count("local_size", self.local_size),
             fit_intercept=data.intercept,
-            n_init=check_count("n_init", self.n_init),
+            n_init=number_of_draws("n_init", self.n_init),
             rngs=rngs,
             use_position=check_flag("use_position", self.use_position),
         )

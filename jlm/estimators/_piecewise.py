@@ -119,7 +119,7 @@ class PiecewiseRegression(EstimatorWithErrors):
 
     def aic(self, X: Any, Y: Any, *, error_cov: Any = None) -> float:  # type: ignore[override]
         """-2 log p(Y | X) + 2 p, where p counts the borders too. Lower is better."""
-        return 2 * (self.n_parameters_ - self.log_likelihood(X, Y, conditional=True, error_cov=error_cov))
+        return -2 * self.log_likelihood(X, Y, conditional=True, error_cov=error_cov) + 2 * self.n_parameters_
 
     def bic(self, X: Any, Y: Any, *, error_cov: Any = None) -> float:  # type: ignore[override]
         """-2 log p(Y | X) + p log N. Lower is better."""
@@ -133,7 +133,6 @@ class PiecewiseRegression(EstimatorWithErrors):
             raise ValueError(f"This needs the {len(self.labels_)} rows that were fitted. Pass their X and Y.")
         if error_cov is not None and "error_cov" not in self.fitted_with_:
             raise ValueError("The fit was given no error_cov. Leave it out here too, or fit again with it.")
-        self.model_._check_width("Y", y, self.model_.n_outputs)
         est, names = self._as_fitted(), getattr(self, "feature_names_in_", None)
         problem = problem_of(est, None if hasattr(self, "selection_") else self.n_regimes_, x, y, error_cov, names)
         return Uncertainty(*problem.with_model(self.model_))

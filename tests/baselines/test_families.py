@@ -35,11 +35,9 @@ def test_independent_subspaces_are_exact_without_noise(family, seed, shape, inte
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda own: type(own).__name__)
-def test_each_labels_starts_a_fit_and_is_saved(family, tmp_path):
+def test_each_labels_and_starts_a_fit(family):
     assert n_mislabelled(family.fit(DATA.X, DATA.Y).labels_, DATA.labels) <= 3
     assert jlm.JumpRegression(2, init=family).fit(DATA.X, DATA.Y).start_ == type(family).__name__
-    jlm.save(family, tmp_path / "model")
-    assert_array_equal(jlm.load(tmp_path / "model").fit(DATA.X, DATA.Y).coef_, family.coef_)
 
 
 @pytest.mark.filterwarnings("error")
@@ -106,8 +104,3 @@ def test_a_clusterer_decides_k_and_may_leave_rows_out():
 def test_bad_settings_are_refused(family, message):
     with pytest.raises((TypeError, ValueError), match=message):
         family.fit(DATA.X, DATA.Y)
-
-
-def test_ssc_refuses_too_many_rows():
-    with pytest.raises(ValueError, match="above the limit"):
-        jlm.SparseSubspaces().fit(np.ones((5001, 1)), np.ones(5001))

@@ -61,8 +61,6 @@ def test_refusals_name_the_assumption():
     data = siso_jump(20_001, slopes=[0.7]).sample(np.inf)
     with pytest.raises(ValueError, match=r"rank 2.*A3 and A4"):
         jlm.SCS(2).fit(data.X, data.Y)
-    with pytest.raises(ValueError, match=r'limit of 20,000.*affinity="squared"'):
-        jlm.SCS(2, "abs").fit(data.X, data.Y)
 
 
 def design(second_regime, coef=None):

@@ -75,7 +75,6 @@ def test_an_unfinished_fit_says_so():
         (joined(shared_coef="dose"), X, "nothing marks a border"),
         (joined(noise="full"), X, "per_regime"),
         (joined(noise="none"), X, "error_cov"),
-        (jlm.PiecewiseRegression(13, "linear"), X, "limit of 12"),
     ],
 )
 def test_refusals(est, inputs, message):

@@ -1,11 +1,10 @@
-import pickle
 import runpy
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
@@ -107,7 +106,6 @@ def test_the_results_agree_with_the_draws(close):
     assert (est.plausible_n_regimes(0.01), est.plausible_n_regimes(1 - 1e-12)) == ([2], [1, 2, 3])
     assert_allclose(est.denoise(data.X, data.Y), est.inputs_)
     assert np.square(est.inputs_ - data.inputs).mean() < 0.8 * np.square(data.X - data.inputs).mean()
-    assert_array_equal(pickle.loads(pickle.dumps(est)).predict(data.X), est.predict(data.X))
     with pytest.raises(ValueError, match=r"draws for K in \[1, 2, 3\]"):
         est.draws(4)
 

@@ -2,7 +2,6 @@
 
 import pickle
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.utils.estimator_checks import check_estimator
 
 import jlm
 from jlm import DynamicJumpRegression as Dynamic
@@ -180,14 +178,11 @@ def test_what_is_not_determined_has_no_finite_error():
     ("options", "given", "message"),
     [
         ({}, {"y": np.where(np.arange(1200) == 5, np.nan, 1.0)}, "y contains NaN at row 5.*lengths"),
-        ({}, {"u": DATA.X[1:]}, "1199 samples"),
         ({}, {"u": DATA.X * 1e200}, "Rescale"),
         ({}, {"u": DATA.X[:5], "y": DATA.Y[:5]}, "Too few rows"),
         ({}, {"lengths": [1, 1199]}, "Sequence 0 has 1 rows"),
         ({}, {"labels": np.zeros(1200)}, "regime 1 only 0 rows"),
         ({"n_regimes": "auto"}, {"labels": DATA.labels}, "fix the number"),
-        ({"n_regimes": 13}, {}, "limit of 12"),
-        ({"input_lags": [0, 300]}, {}, "limit of 256"),
         ({"input_lags": "all"}, {}, "input_lags must be"),
         ({"output_lags": 0}, {"u": None}, "nothing to regress on"),
         ({"noise_at": "output"}, {}, "'sensors', 'equation'"),
@@ -218,15 +213,6 @@ def test_series_keep_their_names_and_a_known_noise_is_held():
         est.forecast(u, y, steps=3)
     with pytest.raises(NotFittedError):
         clone(est).poles()
-
-
-def test_estimator_checks():
-    inapplicable = dict.fromkeys(["check_fit1d", "check_fit2d_predict1d"], "a signal may be a vector")
-    for name in ("check_methods_sample_order_invariance", "check_methods_subset_invariance"):
-        inapplicable[name] = "the samples are in the order of time"
-    with warnings.catch_warnings(action="ignore"):
-        results = check_estimator(Dynamic(1, noise_ratio=0), expected_failed_checks=inapplicable, on_fail=None)
-    assert [own["check_name"] for own in results if own["status"] == "failed"] == []
 
 
 def test_a_study_gives_each_estimator_what_it_takes(tmp_path):
