@@ -142,7 +142,7 @@ def parser() -> argparse.ArgumentParser:
         "--noise-power",
         type=_number_or_auto,
         metavar="P|auto",
-        help="how the noise grows with the signal (default: 0, not at all)",
+        help="how noise grows with the signal: 0 not at all (the default), 0.5 as in counts, 1 as a percentage",
     )
     add("--tails", choices=["gaussian", "student"], help="student: for rows of uneven quality")
     add(

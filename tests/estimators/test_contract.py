@@ -51,13 +51,13 @@ class ClairvoyantOfOneRegime(jlm.Clairvoyant):
 
 # The checks' data have several inputs and one output, where A4 allows SCS one regime only.
 FOR_SKLEARN = [
-    jlm.JumpRegression(max_iter=8, **QUICK),  # Outputs of pure noise have no optimum.
-    jlm.JumpRegression(1, max_iter=8),
+    jlm.JumpRegression(max_iter=3, **QUICK),  # Outputs of pure noise have no optimum.
+    jlm.JumpRegression(1, max_iter=3),
     jlm.BayesianJumpRegression(1, noise_ratio=0, n_draws=100, **QUICK),
     jlm.ChangePointRegression(noise_ratio=0),
     jlm.PiecewiseRegression("auto", noise_ratio=0, max_regimes=2),
     jlm.DynamicJumpRegression(1, noise_ratio=0),
-    jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=8), candidates=(1,)),
+    jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=3), candidates=(1,)),
     jlm.SCS(1),
     ClairvoyantOfOneRegime(),
     jlm.Algebraic(1),
