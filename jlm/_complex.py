@@ -1,4 +1,8 @@
-"""Complex arrays and their real form, in which each column is followed by its imaginary part. See docs/complex.md."""
+"""Complex arrays and their real form, in which each column is followed by its imaginary part. See docs/complex.md.
+
+A fit works on the real form, with its coefficients tied as in `real_maps`. A fitted distribution of the inputs, a
+gate and the outliers stay in that form, so the true inputs need not be circular.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The evidence of lines through the origin by quadrature, written from docs/posterior.md and using nothing of jlm."""
+"""The evidence of lines through the origin by quadrature, from the definition of `Prior` and using nothing of jlm."""
 
 import itertools
 

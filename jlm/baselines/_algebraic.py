@@ -2,6 +2,7 @@
 
 Points are the columns z = [x; 1; y] (the 1 only with intercepts), so each regime is a subspace through the
 origin. Polynomials of degree K vanish on the union, and their gradients on one subspace span its normals.
+The error grows quickly with K, and the method does not notice a K that is too large.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Sparse subspace clustering: each row as a sparse combination of the others, and a spectral cut of that graph."""
+"""Sparse subspace clustering: each row as a sparse combination of the others, and a spectral cut of that graph.
+
+Without noise, independent subspaces through the origin get no links between them. Affine ones may.
+"""
 
 import numpy as np
 from scipy.linalg import eigh

@@ -23,6 +23,8 @@ def label_blind(model: JumpLinearModel, n_samples: int, *, n_points: int = 2**15
     the points, since each of its many parameters costs a pass over them.
 
     For a scenario, pass `scenario.model(snr_db, input_model="mixture")`, which keeps the shape of its design.
+    Its components blur a sharp border between regions, so the bound is then that of a slightly harder design. To avoid
+    that, give the scenario its borders as `switching`. The bound does not know that pieces are joined.
     """
     (n_regimes, n_outputs, n_inputs), family = check_model(model).coef.shape, model._family
     if family.switching.conditions_on_inputs or model.outliers or model.tails:

@@ -99,6 +99,7 @@ def breakdown_snr(scenario: Scenario, factor: float = 2.0) -> float:
     It simulates SCS, with its default affinity, from a fixed seed. A large-sample expansion would miss the few trials
     that mislabel rows far from their regime, and those can carry most of the excess. Returns -inf if SCS stays within
     the factor down to -20 dB. A `FitWarning` says when the result may be off by more than 1.5 dB, and why.
+    Failures too rare to occur in its trials go unseen, and so may a second crossing far above the first.
     """
     if not (found := check_identifiability(scenario)):
         raise ValueError(f"SCS cannot identify this scenario at any SNR. {' '.join(found.problems)}")

@@ -1,4 +1,10 @@
-"""Forecasts, as sums over the paths that the regimes can take. See "Forecasts" in docs/switching.md."""
+"""Forecasts, as sums over the paths that the regimes can take.
+
+Without feedback of earlier outputs they are exact, though under Student-t tails with noisy inputs the intervals are
+only close to it. With feedback, Gaussian noise and regimes that are independent of x, the paths are summed. With a
+gate, Student-t tails, or inputs other than one Gaussian, they are simulated from a fixed seed. An unknown input that
+is not fed back is integrated out under the distribution of the inputs.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

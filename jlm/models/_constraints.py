@@ -188,6 +188,7 @@ def toeplitz_pattern(
     A row of Y is a block [y_t, ..., y_{t+B-1}], and its row of X is [u_{t-L+1}, ..., u_{t+B-1}], for B = `block_length`
     and L = `n_taps`. Time ascends, with all channels of a step together. Θ is then block Toeplitz, and its first
     block row is [H_{L-1}, ..., H_0, 0, ..., 0]. With `intercept`, each output channel of a regime has one offset.
+    Blocks that overlap share some noisy inputs, which the likelihood takes as independent.
     """
     n_regimes, n_taps, length = (
         check_n_regimes(n_regimes),

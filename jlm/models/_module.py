@@ -1,4 +1,4 @@
-"""A model as a PyTorch module. See docs/torch.md."""
+"""A model as a PyTorch module. See "In PyTorch" in docs/model.md."""
 
 from dataclasses import replace
 from typing import Any, cast
@@ -28,7 +28,15 @@ class JumpModule(nn.Module):
     """What `JumpLinearModel.to_torch` returns. Its parameters may take any values.
 
     `coef` and `intercept` are Θ and b. `noise`, `tails`, `inputs`, `switching` and `outliers` hold what a fit
-    would estimate of those parts, as logarithms, logits and Cholesky factors, or are None.
+    would estimate of those parts, as logarithms, logits and Cholesky factors, or are None. With `per_channel`,
+    `channels` holds the logarithm of a factor on each column's variance. To hold a part, call `requires_grad_(False)`.
+
+    These stay as they are: the noise's ratios between the columns, an `Alphabet`, a chain's zeros, a gate's landmarks
+    and scales, and the outliers' distribution. A `state_dict` holds the ratios, and the rest comes from the model
+    whose module loads it. Other transitions, and the share of outliers, stay above about 1e-10.
+
+    A model does not record `shared_coef` or `coef_pattern`, so tie those with `torch.nn.utils.parametrize`. Error bars
+    are not covered.
     """
 
     coef: Tensor

@@ -1,4 +1,17 @@
-"""The two faces of a part of the model: the object that users hold, and the block of parameters that is fitted."""
+"""The two faces of a part of the model: the object that users hold, and the block of parameters that is fitted.
+
+A new part is one module with three classes. For Markov switching they are:
+
+- `MarkovSwitching`, the public one, with one model's immutable arrays. It provides `_law`, `_part` and `_sample`.
+- `MarkovLaw`, with M models' tensors. It provides its densities or inference, `public`, and `rescaled` if it has units.
+- `MarkovPart`, with the shape of its block. It provides `shape`, `law`, `initial`, `encode` and `m_step`, and
+  `accumulate` if it needs statistics of its own.
+
+The base classes answer everything else as suits the simplest case, so override only what differs. To estimate the
+part, pass its class or an instance as the option's value: `JumpRegression(switching=MyPart)`. To release it, enter it
+in its folder's table, such as `SWITCHING_LAWS`, export the public class from `jlm`, list it in `_storage.py`, and add
+the option's value to the command.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -42,6 +42,7 @@ class Projection:
     """A row's score is V⁻¹ r tᵀ, with r its residual, V the covariance of that, and t its projected terms.
 
     Within a piece r is independent of t, whatever the inputs' density is. So that density cannot bias Θ.
+    Full maximum likelihood would use it, and any error in it would show on many rows.
     """
 
     def __init__(self, problem: Problem, pieces: Pieces) -> None:

@@ -19,7 +19,14 @@ class Prior(Immutable):
     """What `BayesianJumpRegression` believes before it sees the outputs.
 
     The regimes form a random tree, and each differs from its neighbour there by a Cauchy step. So any two may be
-    close, however far apart the others are.
+    close, however far apart the others are. All labelled trees are equally likely.
+
+    In full: let t be x, or [x; 1] with x and y centred if there are intercepts, and let LLᵀ be the mean of ttᵀ. A
+    regime's [Θ | b] L has q entries. Their mean over the regimes, with each row divided by that output's root mean
+    square, is multivariate Cauchy with the scale `center_scale`. A step, with each row divided by the deviation of that
+    output's residuals under the mean Θ, is multivariate Cauchy with the scale `gap_scale` / √q. The logarithm of the
+    noise's deviation is normal about that of the outputs' size, with a deviation of 5. With several outputs, the
+    noise's deviation is their geometric mean.
 
     Parameters
     ----------

@@ -1,4 +1,9 @@
-"""From the optima of a search to draws from the posterior of K regimes, and its evidence."""
+"""From the optima of a search to draws from the posterior of K regimes, and its evidence.
+
+A Student's t around each peak makes the first reference, and tempering goes from that to the posterior. The draws'
+regimes are then matched to their mean. From there on only that order is sampled, and the evidence counts it K! times.
+A mixture fitted to the draws is the next reference.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""One pass of EM. docs/method.md has its equations."""
+"""One pass of EM. docs/method.md has its main equations."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,15 @@
-"""The search for the best fit: one loop over proposals, and one score. docs/search.md explains both."""
+"""The search for the best fit: one loop over proposals, and one score. docs/search.md explains the idea.
+
+Proposals offer starts, the starts race under EM as one batch, and the optima join a pool, where the score ranks them
+whatever their K and their model of the inputs. Each kind of model keeps a leader of its own, since a fit that trails
+under one Gaussian for the inputs may win under a mixture. The loop ends when no proposal has anything new to offer.
+It runs with cheap stand-ins for a gate, an alphabet and Student-t tails, and its contenders are then finished with
+the parts that were asked for, and scored again.
+
+A proposal is a function of the `Search` and K that yields `Starts`. It never compares fits, and a trigger that skips
+it may only save time. To add one, enter it in a table of `_fit.py`, name it in the `proposals` of the part that needs
+it, and judge it on examples/benchmarks/drawn.py.
+"""
 
 from jlm.search._first_starts import random_starts, scs_starts
 from jlm.search._fit import FamilyFit, Found, fit_orders

@@ -1,4 +1,8 @@
-"""Where rows differ in quality, SCS's graph can know better than the likelihood. See "Sound fits" in docs/search.md."""
+"""Where rows differ in quality, SCS's graph can know better than the likelihood.
+
+Regimes then gain more by dividing clean rows from noisy ones than by finding subspaces. So if the best fit leaves too
+many rows far out, and the sharpened graph falls clearly into K parts, a fit must agree with that graph to be sound.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""A cheap look at a fit under one Gaussian for the inputs, to see whether that is enough. See docs/inputs.md."""
+"""A cheap look at a fit under one Gaussian for the inputs, to see whether that is enough. See docs/inputs.md.
+
+A mixture is tried if the regimes' probabilities or the residuals depend on x, if an input is far from Gaussian, or if
+the regimes are too alike for those tests to see anything.
+"""
 
 from functools import cache, reduce
 from typing import NamedTuple

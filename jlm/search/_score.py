@@ -1,4 +1,14 @@
-"""The one score by which fits are compared. "The score" in docs/search.md gives the reasons."""
+"""The one score by which fits are compared. "The score" in docs/search.md says why it rests on y given x.
+
+It is Σ log p(y | x) less four penalties:
+
+- BIC's, for the parameters of the regimes, the noise, the tails, the switching and the outliers.
+- AIC's, for a density of the inputs or a gate. These are there to predict, and BIC would keep them too coarse for Θ.
+- The attenuation of Θ under one density for regimes whose inputs differ. Flattened slopes predict y as well as true
+  ones, so y given x cannot show that bias.
+- What regimes capture by chance among gross errors. A plane passes through as many of those as it has coefficients,
+  wherever they lie.
+"""
 
 import math
 

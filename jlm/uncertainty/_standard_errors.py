@@ -81,7 +81,11 @@ def _widened(found: Covariance, family: ModelFamily, data: StandardizedData, vec
 
 
 def _small_sample(family: ModelFamily, data: StandardizedData, resp: Tensor, method: str) -> dict[str, Floats]:
-    """Exact for least squares. See "Small samples" in docs/uncertainty.md."""
+    """Intervals widen by √(n / (n - p)) and use Student's t on n - p degrees of freedom, as is exact for least squares.
+
+    Here n counts the rows that share a level of noise, and p their coefficients for one output. Outputs that share
+    that level pool their degrees of freedom.
+    """
     samples, noise = data.samples, family.noise
     resp = samples.weighted(resp[None])[0]
     rows = to_numpy(resp.sum(1) / data.row_unit[0])

@@ -1,7 +1,12 @@
 """Slopes that the data do not determine, because the true inputs may not vary at all in some direction.
 
 No bounded interval for such a slope keeps its level (Fieller; Gleser and Hwang), yet the curvature at the estimate
-is finite. "Inputs that vary no more than their noise" in docs/uncertainty.md describes the test.
+is finite. So each regime is tested for a combination of its noisy inputs that is noise alone: one that varies no more
+than the noise does, and is uncorrelated with the other columns. The level is approximate where the noise is estimated
+from the same rows.
+
+Without an intercept the spread is that about the origin. What exact inputs explain is removed first. Regimes that
+share a coefficient are tested together, and a coefficient that is zero or tied to another input or output is not.
 """
 
 from collections.abc import Iterator

@@ -265,7 +265,10 @@ class MixtureLaw(InputLaw):
 class MixturePart(InputsPart):
     """For each component: [Cholesky factor of Σ_g | mean], flattened, and then its logit in each regime.
 
-    docs/inputs.md gives the prior and the M-step.
+    The log-prior is α Σ log(G w_kg) - κ/2 Σ log |Σ_g Λ⁻¹|, where Λ⁻¹ is the mean of the Σ_g⁻¹. It gives each component
+    κ rows of the common covariance Λ. So none can collapse onto a few rows, though for discrete inputs all can shrink
+    together. With n_kg the rows of a regime and a component, n_g their sum over k, and T_g the expected scatter of d
+    in component g, the M-step is w_kg ∝ n_kg + α and Σ_g = (T_g + κ Λ) / (n_g + κ).
     """
 
     name = "mixture"

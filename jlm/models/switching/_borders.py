@@ -1,4 +1,9 @@
-"""What thresholds and regions share: the true input decides the regime."""
+"""What thresholds and regions share: the true input decides the regime.
+
+The true inputs come from Gaussian components that all regimes share. A row's density in regime k and component g is
+the usual Gaussian times P(d in region k | x, y, k, g). That probability is exact for thresholds and for one plane,
+and approximate where several borders meet or a border is quadratic.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping

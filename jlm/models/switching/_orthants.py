@@ -1,4 +1,4 @@
-"""The probability that a Gaussian lies on one side of some borders. See "Borders" in docs/pieces.md."""
+"""The probability that a Gaussian lies on one side of some borders."""
 
 import math
 

@@ -1,4 +1,11 @@
-"""A chain's recursion on many stretches side by side, joined exactly. See "The scan" in docs/switching.md."""
+"""A chain's recursion on many stretches side by side, joined exactly.
+
+One step of all stretches is one small matrix product. Each stretch starts from a guess. The message that leaves a
+stretch is then carried on into the next, and replaces that one's messages until the two agree to rounding. Most
+chains forget a guess within a few dozen rows. One that is left-to-right, or sticky with regimes that look alike, does
+not. Once repairs have cost as much, it takes the cheaper of two exact ways: each stretch's response to each of the K
+regimes, or one row at a time.
+"""
 
 import numpy as np
 import torch
