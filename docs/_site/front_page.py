@@ -1,12 +1,15 @@
-"""The README is the front page, and the links of its section "Manual" are the site's menu."""
+"""The README is the front page, and each row of the table in its section "Manual" is a group in the site's menu."""
 
 import re
 from pathlib import Path
 
 from sphinx.application import Sphinx
 
+_ROW = re.compile(r"^\| ([^|]+) \| (\[.*) \|$", re.MULTILINE)
 
-def _menu(caption: str, pages: list[str]) -> str:
+
+def _menu(caption: str, links: str) -> str:
+    pages = re.findall(r"\]\(([\w/-]+)\.md\)", links)
     return "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```", ""])
 
 
@@ -16,9 +19,7 @@ def _read(app: Sphinx, name: str, source: list[str]) -> None:
     readme = Path(app.srcdir).parent / "README.md"
     app.env.note_dependency(readme)
     text = readme.read_text(encoding="utf-8").replace("](docs/", "](")
-    pages = list(dict.fromkeys(re.findall(r"\]\(([\w/-]+)\.md\)", text.partition("\n## Manual\n")[2])))
-    tutorials = [page for page in pages if page.startswith("tutorials/")]
-    source[0] = text + _menu("Tutorials", tutorials) + _menu("Manual", [p for p in pages if p not in tutorials])
+    source[0] = text + "".join(_menu(*row) for row in _ROW.findall(text.partition("\n## Manual\n")[2]))
 
 
 def setup(app: Sphinx) -> None:
