@@ -11,6 +11,7 @@ project = "jlm"
 release = jlm.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "front_page", "mathml", "reference"]
+# No page may be named search.md or genindex.md: Sphinx overwrites those with its own, and does not warn.
 exclude_patterns = ["_site"]
 
 myst_enable_extensions = ["dollarmath"]

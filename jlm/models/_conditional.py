@@ -1,4 +1,4 @@
-"""How well a batch of models explains y given x. "The score" in docs/search.md gives the reasons."""
+"""How well a batch of models explains y given x. "The score" in docs/searching.md gives the reasons."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

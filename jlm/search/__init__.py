@@ -1,4 +1,4 @@
-"""The search for the best fit: one loop over proposals, and one score. docs/search.md explains the idea.
+"""The search for the best fit: one loop over proposals, and one score. docs/searching.md explains the idea.
 
 Proposals offer starts, the starts race under EM as one batch, and the optima join a pool, where the score ranks them
 whatever their K and their model of the inputs. Each kind of model keeps a leader of its own, since a fit that trails

@@ -1,4 +1,4 @@
-"""The one score by which fits are compared. "The score" in docs/search.md says why it rests on y given x.
+"""The one score by which fits are compared. "The score" in docs/searching.md says why it rests on y given x.
 
 It is Σ log p(y | x) less four penalties:
 
