@@ -11,7 +11,7 @@ _NAMES: ContextVar[dict[str, list[str]]] = ContextVar("column_names")
 
 
 def _names_of(table: Any) -> list[str]:
-    names = list(getattr(table, "columns", [getattr(table, "name", None)]))
+    names = list(getattr(table, "columns", [getattr(table, "name", None) or None]))
     return names if all(isinstance(name, str) for name in names) else []
 
 

@@ -56,3 +56,8 @@ def ignoring(category: type[Warning] = Warning) -> Iterator[None]:
             yield
     finally:
         _IGNORED.reset(token)
+
+
+def is_ignored(category: type[Warning]) -> bool:
+    """By this thread. A filter that another one sets meanwhile would come before the shared one."""
+    return issubclass(category, _IGNORED.get())

@@ -3,6 +3,8 @@
 import json
 import math
 from dataclasses import fields, is_dataclass
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 import torch
 from sklearn import cluster, mixture
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from jlm import estimators, models
@@ -22,7 +25,7 @@ from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 from jlm.signals import DynamicScenario
 
-_FORMAT, _VERSION = "jlm-model", 6
+_FORMAT, _VERSION = "jlm-model", 7
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -87,12 +90,17 @@ def _encode(value: Any) -> Any:
     if _CLUSTERERS.get(name) is type(value):
         params = {key: _encode(item) for key, item in value.get_params(deep=False).items()}
         return {"type": "clusterer", "name": name, "params": params}
+    if isinstance(value, FrozenEstimator) and type(value.estimator) in _CLASSES.values():
+        return {"type": "frozen", "estimator": _encode(value.estimator)}
+    if name == "Series" and hasattr(value, "index"):
+        parts = {"values": np.asarray(value), "index": value.index, "name": value.name}
+        return {"type": "series", **{key: _encode(item) for key, item in parts.items()}}
     if hasattr(value, "strftime") and not hasattr(value, "__array__"):
         return str(value)  # pandas' periods and times with a zone
     if hasattr(value, "__array__") and (dates := np.asarray(value)).dtype.kind in "mM":
         return {"type": "times", "dtype": dates.dtype.name, "data": dates.astype(np.int64).tolist()}
-    if hasattr(value, "__array__") and (parts := np.asarray(value)).dtype.kind == "c":
-        return {"type": "complex", "real": _encode(parts.real), "imag": _encode(parts.imag)}
+    if hasattr(value, "__array__") and (both := np.asarray(value)).dtype.kind == "c":
+        return {"type": "complex", "real": _encode(both.real), "imag": _encode(both.imag)}
     if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in _DTYPES:
         data, plain = (
             array.ravel().tolist(),
@@ -116,6 +124,14 @@ def _is_fitted(attribute: str) -> bool:
     )
 
 
+def _series(values: np.ndarray, index: np.ndarray, name: Any) -> Any:
+    """Without pandas, values that are named by column serve as well in a dict."""
+    if find_spec("pandas"):
+        return import_module("pandas").Series(values, index, name=name)
+    is_named = all(isinstance(key, str) for key in index)
+    return dict(zip(index.tolist(), values.tolist(), strict=True)) if is_named else values
+
+
 def _decode(node: dict[str, Any]) -> Any:
     """Called on each JSON object, innermost first. Those without a type are the `params` of another."""
     match node.get("type"):
@@ -127,6 +143,10 @@ def _decode(node: dict[str, Any]) -> Any:
             return from_parts(node["real"], node["imag"])[()]
         case "clusterer":
             return _CLUSTERERS[node["name"]](**node["params"])
+        case "frozen":
+            return FrozenEstimator(node["estimator"])
+        case "series":
+            return _series(node["values"], node["index"], node["name"])
         case "tuple":
             return tuple(node["items"])
         case "dict" | "table" as kind:

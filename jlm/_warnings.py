@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
+from jlm._silence import is_ignored
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -19,7 +21,8 @@ def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, category, stacklevel=level)
+        if not is_ignored(category):
+            warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_first(causes: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.cluster import KMeans
 from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 
 import jlm
 from tests.helpers import random_model
@@ -89,14 +90,19 @@ VERSION_6 = {
     "arx": lambda: jlm.DynamicJumpRegression(1, 0, [2], "equation", noise=jlm.Noise(0, [1, 2])).fit(X, Y),
     "dynamic_scenario": lambda: jlm.DynamicScenario([[[1, 0.5]], [[2, 0.3]]], DATA.X[:, 0], DATA.labels, 0, 1),
 }
+VERSION_7 = {
+    "growing": regression(noise_power="auto", input_model="shared", fit_intercept=True, max_iter=100),
+    "series": regression(noise_ratio=pd.Series({"größe": 4.0, "type": 0.0}, name="ratio"), input_model="shared"),
+    "frozen": lambda: regression(init=FrozenEstimator(jlm.SCS(2).fit(X, Y)), input_model="shared")(),
+}
 FAMILIES = {
     "k_subspaces": lambda: jlm.KSubspaces(random_state=0).fit(X, Y),
     "sparse": lambda: jlm.SparseSubspaces(random_state=0).fit(X, Y),
     "ransac": lambda: jlm.SequentialRansac(random_state=0).fit(X, Y),
     "clusters": lambda: jlm.FromClusters(KMeans(2), random_state=0).fit(X, Y),
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6 | FAMILIES
-LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6 | VERSION_7 | FAMILIES
+LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5, "v7": VERSION_7}
 
 
 def assert_identical(first, second):
@@ -105,6 +111,8 @@ def assert_identical(first, second):
         assert list(first) == list(second) or set(first) == set(second)
         for key in first:
             assert_identical(first[key], second[key])
+    elif isinstance(first, pd.Series):
+        pd.testing.assert_series_equal(first, second, check_index_type=False)
     elif hasattr(first, "__dict__"):
         assert_identical(
             *({k: v for k, v in vars(item).items() if k not in ("_signal", "_rows")} for item in (first, second))
@@ -186,6 +194,15 @@ def test_the_families_still_open_and_give_what_they_gave(kind):
     assert_allclose(loaded.denoise(rows[:, :2], rows[:, 2:]), expected[kind], rtol=1e-8)
 
 
+def test_a_series_keeps_its_names_without_pandas_too(monkeypatch):
+    with_pandas = jlm.load(FIXTURES / "v7/series.json")
+    monkeypatch.setattr("jlm._storage.find_spec", lambda name: None)
+    loaded = jlm.load(FIXTURES / "v7/series.json")
+    assert loaded.noise_ratio == {"größe": 4.0, "type": 0.0}
+    assert_array_equal(loaded.standard_errors(X, Y).coef, with_pandas.standard_errors(X, Y).coef)
+    assert not loaded.standard_errors(X, Y).input_var[0, 0]
+
+
 def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_one():
     assert jlm.load(FIXTURES / "v1/markov.json").initial == "stationary"
 
@@ -198,7 +215,7 @@ def test_an_estimator_from_before_chains_had_a_free_start_keeps_its_stationary_o
         (lambda text: "a,b\n1,2\n", "not a jlm model"),
         (lambda text: '{"coef": 1}', "not a jlm model"),
         (lambda text: "[" * 100_000, "not a jlm model"),
-        (lambda text: text.replace('"version": 1', '"version": 7'), "version 7.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99.*Upgrade"),
         (lambda text: text.replace('"Noise"', '"Popen"'), "unknown 'Popen'"),
         (lambda text: text.replace('"shape": [2, 2, 2]', '"shape": [2, 4, 1]'), "damaged"),
         (lambda text: text.replace('"labels_"', '"other_"'), "damaged"),

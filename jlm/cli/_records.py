@@ -3,7 +3,7 @@
 Always: `n_regimes`, `n_samples`, `inputs`, `outputs`, `coef` (K, Ny, Nd), `intercept`, `input_var`, `output_var`,
 `regime_sizes` and `n_outliers`. A complex `coef` or `intercept` is an object with `real` and `imag`. Where they apply:
 `log_likelihood` (of X and Y), `conditional_log_likelihood` (of Y given X), `transition_matrix`, `initial`,
-`output_corr`, `dof` and `regime_names`. `apply` adds `labels`.
+`output_corr`, `noise_power`, `noise_floor`, `dof` and `regime_names`. `apply` adds `labels`.
 
 `fit` adds `converged`, `coef_se` and `intercept_se`, and:
 
@@ -141,6 +141,8 @@ def of_model(est: Any, data: Data, labels: np.ndarray) -> dict[str, Any]:
         record["initial"] = model.switching._start().tolist()
     if model.noise.output_corr is not None:
         record["output_corr"] = model.noise.output_corr.tolist()
+    if model.noise.power:
+        record |= {"noise_power": model.noise.power, "noise_floor": np.asarray(model.noise.floor).tolist()}
     if model.tails is not None:
         record["dof"] = model.tails.dof
     if data.regime_names:

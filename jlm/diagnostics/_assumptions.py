@@ -88,7 +88,7 @@ def copied_input(data: StandardizedData, labels: Ints) -> Iterator[str]:
     """Each regime holds one value of some input, and not all the same one."""
     rows, z = some_rows(data)
     labels = labels[rows]
-    for j in np.flatnonzero(few_valued(z[: data.n_inputs])):
+    for j in np.flatnonzero(few_valued(z[: data.n_inputs])).tolist():
         values, codes = np.unique(z[j], return_inverse=True)
         counts = np.zeros((labels.max() + 2, len(values)))
         np.add.at(counts, (labels, codes), 1)

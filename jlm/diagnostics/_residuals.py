@@ -178,7 +178,7 @@ class Residuals:
         return np.unique(to_numpy(groups)[rows], return_inverse=True)[1]
 
     @cached_property
-    def by_group(self) -> tuple[Floats, Floats, Floats]:
+    def by_group(self) -> tuple[Ints, Floats, Floats]:
         """The groups' (G, 1) rows and (G, Ny) means, and the (Ny,) sums of squares within them."""
         series, sizes = self.in_order([own.standardized for own in self.regimes]), np.bincount(self._groups)[:, None]
         means = np.column_stack([np.bincount(self._groups, column) for column in series.T]) / sizes

@@ -133,8 +133,7 @@ def _offset_hidden_by_steep_regimes(statistics: Statistics, some: StandardizedDa
 
 def far_from_regimes(parameters: Parameters, data: StandardizedData) -> str:
     """The symptom of gross errors, or nothing. It looks at all rows."""
-    rows = [] if data.background is not None else far_rows(parameters, data.samples, _GROSS_LEVEL)[0].nonzero()[:, 0]
-    if not len(rows):
+    if data.background is not None or not len(rows := far_rows(parameters, data.samples, _GROSS_LEVEL)[0].nonzero()):
         return ""
     return (
         f"{len(rows)} of the rows (the first is row {int(rows[0])}) lie over eight deviations from every regime, and "

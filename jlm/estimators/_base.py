@@ -46,7 +46,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     inputs_ : (N, Nd) the estimate of the true inputs D. Under an `Alphabet`, the likeliest symbols.
     switch_times_ : each n whose label differs from that of n - 1 in the same sequence.
     model_ : the fitted `JumpLinearModel`.
-    n_regimes_, n_parameters_ : K, and the number of free parameters.
+    n_regimes_, n_parameters_ : K, and the effective number of free parameters, which need not be whole.
     feature_names_in_, output_names_ : the columns' names, from data frames.
     fitted_with_ : which of "labels", "sample_weight", "lengths", "error_cov" and "groups" `fit` was given.
     """
@@ -197,7 +197,10 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         error_cov: Any = None,
         groups: Any = None,
     ) -> float:
-        """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`."""
+        """The sum over rows of log p(x, y), or log p(Y | X) if `conditional`.
+
+        A constant column of X adds a constant to log p(x), so only the conditional one compares such a fit with others.
+        """
         x, y, where = self._checked(X, Y, lengths, error_cov, groups)
         return self.model_.log_likelihood(x, y, conditional, sample_weight=sample_weight, **where)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from torch import Tensor
 
 from jlm._checks import (
@@ -233,14 +234,15 @@ def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: 
         raise ValueError(
             'A model, an estimator or labels as init serve one number of regimes. To search over K, use init="auto".'
         )
-    if isinstance(est.init, JumpLinearModel):
-        if (shape := est.init.coef.shape) != (wanted := (n_regimes, Y.shape[2], X.shape[2])):
+    given = getattr(est.init, "model_", None) if isinstance(est.init, FrozenEstimator) else est.init
+    if isinstance(given, JumpLinearModel):
+        if (shape := given.coef.shape) != (wanted := (n_regimes, Y.shape[2], X.shape[2])):
             raise ValueError(
                 f"The model given as init has (n_regimes, n_outputs, n_inputs) = {shape}, and this fit has {wanted}. "
                 "Start from a model of that shape."
             )
-        coef = as_numbers("the model given as init", est.init.coef, complex if np.iscomplexobj(X) else float)
-        model = replace(est.init, coef=coef)._real
+        coef = as_numbers("the model given as init", given.coef, complex if np.iscomplexobj(X) else float)
+        model = replace(given, coef=coef)._real
         return SearchOptions(stopping_rule(est, bar), "model", n_init, model=model, optimizer=_optimizer(est))
     if not hasattr(est.init, "fit"):
         name, found = "labels", [est.init] * len(X)
@@ -262,13 +264,15 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
     fresh = clone(estimator, safe=False)
     if hasattr(fresh, "get_params"):
         unset = [name for name, value in fresh.get_params().items() if name.endswith("random_state") and value is None]
-        return fresh.set_params(**dict.fromkeys(unset, seed))
-    if getattr(fresh, "random_state", 0) is None:
+        fresh.set_params(**dict.fromkeys(unset, seed))
+    elif getattr(fresh, "random_state", 0) is None:
         fresh.random_state = seed
     return fresh
 
 
 def _labels_from(estimator: Any, X: Floats, Y: Floats, rng: np.random.Generator) -> Tensor:
+    if isinstance(estimator, FrozenEstimator):  # Its own labels may be those of other rows.
+        return estimator.predict(X) if hasattr(estimator, "predict") else estimator.labels_
     fresh = seeded_copy(estimator, int(rng.integers(2**31)))
     with torch.inference_mode(False), ignoring(FitWarning):  # Its doubts are of its own fit, which is only a start.
         fresh.fit(X, Y)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
 from jlm._compat import ADDED_PARAMETERS
@@ -16,6 +16,7 @@ from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.dynamics import Forecast, forecast
 from jlm.estimators._evidence import best_order
+from jlm.estimators._frames import check_names
 from jlm.estimators._options import resolve, search_options
 from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
 from jlm.estimators._review import warn_of_doubts
@@ -64,7 +65,8 @@ class JumpRegression(UncertainEstimator):
     method : "em", or "hard" to alternate joint maximum likelihood and relabelling.
     init : "auto" takes SCS, and adds other starts where SCS cannot run or its graph does not split clearly.
         Otherwise "scs", "subsets", "k-subspaces", "local", "regions", "windows", "neighbourhoods", "random",
-        "consensus", "clusters", an estimator that sets `labels_`, an array of labels, or a `JumpLinearModel`.
+        "consensus", "clusters", an estimator that sets `labels_`, an array of labels, a `JumpLinearModel`, or
+        a `FrozenEstimator`, which lends its model or predicts the labels.
     outliers : send gross errors to a background component, with the label -1.
     missing : "raise", or "marginalize" to integrate NaN cells out.
     weight_prior : rows added to each regime's weight (or to each transition), as a Dirichlet prior.
@@ -83,8 +85,9 @@ class JumpRegression(UncertainEstimator):
     stop_reason_ : "converged", "max_iter", or "collapsed" if every optimum found had a degenerate regime.
     start_ : the name of the start that won.
     n_iter_, history_ : the winning run's passes, and its objective before the first and after each.
-    search_ : a table of the distinct optima that were found, from the best score down. The first is the fit.
-    selection_ : with n_regimes="auto", a table of the candidates.
+    search_ : a table of the distinct optima that were found, from the best score down. The first is the fit. A
+        losing run may be unfinished, and `rows_moved` is the share of the rows that it labels otherwise.
+    selection_ : with n_regimes="auto", a table of the candidates. A `start` of "copy" is a repeated regime.
     """
 
     _fitted_dtype = None
@@ -230,7 +233,7 @@ class JumpRegression(UncertainEstimator):
         if y is None:
             raise ValueError("A forecast starts from the outputs so far. Pass Y.")
         if hasattr(X_future, "columns"):
-            validate_data(self, X_future, skip_check_array=True, reset=False)
+            check_names(self, X_future)
         seed = self.random_state if isinstance(self.random_state, int) else 0
         return forecast(check_model(self.model_), x, y, X_future, steps, self._vector_output, seed, **where)
 

@@ -77,7 +77,7 @@ class Parameters:
         inputs, repeat = self.inputs, self.inputs.per_component
         maps = repeat(self.coef), None if self.intercept is None else repeat(self.intercept)
         own = inputs.mean, inputs.root, repeat(self.noise_cov), inputs.log_component_weights
-        return Components(*maps, *own, self.typical_errors, growth=self.growth)
+        return Components(maps[0], maps[1], *own, self.typical_errors, growth=self.growth)
 
     @property
     def whitening(self) -> Whitening:

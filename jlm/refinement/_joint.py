@@ -148,9 +148,9 @@ def joint_ml(
         raise TypeError(f"noise must be a jlm.Noise or None, got {noise!r}.")
     (n_rows, n_inputs), n_outputs, n_terms, sizes = X.shape, Y.shape[1], X.shape[1] + intercept, np.bincount(labels)
     known = noise is not None or error_cov is not None
-    ratio = (
-        NoiseRatio(0.0, 0.0) if known else NoiseRatio.from_option(noise_ratio, n_inputs, n_outputs).for_inputs(X[None])
-    )
+    ratio = NoiseRatio(0.0, 0.0)
+    if not known:
+        ratio = NoiseRatio.from_option(noise_ratio, n_inputs, n_outputs, names=names).for_inputs(X[None])
     noise = noise or Noise(ratio.inputs if np.ptp(ratio.inputs) else np.max(ratio.inputs), ratio.outputs)
     is_complex = np.iscomplexobj(X)
     covs = _covariances(noise, error_cov, n_rows, n_inputs, n_outputs, complex if is_complex else float)

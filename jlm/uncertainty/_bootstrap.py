@@ -63,9 +63,9 @@ def simulator(family: ModelFamily, data: StandardizedData, vector: Tensor) -> Ca
     """
     parameters, samples = family.parameters(vector, data), data.samples
     # Noise grows from the user's zero, so the model that draws has its origin there.
-    shift, whitening = data.center / data.scale * parameters.grows, parameters.whitening
-    moved = parameters.rescaled(shift, torch.ones_like(shift)) if parameters.grows else parameters
-    model, shift = JumpLinearModel._from_parameters(moved, 0), to_numpy(shift[0])
+    origin, whitening = data.center / data.scale * parameters.grows, parameters.whitening
+    moved = parameters.rescaled(origin, torch.ones_like(origin)) if parameters.grows else parameters
+    model, shift = JumpLinearModel._from_parameters(moved, 0), to_numpy(origin[0])
     lengths = np.diff(np.flatnonzero(to_numpy(samples.first)), append=samples.n_rows)
     errors = None if samples.errors is None else to_numpy(samples.errors[0].movedim(2, 0))
     groups = None if samples.groups is None else to_numpy(samples.groups)
