@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Check(NamedTuple):
     symptom: str = ""  # how a fit words it, for a size and the names of the finding's outputs
     tolerable: tuple[float, float] = (-math.inf, math.inf)  # sizes outside this range are gross
     neutral: float = 0.0  # the size of no departure
+    is_of_form: bool = False  # it tests what is known of complex data or of an alphabet
 
     @property
     def remedy(self) -> str:
@@ -247,5 +249,6 @@ def _of_the_switching(fit: _Fit) -> Iterator[Check]:
 def checks_for(family: ModelFamily, data: StandardizedData, chose_order: bool = False) -> dict[str, Check]:
     """By name, the checks of what this family assumes. A cause comes before those that it can pass for."""
     fit = _Fit(family, data, [MORE_REGIMES] * (not chose_order), sorting(data))
-    kinds = _of_known_forms, _of_the_mean, _of_groups, _of_the_noise_level, _of_the_noise_shape, _of_neighbours
-    return {check.name: check for kind in (*kinds, _of_the_switching) for check in kind(fit)}
+    checks = [check._replace(is_of_form=True) for check in _of_known_forms(fit)]
+    kinds = _of_the_mean, _of_groups, _of_the_noise_level, _of_the_noise_shape, _of_neighbours, _of_the_switching
+    return {check.name: check for check in chain(checks, *(kind(fit) for kind in kinds))}

@@ -8,6 +8,7 @@ import numpy as np
 from jlm._checks import Ints
 from jlm._naming import either
 from jlm._tensors import to_numpy
+from jlm._warnings import is_heard
 from jlm.data import StandardizedData
 from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches
 from jlm.estimators._refits import Refitter
@@ -35,6 +36,11 @@ class Trial(NamedTuple):
     remedy: Remedy
     labels: Ints  # of the fit that it mends
     n_regimes: int
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """The likeliest first. What is known of complex data or an alphabet cannot be tried, and explains the rest."""
+        return not self.check.is_of_form, -self.score
 
     @property
     def advice(self) -> str:
@@ -80,13 +86,6 @@ class Trials:
 
         return max((Trial(score(own), check, own, labels, n_regimes) for own in check.remedies), key=lambda t: t.score)
 
-    def ranked(self, checks: list[Check], residuals: Residuals, labels: Ints, n_regimes: int) -> list[Trial]:
-        """The likeliest first. Too few regimes can look like any cause, so more are tried for the first."""
-        trials = [self.best(check, residuals, labels, n_regimes, True) for check in checks]
-        # What is known of complex data or of an alphabet cannot be tried, and explains every other symptom.
-        untried = [trial for trial in trials[:1] if not any(own.options or own.gain for own in trial.check.remedies)]
-        return untried + sorted(trials[len(untried) :], key=lambda trial: -trial.score)
-
     def beats(self, trial: Trial, result: FitResult, start: FitResult, residuals: Residuals) -> bool:
         """Whether the remedy, applied to the fit `start`, has a better score than the `result` on all rows."""
         target, remedy, is_new = SingleFit(result, 0).score + _BETTER, trial.remedy, start is result
@@ -107,8 +106,7 @@ def _searches(remedy: Remedy, is_new: bool) -> bool:
 
 def with_more_regimes(check: Check, chose_order: bool) -> Check:
     """Too few regimes can give any symptom."""
-    is_tried = check.symptom and any(own.options or own.gain for own in check.remedies)
-    is_due = is_tried and not chose_order and MORE_REGIMES not in check.remedies
+    is_due = check.symptom and not (check.is_of_form or chose_order or MORE_REGIMES in check.remedies)
     return check._replace(remedies=[*check.remedies, MORE_REGIMES]) if is_due else check
 
 
@@ -123,55 +121,55 @@ def with_fewer_regimes(result: FitResult) -> list[FitResult]:
     return [other for other in fewer if other.details["stop_reason_"][0] != "collapsed"]
 
 
-def _hidden_causes(result: FitResult, screening: Screening) -> list[str]:
-    """Those that the fit's own regimes can hide. With a noise of their own they can sort the rows by its size."""
-    family, names = result.family, ["offsets", "correlated outputs"]
-    if family.n_regimes > 1:
-        names += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
-    return [name for name in names if screening.hints_at(name)]
+class _Suspect(NamedTuple):
+    check: Check
+    fit: FitResult  # in whose residuals it shows
+    screening: Screening
+
+    def trial(self, trials: Trials, is_new: bool) -> Trial:
+        labels, n_regimes = to_numpy(self.fit.labels[0]), self.fit.family.n_regimes
+        return trials.best(self.check, self.screening.residuals, labels, n_regimes, is_new)
 
 
-def _imitated_causes(result: FitResult) -> Iterator[tuple[FitResult, Screening, Check]]:
+def _own_suspects(result: FitResult, screening: Screening, gross: dict[str, str]) -> Iterator[_Suspect]:
+    """Beside a gross finding, any plain one may be its cause. Otherwise only those that regimes can hide count."""
+    family, hidden = result.family, ["offsets", "correlated outputs"]
+    if family.n_regimes > 1:  # With a noise of their own, regimes can sort the rows by its size.
+        hidden += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
+    for name, check in screening.checks.items():
+        if name in gross:
+            yield _Suspect(with_more_regimes(check, result.chose_order), result, screening)
+        elif (gross and name in screening.suspects) or (name in hidden and screening.hints_at(name)):
+            yield _Suspect(_alone(check), result, screening)
+
+
+def _imitated_suspects(result: FitResult) -> Iterator[_Suspect]:
     """Findings in the fits of fewer regimes, with enough at stake to change the choice."""
     for fewer in with_fewer_regimes(result):
         screening, behind = _screening(fewer, True), SingleFit(result, 0).score - SingleFit(fewer, 0).score
         for name in _IMITATED:
             is_promising = name in screening.checks and screening.deviance_at_stake(name) >= 2 * behind
             if is_promising and name in screening.suspects:
-                yield fewer, screening, screening.checks[name]
+                yield _Suspect(screening.checks[name], fewer, screening)
 
 
 def misfit(est: Any, result: FitResult) -> Iterator[str]:
     """A gross finding in the residuals, or a remedy that proves better where the regimes have hidden the finding."""
-    chose_order = result.chose_order
-    screening, labels, size = _screening(result, chose_order), to_numpy(result.labels[0]), result.family.n_regimes
+    screening = _screening(result, result.chose_order)
     gross = screening.symptoms()
     if far := far_from_regimes(result.standard_parameters, result.data):
         gross["heavy tails"] = far
-    if result.record is None:
+    suspects = [*_own_suspects(result, screening, gross), *_imitated_suspects(result)]
+    if result.record is None or not suspects or not is_heard():
         yield from (f"{symptom}. Use {screening.checks[name].remedy}." for name, symptom in gross.items())
         return
-    hidden, imitated = (
-        ([], []) if est.method == "hard" else (_hidden_causes(result, screening), _imitated_causes(result))
-    )
-    if not (imitated := list(imitated)) and not gross and not hidden:
-        return
-    trials, names = Trials(Refitter(est, *result.record.fitted_to), result.family, result.data), {*gross, *hidden}
-    names |= set(screening.suspects) if gross else set()
-    checks = [check for name, check in screening.checks.items() if name in names]
-    checks = [with_more_regimes(c, chose_order) if c.name in gross else _alone(c) for c in checks]
-    found = [(trial, result, screening) for trial in trials.ranked(checks, screening.residuals, labels, size)]
-    for fewer, seen, check in imitated:
-        trial = trials.best(check, seen.residuals, to_numpy(fewer.labels[0]), fewer.family.n_regimes, False)
-        found.insert(
-            next((i for i, other in enumerate(found) if trial.score > other[0].score), len(found)), (trial, fewer, seen)
-        )
-    for trial, start, seen in found:
-        name = trial.check.name
-        if start is result and (name in gross or (gross and name in seen.suspects and np.isfinite(trial.score))):
-            yield f"{gross.get(name) or seen.symptom(name)}. Use {trial.advice}."
-        elif name in _HIDDEN and trials.beats(trial, result, start, seen.residuals):
-            yield _imitation(trial, size if start is not result else None)
+    trials = Trials(Refitter(est, *result.record.fitted_to), result.family, result.data)
+    tried = [(own.trial(trials, own.fit is result), own) for own in suspects]
+    for trial, (check, fit, seen) in sorted(tried, key=lambda pair: pair[0].rank):
+        if fit is result and gross and (check.name in gross or check.name in seen.suspects):
+            yield f"{gross.get(check.name) or seen.symptom(check.name)}. Use {trial.advice}."
+        elif est.method == "em" and trials.beats(trial, result, fit, seen.residuals):
+            yield _imitation(trial, None if fit is result else result.family.n_regimes)
 
 
 def _alone(check: Check) -> Check:

@@ -124,8 +124,8 @@ class UncertainEstimator(EstimatorWithErrors):
         def advice(failed: list[Check]) -> dict[str, str]:
             checks = [with_more_regimes(check, chose_order) for check in failed]
             trials = Trials(self._refitter(X, Y, labels, given), family, residuals.data)
-            found = trials.ranked(checks, residuals, residuals.all_labels, family.n_regimes)
-            return {trial.check.name: trial.advice for trial in found}
+            found = [trials.best(check, residuals, residuals.all_labels, family.n_regimes, True) for check in checks]
+            return {trial.check.name: trial.advice for trial in sorted(found, key=lambda trial: trial.rank)}
 
         with naming(X, Y):
             return diagnosis(family, residuals, level, chose_order, advice)
