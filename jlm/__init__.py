@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jlm._text import Table
     from jlm._warnings import FitWarning
     from jlm.comparison import Comparison, compare
+    from jlm.data import within_groups
     from jlm.dynamics import Forecast, Lagged, lagged
     from jlm.estimators import (
         SCS,
@@ -58,6 +59,7 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `import jlm` and `jlm --help` do not wait for PyTorch.
 _HOMES = {
+    "data": "within_groups",
     "dynamics": "Forecast Lagged lagged",
     "_storage": "load save",
     "_text": "Table",
@@ -84,7 +86,7 @@ __all__ = [
     "Noise", "Outliers", "PiecewiseRegression", "Prior", "RegimeSelector", "RegionSwitching", "Scenario", "Selection",
     "SequentialRansac", "SparseSubspaces", "StandardErrors", "StudentTails", "Table", "ThresholdSwitching",
     "check_identifiability", "compare", "crb", "datasets", "joint_ml", "lagged", "load", "log_likelihood_scorer",
-    "plot", "save", "select_n_regimes", "toeplitz_pattern",
+    "plot", "save", "select_n_regimes", "toeplitz_pattern", "within_groups",
 ]  # fmt: skip
 if find_spec("matplotlib") is None:
     __all__.remove("plot")  # `import *` and pydoc load every name listed.

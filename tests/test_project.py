@@ -45,6 +45,7 @@ def test_examples(script, monkeypatch, tmp_path):
     ("script", "cases", "expected"),
     [
         ("accuracy", ["markov"], "mislabelled"),
+        ("advice", ["mismatches"], "Over all"),
         ("baseband", ["channels"], "K right"),
         ("drawn", ["steps_and_tents"], "wrong and silent"),
         ("epochs", ["number"], "five slopes"),

@@ -1,4 +1,4 @@
-"""Accuracy where the noise is correlated, heavy-tailed, known row by row, or mostly gross.
+"""Accuracy where the noise is correlated, heavy-tailed, known row by row, growing, or mostly gross.
 
 python examples/benchmarks/noise.py [CASE ...]
 """
@@ -7,7 +7,7 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from _trials import each_seed, main, mislabelled, some
+from _trials import each_seed, main, mislabelled, some, timed
 
 import jlm
 
@@ -61,6 +61,42 @@ def coverage():
         yield f"{name}: {covered:.1%}, {ours / plain:.2f}"
 
 
+def assays():
+    """Two assays of values from 1 to 300 with errors in percent: coverage of the slope, and its RMSE"""
+    cases = [(100, 0.05, "auto"), (100, 0.05, 0), (100, 0.05, 1), (30, 0.05, "auto"), (100, 0.2, "auto")]
+    for n_rows, share, power in some([*cases, (5000, 0.05, "auto"), (5000, 0.2, "auto")]):
+
+        def trial(seed, n_rows=n_rows, share=share, power=power):
+            rng = np.random.default_rng([9_000, seed])
+            true = np.exp(rng.uniform(0, np.log(300), n_rows))
+            x, y = np.array([true, 0.3 + 1.05 * true]) * (1 + share * rng.normal(size=(2, n_rows)))
+            est = Affine(1, noise_power=power).fit(x[:, None], y)
+            ends = est.confidence_intervals(x[:, None], y)
+            return np.prod(ends.coef - 1.05) < 0, np.prod(ends.intercept - 0.3) < 0, (est.coef_.item() - 1.05) ** 2
+
+        slope, intercept, mse = each_seed(trial, 500 if n_rows <= 100 else 150).mean(0)
+        yield (
+            f"{n_rows} rows, {share:.0%} errors, noise_power={power}: slope {slope:.1%}, intercept {intercept:.1%}, "
+            f"RMSE {mse**0.5:.4f}"
+        )
+
+
+def growing_regimes():
+    """Two regimes, 300 rows, noise of 5% on x and y: coverage of Θ, the mean power, and the time of a fit"""
+    model = jlm.JumpLinearModel([[[0.8]], [[1.3]]], jlm.Noise(0.05**2, 0.05**2, power=1), intercept=[[0.5], [0.0]])
+    draws = {"values from 1 to 100": lambda rng: 100 ** rng.random(300), "both signs": lambda rng: rng.normal(size=300)}
+    for name, draw in some(draws.items()):
+
+        def trial(seed, draw=draw):
+            rng = np.random.default_rng([9_000, seed])
+            data = model.sample(inputs=draw(rng)[:, None], random_state=rng)
+            seconds, est = timed(lambda: Affine(noise_power="auto").fit(data.X, data.Y))
+            ends = est.confidence_intervals(data.X, data.Y).coef
+            return np.mean(np.prod(ends - model.coef[..., None], -1) < 0), est.model_.noise.power, seconds
+
+        yield f"{name}: " + "{:.1%}, {:.2f}, {:.1f} s".format(*each_seed(trial, 60).mean(0))
+
+
 def outliers():
     """Planes at 30 dB among 600 rows whose other outputs are uniform: mislabelled, and the same from the true labels"""
     for (n_regimes, n_inputs), share in some(product([(1, 1), (1, 5), (2, 2)], [0.5, 0.8])):
@@ -82,4 +118,4 @@ def outliers():
 
 
 if __name__ == "__main__":
-    main(__doc__, [order, coverage, outliers])
+    main(__doc__, [order, coverage, assays, growing_regimes, outliers])

@@ -17,6 +17,7 @@ import torch
 from jlm._compat import FIRST_INPUT_MODEL, input_model_meant
 from jlm.comparison._state import HiddenStateError, clones_itself, copied_state, further_state, is_global_generator
 from jlm.estimators import JumpRegression
+from jlm.models import Noise
 
 VERSION = 4  # of the checkpoint's format
 _MAX_DEPTH = 12  # below which versions 1 to 3 see only names
@@ -85,7 +86,9 @@ class _Describer:
             return [name, inner(self._parameters(value))]
         if is_dataclass(value):
             # None is left out, so that an optional field added in a later release does not change the description.
-            return [name, held({f.name: v for f in fields(value) if (v := getattr(value, f.name)) is not None})]
+            idle = ("power", "floor") if isinstance(value, Noise) and not value.power else ()  # and so are these
+            names = (own.name for own in fields(value) if own.name not in idle)
+            return [name, held({key: v for key in names if (v := getattr(value, key)) is not None})]
         return self._other(value, name)
 
     def _other(self, value: Any, name: str) -> Any:

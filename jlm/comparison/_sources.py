@@ -10,7 +10,7 @@ import numpy as np
 from jlm import crb
 from jlm._checks import Ints, check_data, check_labels
 from jlm._complex import Numbers
-from jlm.models import Data, JumpLinearModel, Noise, Scenario, apply_regimes, check_model
+from jlm.models import Data, JumpLinearModel, Scenario, apply_regimes, check_model
 from jlm.signals import DynamicScenario
 
 Design = Scenario | DynamicScenario
@@ -40,7 +40,9 @@ class ModelDraws:
     def of(cls, model: JumpLinearModel, n_samples: int) -> Self:
         data = JumpLinearModel.sample(replace(model, outliers=None), _POWER_ROWS, 0)
         signal = np.hstack([data.inputs, apply_regimes(model.coef, model.intercept, data.inputs, data.labels)])
-        noise = np.resize(model._noise_table().sum(1), model.n_regimes)[data.labels].sum()
+        table = model.noise._coefficients(model.n_inputs, model.n_outputs, model.n_regimes)
+        growth = model.noise._deviation_factors(*np.hsplit(np.abs(signal), [model.n_inputs]))
+        noise = (table[data.labels % len(table)] * growth**2).sum()
         if not (power := np.vdot(signal, signal).real):
             raise ValueError("This model has no signal, and so no SNR. Pass a function that draws from it.")
         return cls(model, n_samples, round(10 * math.log10(power / noise), 2) if noise else math.inf)
@@ -53,7 +55,7 @@ class ModelDraws:
                 "This model has no noise to scale to snr_db. Give it a Noise with the ratio that you want."
             )
         noise, factor = self.model.noise, 10 ** ((self.snr_db - snr_db) / 10)
-        scaled = Noise(factor * noise.input_var, factor * noise.output_var, output_corr=noise.output_corr)
+        scaled = replace(noise, input_var=factor * noise.input_var, output_var=factor * noise.output_var)
         return replace(self.model, noise=scaled)
 
     def __call__(self, snr_db: float, rng: np.random.Generator) -> Data:
@@ -83,11 +85,11 @@ def _as_list(values: Numbers) -> list[float]:
 
 def _facts(truth: Truth | Design, bound: Callable[[], Any]) -> dict[str, Any]:
     try:
-        found = bound()
+        found, missing = bound(), {}
         coef_var, input_cov = found.coef_var, getattr(found, "input_cov", np.empty((0, 0, 0)))
-    except ValueError:  # These inputs do not determine every regime.
-        coef_var, input_cov = np.full(truth.coef.shape, np.nan), np.empty((0, 0, 0))
-    return {
+    except ValueError as error:
+        coef_var, input_cov, missing = np.full(truth.coef.shape, np.nan), np.empty((0, 0, 0)), {"no_bound": str(error)}
+    return missing | {
         "n_samples": len(truth.labels),
         "shape": truth.coef.shape,
         "is_complex": np.iscomplexobj(truth.coef),

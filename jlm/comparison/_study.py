@@ -85,6 +85,9 @@ def _doubts(results: dict[Cell, list[Row]], n_trials: int) -> Iterator[str]:
         own = (row for cell, rows in results.items() if cell[0] == name for row in rows)
         if errors := [row["error"] for row in own if row["failed"]]:
             yield f"{name} failed in {len(errors)} trials, first with {errors[0]}"
+    reasons = ([row.get("truth", {}).get("no_bound") for row in rows] for rows in results.values())
+    if reason := next((own[0] for own in reasons if all(own)), None):
+        yield f"No trial of a scenario has a bound, so its crb and mse_over_crb are NaN. {reason}"
     if n_trials == 1 and len({cell[1] for cell in results}) > 2:
         yield (
             "Each scenario has one trial, and the scenarios of a study share their draws, so all had the same noise. "

@@ -6,6 +6,7 @@ from jlm.data._signal_sizes import SignalSizes, rough_precisions
 from jlm.data._standardize import standardize
 from jlm.data._standardized import LEAST_WIDTH, StandardizedData
 from jlm.data._ties import with_ties
+from jlm.data._within import are_centred, deviations, within_groups
 
 __all__ = [
     "LEAST_WIDTH",
@@ -13,8 +14,11 @@ __all__ = [
     "Samples",
     "SignalSizes",
     "StandardizedData",
+    "are_centred",
+    "deviations",
     "pairwise_products",
     "rough_precisions",
     "standardize",
     "with_ties",
+    "within_groups",
 ]

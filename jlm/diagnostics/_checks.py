@@ -132,7 +132,7 @@ def _of_groups(fit: _Fit) -> Iterator[Check]:
         return
     text = "one row for each group, its means"
     if np.ptp(to_numpy(samples.x[0] - samples.x[0][:, samples.grouping[1][samples.grouping[0]]]), axis=1).any():
-        text = 'X and Y less each group\'s means, which keeps the slopes, and standard errors by method="sandwich"'
+        text = "jlm.within_groups, which takes the levels out and keeps the slopes, and then no intercept"
     symptom = "The groups have levels of their own, which make up {:.0%} of the residuals' variance"
     remedies = [Remedy(text, gain=gains.of_levels)]
     yield Check("group levels", tests.group_levels, "share of variance", remedies, symptom, _up_to(0.1))
@@ -175,7 +175,9 @@ def _of_the_noise_shape(fit: _Fit) -> Iterator[Check]:
             "correlated outputs",
             tests.correlation,
             "correlation",
-            [by_regime if noise.correlates_outputs or noise.by_regime else full, *fit.other_ratio],
+            [full] * (not (noise.correlates_outputs or noise.by_regime))
+            + [by_regime] * (family.n_regimes > 1 or noise.by_regime)
+            + fit.other_ratio,
             "The residuals of the outputs {1} and {2} are correlated, by {0:.2f}, and regimes can mistake that for "
             "switching",
             _up_to(0.3),

@@ -10,7 +10,7 @@ from scipy.special import chdtri, fdtrc
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, join, to_numpy, to_tensor
-from jlm.data import StandardizedData
+from jlm.data import StandardizedData, are_centred
 from jlm.models import Parameters, row_noise, spans
 
 FEW_VALUES = 8  # a column with no more than these, each repeated, is a setting and not a measurement
@@ -19,7 +19,6 @@ _GLANCE = 64  # rows
 _STRETCHES = 16
 _SPARE_ROWS = 3  # beyond its coefficients: a regime with fewer has no residuals to speak of
 _MOST_CROSSED_INPUTS = 5  # past this the curved terms have no cross products
-_CENTRED = 1e-3  # in standard units: a mean of zero, after a table's rounding
 _ROUNDING = 1e-6  # of the modelled variance: such residuals are those of exact data, and their pattern means nothing
 
 
@@ -186,13 +185,9 @@ class Residuals:
 
     def correlations_from_centring(self, lag: int) -> Floats | float:
         """(n - lag,) of each pair of rows, where each group's mean has been subtracted from the outputs."""
-        samples, outputs = self.data.samples, slice(self.data.n_inputs, None)
-        if samples.groups is None:
+        if not are_centred(self.data):
             return 0.0
-        groups = to_numpy(samples.grouping[0])
-        sizes, y = np.bincount(groups), to_numpy(samples.z[0, :-1] + (self.data.center / self.data.scale).T)[outputs]
-        if any(np.abs(np.bincount(groups, column) / sizes).max() > _CENTRED for column in y):
-            return 0.0
+        sizes = np.bincount(groups := to_numpy(self.data.samples.grouping[0]))
         own = groups[self.in_order([own.rows for own in self.regimes])]
         return (own[lag:] == own[:-lag]) / (1 - sizes[own[lag:]].clip(min=2))
 

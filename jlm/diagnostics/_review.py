@@ -75,13 +75,14 @@ def _light_weights(data: StandardizedData) -> Iterator[str]:
 
 
 def _flat_columns(parameters: Parameters, some: StandardizedData) -> Iterator[str]:
-    """Complex columns that vary less across some line than their circular noise alone would."""
+    """Complex columns that vary less across some line than along it, and than their circular noise alone would."""
     samples = some.samples
     scatter = samples.scatter(some.full_start_weight[:, None])[0, 0]
     pairs = scatter[:-1, :-1].unflatten(1, (-1, 2)).unflatten(0, (-1, 2)).diagonal(0, 0, 2).movedim(2, 0)
     noise, n_rows = parameters.noise_var[0].amin(0)[::2], float(scatter[-1, -1] / some.row_unit[0, 0])
-    least = eigh(pairs / scatter[-1, -1])[0][:, 0] / noise
-    is_flat = (least < min(_FLAT_SHARE, chdtri(n_rows - 1, 1 - _OFFSET_LEVEL) / n_rows)) & (noise > _NO_NOISE)
+    across, along = eigh(pairs / scatter[-1, -1])[0].T
+    share = min(_FLAT_SHARE, chdtri(n_rows - 1, 1 - _OFFSET_LEVEL) / n_rows)
+    is_flat = (across < share * noise.minimum(along)) & (noise > _NO_NOISE)
     for j in is_flat.nonzero()[:1, 0].tolist():
         yield (
             f"{column_name(j, some.n_inputs // 2)} is real, or has one phase, so its noise is not circular. Give an "

@@ -121,8 +121,9 @@ def overruled(winner: Candidates, finished: list[Candidates]) -> Iterator[str]:
     """Without a transition_pattern, only SCS's graph makes the search pass over a sound fit of as many regimes."""
     scores = [own.score[own.optima.sound] for own in finished if own.family.n_regimes == winner.family.n_regimes]
     if (gain := np.concatenate(scores).max(initial=-np.inf) - winner.score[0]) > CLOSE:
+        remedy = 'Use tails="student". ' * (not winner.family.tails.trim)
         yield (
             f"The rows differ in quality, and a fit whose score is higher by {gain:.0f} was passed over, because it "
             "contradicts the subspaces that SCS's graph shows clearly. Such a fit usually sorts the rows by their "
-            'noise. To follow the score alone, name a start, such as init="subsets".'
+            f'noise. {remedy}To follow the score alone, name a start, such as init="subsets".'
         )

@@ -117,14 +117,20 @@ class _Regressions(NamedTuple):
     regime: Ints  # (C,)
     slopes: Floats  # (C, Ny, seen)
     offsets: Floats  # (C, Ny)
-    covs: Floats  # (C, Ny, Ny)
+    covs: Floats  # (C, Ny, Ny) before the outputs' noise
+    noise: Floats  # (C, Ny, Ny) of the outputs, before it grows
     log_shares: Floats  # (C,) within the regime
     x_means: Floats  # (C, seen)
     x_whites: Floats  # (C, seen, seen)
 
     @classmethod
     def of(cls, model: JumpLinearModel, seen: np.ndarray) -> "_Regressions":
-        inputs, noise = model.input_model._for_new_inputs(), model._noise_roots()
+        inputs = model.input_model._for_new_inputs()
+        noise = model.noise._coefficient_roots(*model._dims[1:], model.n_regimes)
+        if model.noise.power and noise[:, : model.n_inputs].any():
+            raise ValueError(
+                "A forecast cannot take inputs whose noise grows with the signal. Use noise_ratio=0, or predict."
+            )
         shares = inputs._component_shares(model.n_regimes)
         regime, component = np.nonzero(shares > _NEGLIGIBLE)
         means, roots = (each[component] for each in inputs._stacked())
@@ -135,8 +141,9 @@ class _Regressions(NamedTuple):
         gain[:, seen] = np.eye(seen.sum()) - input_noise @ white.mT @ white  # Exact where the inputs are.
         slopes, left = coef @ gain, coef - coef @ gain @ np.eye(n_inputs)[seen]
         offsets = (left @ means[..., None])[..., 0] + (0.0 if model.intercept is None else model.intercept[regime])
-        covs = left @ cov @ left.mT + slopes @ input_noise @ slopes.mT + noise[:, n_inputs:, n_inputs:]
-        return cls(regime, slopes, offsets, covs, np.log(shares[regime, component]), means[:, seen], white)
+        covs = left @ cov @ left.mT + slopes @ input_noise @ slopes.mT
+        log_shares, output_noise = np.log(shares[regime, component]), noise[:, n_inputs:, n_inputs:]
+        return cls(regime, slopes, offsets, covs, output_noise, log_shares, means[:, seen], white)
 
     def log_densities(self, x: Floats) -> Floats:
         """(n, C) log p(x, component | regime), up to a constant."""
@@ -181,6 +188,9 @@ def _steps(
         means = pairs.offsets[pair] + (pairs.slopes[pair] @ x[path, :, None])[..., 0]
         cross = gain @ paths.covs[path]
         covs = pairs.covs[pair] + cross @ gain.mT
+        sizes = np.hypot(means, np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(min=0.0)))
+        growth = np.hypot(sizes, model.noise._floors(*model._dims[1:])[model.n_inputs :]) ** model.noise.power
+        covs += pairs.noise[pair] * growth[:, None] * growth[..., None]
         if not np.abs(covs).max() < 1e200 or not np.abs(means).max() < 1e100:
             raise ValueError("The forecast diverges: the model is unstable. Forecast fewer steps.")
         scales = np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(min=0.0))
@@ -189,7 +199,7 @@ def _steps(
         state = np.hstack([means, paths.means[path]])[:, :size]
         state_cov = np.block([[covs, cross], [cross.mT, paths.covs[path]]])[:, :size, :size]
         paths = _Paths(weights, np.eye(n_regimes)[regime], paths.history[path] * n_regimes + regime, state, state_cov)
-        exact = not size or (linear and model.tails is None)
+        exact = not size or (linear and model.tails is None and not model.noise.power)
         paths = paths.merged(n_histories) if exact else paths._replace(history=regime).sampled(model, n_outputs, rng)
 
 

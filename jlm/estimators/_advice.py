@@ -9,13 +9,15 @@ from jlm._checks import Ints
 from jlm._naming import either
 from jlm._tensors import to_numpy
 from jlm._warnings import is_heard
-from jlm.data import StandardizedData
-from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches
+from jlm.data import StandardizedData, are_centred
+from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches, thin_regimes
 from jlm.estimators._refits import Refitter
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import ModelFamily
+from jlm.search import CLOSE, credit_for_density
 
 _BETTER = 1.0  # in the score
+_NEARLY = 0.75  # of the best remedy's gain
 # These only save time: a remedy that is clearly the best shows it on few rows, and early.
 _ROWS, _PASSES, _FURTHER_REGIMES = 1_024, 40, 2
 # By check, the causes that further regimes can imitate.
@@ -30,12 +32,17 @@ _IMITATED = {
 _HIDDEN = _IMITATED | {"offsets": "an offset"}
 
 
+def _score(result: FitResult) -> float:
+    return SingleFit(result, 0).score - credit_for_density(result.family, result.data, result.vector)
+
+
 class Trial(NamedTuple):
     score: float
     check: Check
     remedy: Remedy
     labels: Ints  # of the fit that it mends
     n_regimes: int
+    others: list[Remedy]  # the check's other remedies that gain nearly as much, or could not be tried
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -44,9 +51,8 @@ class Trial(NamedTuple):
 
     @property
     def advice(self) -> str:
-        """The remedy, and those of its check that could not be tried."""
-        untried = [own.text for own in self.check.remedies if not (own.options or own.gain)]
-        return either(self.remedy.text, *untried) if np.isfinite(self.score) else self.check.remedy
+        best = either(*(own.text for own in (self.remedy, *self.others)))
+        return best if np.isfinite(self.score) else self.check.remedy
 
 
 class Trials:
@@ -71,7 +77,7 @@ class Trials:
             settings = {"n_regimes": n_regimes, "max_regimes": n_regimes + _FURTHER_REGIMES, **self._simple, **options}
             fit = self._refitter.fit(None if is_new else labels[self._rows], **settings, **self._brief)
             is_idle = fit is None or (options == MORE_REGIMES.options and fit.result.family.n_regimes <= n_regimes)
-            self._scores[key] = -np.inf if fit is None or is_idle else fit.score
+            self._scores[key] = -np.inf if fit is None or is_idle else _score(fit.result)
         return self._scores[key]
 
     def best(self, check: Check, residuals: Residuals, labels: Ints, n_regimes: int, is_new: bool) -> Trial:
@@ -84,19 +90,29 @@ class Trials:
                 return self.score(labels, n_regimes, {}) + remedy.gain(residuals).score(self._n_rows)
             return -np.inf
 
-        return max((Trial(score(own), check, own, labels, n_regimes) for own in check.remedies), key=lambda t: t.score)
+        scores = [score(own) for own in check.remedies]
+        best, *others = (check.remedies[i] for i in np.argsort(np.negative(scores), kind="stable"))
+
+        def is_as_good(remedy: Remedy) -> bool:
+            if remedy is MORE_REGIMES or not np.isfinite(score(remedy)):
+                return not (remedy.options or remedy.gain)
+            before = self.score(labels, n_regimes, {})
+            return np.isinf(before) or score(remedy) - before > _NEARLY * (max(scores) - before) > 0
+
+        return Trial(max(scores), check, best, labels, n_regimes, list(filter(is_as_good, others)))
 
     def beats(self, trial: Trial, result: FitResult, start: FitResult, residuals: Residuals) -> bool:
-        """Whether the remedy, applied to the fit `start`, has a better score than the `result` on all rows."""
-        target, remedy, is_new = SingleFit(result, 0).score + _BETTER, trial.remedy, start is result
+        """Whether the remedy, applied to `start`, beats the `result` on all rows, and a smaller `start` clearly."""
+        remedy, is_new = trial.remedy, start is result
+        target = max(_score(result) + _BETTER, _score(start) + CLOSE * (not is_new))
         if remedy.gain:
             n_rows = float(result.data.samples.total_weight)
-            return SingleFit(start, 0).score + remedy.gain(residuals).score(n_rows) > target
+            return _score(start) + remedy.gain(residuals).score(n_rows) > target
         if self._are_exact or not remedy.options or np.isinf(trial.score):
             return trial.score > target
         labels = None if _searches(remedy, is_new) else trial.labels
         fit = self._whole.fit(labels, trial.n_regimes, **remedy.options, **self._brief)
-        return fit is not None and fit.score > target
+        return fit is not None and _score(fit.result) > target
 
 
 def _searches(remedy: Remedy, is_new: bool) -> bool:
@@ -105,8 +121,9 @@ def _searches(remedy: Remedy, is_new: bool) -> bool:
 
 
 def with_more_regimes(check: Check, chose_order: bool) -> Check:
-    """Too few regimes can give any symptom."""
-    is_due = check.symptom and not (check.is_of_form or chose_order or MORE_REGIMES in check.remedies)
+    """Too few regimes can give any symptom. They could follow an offset too, but an intercept is plainly needed."""
+    is_due = check.symptom and check.name != "offsets" and not (check.is_of_form or chose_order)
+    is_due = is_due and MORE_REGIMES not in check.remedies
     return check._replace(remedies=[*check.remedies, MORE_REGIMES]) if is_due else check
 
 
@@ -136,29 +153,36 @@ def _own_suspects(result: FitResult, screening: Screening, gross: dict[str, str]
     family, hidden = result.family, ["offsets", "correlated outputs"]
     if family.n_regimes > 1:  # With a noise of their own, regimes can sort the rows by its size.
         hidden += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
+    plain = [*screening.suspects] if gross else []
+    if gross and result.optima is not None and any(thin_regimes(result.data, result.optima.counts[0])):
+        plain.append("heavy tails")  # A regime may have gone to the gross errors.
     for name, check in screening.checks.items():
         if name in gross:
             yield _Suspect(with_more_regimes(check, result.chose_order), result, screening)
-        elif (gross and name in screening.suspects) or (name in hidden and screening.hints_at(name)):
+        elif name in plain or (name in hidden and screening.hints_at(name)):
             yield _Suspect(_alone(check), result, screening)
 
 
 def _imitated_suspects(result: FitResult) -> Iterator[_Suspect]:
     """Findings in the fits of fewer regimes, with enough at stake to change the choice."""
-    for fewer in with_fewer_regimes(result):
-        screening, behind = _screening(fewer, True), SingleFit(result, 0).score - SingleFit(fewer, 0).score
-        for name in _IMITATED:
-            is_promising = name in screening.checks and screening.deviance_at_stake(name) >= 2 * behind
-            if is_promising and name in screening.suspects:
-                yield _Suspect(screening.checks[name], fewer, screening)
+    fits = [(fewer, _screening(fewer, True)) for fewer in with_fewer_regimes(result)]
+    score = SingleFit(result, 0).score
+    for name in _IMITATED:
+        if any(
+            name in seen.checks and seen.deviance_at_stake(name) >= 2 * (score - SingleFit(fewer, 0).score)
+            for fewer, seen in fits
+        ):
+            yield from (_Suspect(seen.checks[name], fewer, seen) for fewer, seen in fits if name in seen.suspects)
 
 
-def misfit(est: Any, result: FitResult) -> Iterator[str]:
+def misfit(est: Any, result: FitResult, input_decides: bool) -> Iterator[str]:
     """A gross finding in the residuals, or a remedy that proves better where the regimes have hidden the finding."""
     screening = _screening(result, result.chose_order)
     gross = screening.symptoms()
     if far := far_from_regimes(result.standard_parameters, result.data):
         gross["heavy tails"] = far
+    if gross and input_decides and "regimes by input" in screening.checks:
+        gross["regimes by input"] = "The input decides the regime here, which the model ignores"
     suspects = [*_own_suspects(result, screening, gross), *_imitated_suspects(result)]
     if result.record is None or not suspects or not is_heard():
         yield from (f"{symptom}. Use {screening.checks[name].remedy}." for name, symptom in gross.items())
@@ -172,6 +196,20 @@ def misfit(est: Any, result: FitResult) -> Iterator[str]:
             yield _imitation(trial, None if fit is result else result.family.n_regimes)
 
 
+def regimes_from_centring(est: Any, result: FitResult) -> Iterator[str]:
+    """Rows less their group's mean are not independent, and in small groups that favours more regimes."""
+    n_regimes = result.family.n_regimes
+    if n_regimes == 1 or not result.chose_order or result.record is None or not are_centred(result.data):
+        return
+    refitter = Refitter(est, *result.record.fitted_to).within_groups(result.data.samples)
+    fit = refitter.fit(None, "auto", max_regimes=n_regimes, fit_intercept=False)
+    if fit is not None and (fewer := fit.result.family.n_regimes) < n_regimes:
+        yield (
+            f"The rows are centred within their groups, so they are not independent. That gives {n_regimes} regimes, "
+            f"where the data show {fewer}. Use jlm.within_groups in place of centring, and then no intercept."
+        )
+
+
 def _alone(check: Check) -> Check:
     """Without more regimes among its remedies."""
     return check._replace(remedies=[own for own in check.remedies if own is not MORE_REGIMES] or check.remedies)
@@ -181,10 +219,12 @@ def _imitation(trial: Trial, n_chosen: int | None) -> str:
     cause, remedy, fewer = _HIDDEN[trial.check.name], trial.remedy, trial.n_regimes
     if remedy.options and "noise_ratio" in remedy.options:
         cause = "another ratio between the noise of the inputs and of the outputs"
+    others = [own.text for own in trial.others]
     if n_chosen is None:
-        return f"The data show {cause}, which the regimes imitate: {remedy.text} fits better. Use it."
+        advice = either("it", *others)
+        return f"The data show {cause}, which the regimes imitate: {remedy.text} fits better. Use {advice}."
     how, advice = (remedy.text, "that option") if remedy.options else ("those allowed for", remedy.text)
     return (
         f"The choice of {n_chosen} regimes may only imitate {cause}: with {how}, {fewer} fit{'s' * (fewer == 1)} "
-        f"better. Use {advice}."
+        f"better. Use {either(advice, *others)}."
     )

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
 from jlm._tensors import to_numpy, usable_device
-from jlm.data import Samples
+from jlm.data import Samples, deviations
 from jlm.estimators._results import SingleFit
 
 
@@ -28,6 +28,10 @@ class Refitter(NamedTuple):
         given["lengths"] = np.diff(np.flatnonzero(opens), append=len(rows))
         given["groups"] = None if samples.groups is None else to_numpy(samples.groups)[rows]
         return self._replace(X=self.X[rows], Y=self.Y[rows], given=given)
+
+    def within_groups(self, samples: Samples) -> "Refitter":
+        rows, z = deviations(np.hstack([self.X, self.Y]), to_numpy(samples.grouping[0]))
+        return self.on_rows(rows, samples)._replace(X=z[:, : self.X.shape[1]], Y=z[:, self.X.shape[1] :])
 
     def fit(self, labels: Ints | None, n_regimes: int | str, **options: Any) -> SingleFit | None:
         """From `labels`, or by a new search. None if the options are refused, or give no sound fit."""

@@ -23,7 +23,7 @@ from jlm.diagnostics import (
     switches_from_smooth_inputs,
     thin_regimes,
 )
-from jlm.estimators._advice import misfit, with_fewer_regimes
+from jlm.estimators._advice import misfit, regimes_from_centring, with_fewer_regimes
 from jlm.estimators._idle import idle_options
 from jlm.estimators._results import FitResult
 from jlm.search import Candidates, has_twins, may_have_twins
@@ -47,9 +47,13 @@ def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
     found = review(family, data, parameters, result.vector, optimum if at_maximum else None, result.chose_order)
     is_clear, redundant = at_maximum and not found, found.pop("redundancy", None)
     yield from (found.pop(topic) for topic in ("circular noise", "lost regimes") if topic in found)
+    blurred: list[str] = []
     if is_sound:
+        yield from _overruled(result) if of_optimum else ()
         yield from _assumptions(est, result)
-        yield from misfit(est, result)
+        if at_maximum:
+            blurred += blur_warning(family, border_blur(family, data, result.vector, with_planes=False), False)
+        yield from misfit(est, result, input_decides=bool(blurred))
     elif far := far_from_regimes(parameters, data):
         yield f"{far}. Use outliers=True."
     yield from found.values()
@@ -61,10 +65,7 @@ def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
         yield from [redundant] if redundant else thin_regimes(data, optimum.counts[0])
         yield from _never_return(result)
     yield from undetermined_slopes(family, data, parameters, one_hot(result.labels[0], family.n_regimes))
-    if at_maximum:
-        yield from blur_warning(
-            family, border_blur(family, data, result.vector, with_planes=False), for_intervals=False
-        )
+    yield from blurred
     yield from separate_regions(family, data, parameters, to_numpy(result.labels[0]))
     if of_optimum:
         yield from _rivals(result, is_clear)
@@ -116,6 +117,7 @@ def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
         yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
     if family.n_regimes > 1 and data.samples.labels is None:
         yield from copied_input(data, labels)
+    yield from regimes_from_centring(est, result)
     yield from switches_from_smooth_inputs(family, data, result.standard_parameters, labels)
     if data.samples.weight is not None and any(
         look_like_inverse_variances(fit.standard_parameters, fit.data, to_numpy(fit.labels[0]))
@@ -127,14 +129,17 @@ def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
         )
 
 
+def _overruled(result: FitResult) -> Iterator[str]:
+    if result.record and result.optima and result.optima.labels is None and not may_have_twins(result.family):
+        yield from overruled(Candidates(result.family, result.optima), result.record.finished)
+
+
 def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     """Where regimes are redundant, other optima are many and say nothing new."""
     if result.record is None or result.optima is None or result.optima.labels is not None:
         return
     winner = Candidates(result.family, result.optima)
-    if not may_have_twins(result.family):
-        yield from overruled(winner, result.record.finished)
-    elif has_twins(result.data, winner):
+    if may_have_twins(result.family) and has_twins(result.data, winner):
         yield (
             "Two regimes have nearly the same coefficients, and only describe how long that one regime lasts. No fit "
             "with distinct ones was found: use a transition_pattern of fewer regimes."

@@ -133,7 +133,8 @@ class Components:
     def row_whitening(self, rows: Samples, noise: Tensor) -> Whitening:
         """For rows with an (M, C, n, P, P) `noise` each, which may tie that of x to that of y. `log_peak` is (M, C, n).
 
-        A missing cell has a row and a column of zeros in the transform. See "Error bars" in docs/noise.md.
+        A missing cell has a row and a column of zeros in the transform. With E the noise, the regression of y on x is
+        B = (Θ Σ + E_yx) (Σ + E_xx)⁻¹, and its residual has the covariance (Θ - B) Σ (Θ - B)ᵀ + [-B, I] E [-B, I]ᵀ.
         """
         n_inputs = rows.n_inputs
         coef, mean, cov = (part[:, :, None] for part in (self.coef, self.mean, times(self.root, self.root.mT)))

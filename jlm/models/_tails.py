@@ -1,6 +1,8 @@
 """Student-t noise: each row's noise is Gaussian, with its variances divided by a draw τ of Gamma(ν/2, rate ν/2).
 
-docs/noise.md derives both of the densities here.
+With exact, complete inputs, y given x is multivariate t. Otherwise the integral over τ is a trapezoid rule in log τ,
+good within some hundred scales of a regime. The search runs under the closed form, which has a part of the bias that
+noisy inputs give, and EM finishes under the rule.
 """
 
 import math

@@ -16,7 +16,7 @@ from jlm.search._fit import FamilyFit, Found, fit_orders
 from jlm.search._moves import merges, splits
 from jlm.search._options import SearchOptions
 from jlm.search._pool import CLOSE, Candidates, differ
-from jlm.search._score import charge_for_held
+from jlm.search._score import charge_for_held, credit_for_density
 from jlm.search._subsample import affordable, subsample
 from jlm.search._twins import has_twins, may_have_twins
 
@@ -28,6 +28,7 @@ __all__ = [
     "SearchOptions",
     "affordable",
     "charge_for_held",
+    "credit_for_density",
     "differ",
     "fit_orders",
     "has_twins",

@@ -105,9 +105,26 @@ def _captured_by_chance(parameters: Parameters, data: StandardizedData) -> Tenso
     return data.n_terms * ratio.log().clamp(min=0.0).sum((1, 2))
 
 
+def _credit(family: ModelFamily, parameters: Parameters, data: StandardizedData, sums: Conditional) -> Tensor:
+    return _DENSITY_AS_RESULT * (sums.of_inputs - family.inputs.n_parameters(parameters, data))
+
+
+def credit_for_density(family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
+    """What the score of one fit owes to log p(x). Without that it compares with fits of other input models."""
+    if not family.inputs.is_result:
+        return 0.0
+    parameters = family.parameters(vector, data)
+    sums = given_inputs(parameters, data.samples, _tells_regime(family), False, with_x=True)
+    return float(_credit(family, parameters, data, sums))
+
+
+def _tells_regime(family: ModelFamily) -> bool:
+    """The density of x does."""
+    return family.inputs.depends_on_regime and family.n_regimes > 1 and not family.switching.conditions_on_inputs
+
+
 def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor, is_smooth: bool) -> Floats:
-    parameters, inputs = family.parameters(vector, data), family.inputs
-    by_regime = inputs.depends_on_regime and family.n_regimes > 1 and not family.switching.conditions_on_inputs
+    parameters, by_regime = family.parameters(vector, data), _tells_regime(family)
     sums = given_inputs(parameters, data.samples, by_regime, is_smooth, target.inputs.is_result)
     value = sums.of_outputs - _nuisance_penalty(family, parameters, data, sums)
     wanted = target.inputs
@@ -116,7 +133,7 @@ def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vec
     if data.background is not None:
         value -= _captured_by_chance(parameters, data)
     if wanted.is_result:
-        value += _DENSITY_AS_RESULT * (sums.of_inputs - inputs.n_parameters(parameters, data))
+        value += _credit(family, parameters, data, sums)
     return to_numpy(value) - regime_penalty(family, data) - data.log_jacobian(slice(data.n_inputs, None))
 
 

@@ -169,7 +169,7 @@ def test_the_diagnosis_is_printed_drawn_and_recorded(run, tmp_path):
     status, out, err = run(*FIT, "--diagnosis", "residuals.png")
     assert status == 0
     assert "show curvature" in err
-    assert "For curvature, use more regimes (--regimes auto)" in out
+    assert "For curvature, use powers or logarithms of the inputs" in out
     assert (tmp_path / "residuals.png").stat().st_size > 10_000
     checks = {row["check"]: row["verdict"] for row in json.loads(run(*FIT, "--json")[1])["diagnosis"]}
     assert checks["curvature"] == "gross"

@@ -36,6 +36,13 @@ def spy(seen):
     return Spy()
 
 
+def test_noise_that_grows_is_scaled_to_the_snr_and_has_no_bound():
+    seen, model = [], jlm.JumpLinearModel([[[1.0]]], jlm.Noise(0, 1, power=1))
+    with pytest.warns(jlm.FitWarning, match="No trial .* has a bound.*grows with the signal"):
+        study(model, {"spy": spy(seen)}, n_trials=1, n_samples=4_000)
+    assert np.var(seen[0][:, 1] / seen[0][:, 0]) == pytest.approx(0.02, rel=0.1)
+
+
 def test_each_trial_is_scored_against_its_own_truth_and_bound():
     result = study()
     trials = [draw(20, np.random.default_rng([0, trial])) for trial in range(6)]

@@ -230,7 +230,7 @@ def test_a_shuffled_frame_and_a_segment_that_cannot_fit_are_refused(dated):
     X, y, _ = dated
     with pytest.raises(ValueError, match="The index goes back"):
         ChangePointRegression().fit(X[::-1], y[::-1])
-    with pytest.raises(ValueError, match=r"Column 1 of X is constant in rows 0 to .* shared_coef"):
+    with pytest.raises(ValueError, match=r"Column 'late' of X is constant in rows 0 to .* shared_coef"):
         ChangePointRegression(1, noise_ratio=0).fit(X.assign(late=np.arange(90) > 70), y)
 
 

@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 from sklearn.base import clone
+from sklearn.cluster import KMeans
+from sklearn.frozen import FrozenEstimator
 
 import jlm
 from tests.helpers import log_densities, random_mixture, random_model, tent
@@ -170,3 +172,14 @@ def test_an_idle_option_warns_and_changes_nothing(name, options, given):
         est = regression(**options).fit(X, Y, **given)
     options, given = ({key: value for key, value in own.items() if key != name} for own in (options, given))
     assert_allclose(est.coef_, regression(**options).fit(X, Y, **given).coef_, atol=1e-7)
+
+
+def test_a_frozen_estimator_starts_a_fit_of_other_rows():
+    model = jlm.JumpLinearModel([[[0.5]], [[2.0]]], jlm.Noise(0.01, 0.01))
+    earlier, data = model.sample(100, 0), model.sample(150, 1)
+    frozen = FrozenEstimator(jlm.JumpRegression(random_state=0).fit(earlier.X, earlier.Y))
+    est = jlm.JumpRegression(init=frozen).fit(data.X, data.Y)
+    assert est.start_ == "model"
+    assert est.coef_.ravel() == pytest.approx([0.5, 2], abs=0.1)
+    clusters = FrozenEstimator(KMeans(2, random_state=0).fit(earlier.X))
+    assert jlm.JumpRegression(init=clusters).fit(data.X, data.Y).start_ == "FrozenEstimator"

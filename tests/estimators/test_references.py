@@ -102,7 +102,7 @@ def test_fedfunds_without_inputs_and_with_one_slope(fedfunds):
     assert fit.log_likelihood(None, fedfunds.fedfunds) == pytest.approx(-508.63592, abs=1e-3)
     assert_allclose(fit.intercept_.ravel(), [3.70872, 9.55684], atol=1e-3)
     X, Y = fedfunds[["lag"]][1:], fedfunds.fedfunds[1:]
-    with pytest.warns(jlm.FitWarning, match="rests on only"):
+    with pytest.warns(jlm.FitWarning, match="heavy tails"):
         fit.set_params(shared_coef="lag").fit(X, Y)
     assert fit.log_likelihood(X, Y, conditional=True) == pytest.approx(-280.25905, abs=1e-3)
     assert_allclose(fit.coef_, 1.03476, atol=1e-4)

@@ -24,6 +24,8 @@ class _FixedNoisePart(EmptyBlock, NoisePart):
 class KnownNoisePart(_FixedNoisePart):
     """The noise shape itself."""
 
+    name = "known"
+
     variances: Floats | None = None
     correlation: Floats | None = None
 
