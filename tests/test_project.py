@@ -111,13 +111,10 @@ def compare_says(summary, study, **_):
 
 
 def diagnose_says(birds, X, Y, first, second, third, **_):
-    def failed(fit):
-        table = fit.diagnose(X, Y)
-        return set(table["check"][table["verdict"] != "ok"])
-
-    species = birds.species
-    assert {"curvature", "unequal outputs"} <= failed(first)
-    assert (failed(second), failed(third)) == ({"unequal regimes", "regimes by input"}, set())
+    species, tables = birds.species, (fit.diagnose(X, Y) for fit in (first, second, third))
+    before, between, after = (table["check"][table["verdict"] != "ok"].tolist() for table in tables)
+    assert (before[0], "curvature" in before) == ("unequal outputs", True)
+    assert (between, after) == (["regimes by input", "growing noise", "unequal regimes"], [])
     assert n_mislabelled(third.labels_, species) < 0.03 * 342 < 0.2 * 342 < n_mislabelled(first.labels_, species)
     assert (np.diff([fit.bic(X, Y) for fit in (first, second, third)]) < -200).all()
 

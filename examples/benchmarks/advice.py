@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 import jlm
 
 FIRST_SEED = 7_000
-N_TRIALS = 40
+N_TRIALS = 25
 
 
 @dataclass
@@ -82,6 +82,7 @@ def drawn(cause, rng):
             labels = labels[np.cumsum(rng.random(n_rows) < 0.2)]
         case "regimes by input":
             true += rng.uniform(0.7, 2) * labels[:, None]
+            options["input_model"] = "shared"
     signal = np.hstack([true, np.einsum("nij,nj->ni", coef[labels], true) + offsets])
     noise[:, :n_inputs] *= is_noisy
     z = signal + noise * (np.abs(signal) ** rng.uniform(0.6, 1) / 3 if cause == "growing noise" else 1)

@@ -94,7 +94,7 @@ def growing_regimes():
             ends = est.confidence_intervals(data.X, data.Y).coef
             return np.mean(np.prod(ends - model.coef[..., None], -1) < 0), est.model_.noise.power, seconds
 
-        yield f"{name}: " + "{:.1%}, {:.2f}, {:.1f} s".format(*each_seed(trial, 60).mean(0))
+        yield f"{name}: " + "{:.1%}, {:.2f}, {:.1f} s".format(*each_seed(trial, 40).mean(0))
 
 
 def outliers():

@@ -125,11 +125,13 @@ def compare(
     scenario : the source of the trials, or several by name for a sweep. A `Scenario` keeps its design and redraws the
         noise. A `JumpLinearModel` draws everything afresh, and so can a function `draw(snr_db, rng)` that returns
         `Data` or a scenario, or a subclass with its own `sample`. Of a `DynamicScenario` an estimator gets the lagged
-        rows, or u and y if it has `takes_signals = True`, as `DynamicJumpRegression` does.
+        rows, or u and y if it has `takes_signals = True`, as `DynamicJumpRegression` does. The bounds are those of the
+        drawn `Data.model`, so it must state any heavy `tails`.
     snr_db : one value or several; inf for no noise. A model's noise is scaled to it, or kept if it is None.
     n_samples : the rows in a trial of a `JumpLinearModel`; 1,000 by default.
     coverage : a level, such as 0.95, at which to score the intervals of estimators that have `confidence_intervals`.
-    n_jobs : joblib workers. For a cluster, call inside `joblib.parallel_config(backend="dask")`.
+    n_jobs : joblib workers, on any of its backends. For a cluster, call inside
+        `joblib.parallel_config(backend="dask")`.
     batch_size : trials in one job. jlm's own estimators fit them as one batch.
     checkpoint : a file to which finished trials are added. The same call resumes from it. That of another study is
         refused, and so is a study that holds something whose state cannot be read, such as an open file.

@@ -33,7 +33,7 @@ def diagnosis(
         p_value = found.p_value()
         verdict = "ok" if p_value >= level else "gross" if check.is_gross(found) else "fails"
         rows[name] = name, check.measure, found.size, p_value, verdict, check.remedy * (verdict != "ok")
-    failed = [check for name, check in checks.items() if rows[name][4] in ("fails", "gross")]
+    failed = [check for verdict in ("gross", "fails") for name, check in checks.items() if rows[name][4] == verdict]
     first = [(*rows.pop(name)[:-1], remedy) for name, remedy in (advice(failed) if advice and failed else {}).items()]
     names = "check", "measure", "size", "p_value", "verdict", "remedy"
     return Table(zip(names, map(np.array, zip(*first, *rows.values(), strict=True)), strict=True))

@@ -10,7 +10,7 @@ from jlm._naming import either
 from jlm._tensors import to_numpy
 from jlm._warnings import is_heard
 from jlm.data import StandardizedData, are_centred
-from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches, thin_regimes
+from jlm.diagnostics import MORE_REGIMES, Check, Remedy, Residuals, Screening, far_from_regimes, stretches
 from jlm.estimators._refits import Refitter
 from jlm.estimators._results import FitResult, SingleFit
 from jlm.models import ModelFamily
@@ -32,8 +32,11 @@ _IMITATED = {
 _HIDDEN = _IMITATED | {"offsets": "an offset"}
 
 
-def _score(result: FitResult) -> float:
-    return SingleFit(result, 0).score - credit_for_density(result.family, result.data, result.vector)
+def _score(result: FitResult, searched: FitResult | None = None) -> float:
+    """Of y given x alone. A candidate for K has its record in the result that was `searched` with it."""
+    record = (searched or result).record
+    assert record is not None
+    return SingleFit(result, 0).score - credit_for_density(record.target, result.family, result.data, result.vector)
 
 
 class Trial(NamedTuple):
@@ -91,7 +94,9 @@ class Trials:
             return -np.inf
 
         scores = [score(own) for own in check.remedies]
-        best, *others = (check.remedies[i] for i in np.argsort(np.negative(scores), kind="stable"))
+        # The simpler ones are listed first.
+        best = next(own for own in check.remedies if score(own) >= max(scores) - CLOSE)
+        others = sorted((own for own in check.remedies if own is not best), key=score, reverse=True)
 
         def is_as_good(remedy: Remedy) -> bool:
             if remedy is MORE_REGIMES or not np.isfinite(score(remedy)):
@@ -99,15 +104,15 @@ class Trials:
             before = self.score(labels, n_regimes, {})
             return np.isinf(before) or score(remedy) - before > _NEARLY * (max(scores) - before) > 0
 
-        return Trial(max(scores), check, best, labels, n_regimes, list(filter(is_as_good, others)))
+        return Trial(score(best), check, best, labels, n_regimes, list(filter(is_as_good, others)))
 
     def beats(self, trial: Trial, result: FitResult, start: FitResult, residuals: Residuals) -> bool:
         """Whether the remedy, applied to `start`, beats the `result` on all rows, and a smaller `start` clearly."""
         remedy, is_new = trial.remedy, start is result
-        target = max(_score(result) + _BETTER, _score(start) + CLOSE * (not is_new))
+        target = max(_score(result) + _BETTER, _score(start, result) + CLOSE * (not is_new))
         if remedy.gain:
             n_rows = float(result.data.samples.total_weight)
-            return _score(start) + remedy.gain(residuals).score(n_rows) > target
+            return _score(start, result) + remedy.gain(residuals).score(n_rows) > target
         if self._are_exact or not remedy.options or np.isinf(trial.score):
             return trial.score > target
         labels = None if _searches(remedy, is_new) else trial.labels
@@ -153,14 +158,13 @@ def _own_suspects(result: FitResult, screening: Screening, gross: dict[str, str]
     family, hidden = result.family, ["offsets", "correlated outputs"]
     if family.n_regimes > 1:  # With a noise of their own, regimes can sort the rows by its size.
         hidden += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
-    plain = [*screening.suspects] if gross else []
-    if gross and result.optima is not None and any(thin_regimes(result.data, result.optima.counts[0])):
-        plain.append("heavy tails")  # A regime may have gone to the gross errors.
+    found = [*filter(screening.hints_at, hidden), *gross, *(screening.suspects if gross else ())]
+    if found and family.n_regimes > 1:  # A regime can take up the gross errors, so that no check sees them.
+        found.append("heavy tails")
     for name, check in screening.checks.items():
-        if name in gross:
-            yield _Suspect(with_more_regimes(check, result.chose_order), result, screening)
-        elif name in plain or (name in hidden and screening.hints_at(name)):
-            yield _Suspect(_alone(check), result, screening)
+        if name in found:
+            own = with_more_regimes(check, result.chose_order) if name in gross else _alone(check)
+            yield _Suspect(own, result, screening)
 
 
 def _imitated_suspects(result: FitResult) -> Iterator[_Suspect]:
@@ -189,7 +193,7 @@ def misfit(est: Any, result: FitResult, input_decides: bool) -> Iterator[str]:
         return
     trials = Trials(Refitter(est, *result.record.fitted_to), result.family, result.data)
     tried = [(own.trial(trials, own.fit is result), own) for own in suspects]
-    for trial, (check, fit, seen) in sorted(tried, key=lambda pair: pair[0].rank):
+    for trial, (check, fit, seen) in sorted(tried, key=lambda pair: (pair[0].rank, pair[0].check.name not in gross)):
         if fit is result and gross and (check.name in gross or check.name in seen.suspects):
             yield f"{gross.get(check.name) or seen.symptom(check.name)}. Use {trial.advice}."
         elif est.method == "em" and trials.beats(trial, result, fit, seen.residuals):

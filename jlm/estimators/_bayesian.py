@@ -39,6 +39,7 @@ class BayesianJumpRegression(JumpEstimator):
     Where the regimes are close, its mean has a far smaller error than maximum likelihood, and it finds them sooner
     than BIC. The options that are not listed here are those of `JumpRegression`, whose search gives the starts.
     The posterior does not cover `tails`, `outliers`, `shared_coef`, `coef_pattern` or a gate, and `fit` says so.
+    Under a chain with inputs that are smooth in time, the evidence compares only the K of one fit.
 
     Parameters
     ----------

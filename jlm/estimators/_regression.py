@@ -308,7 +308,7 @@ class JumpRegression(UncertainEstimator):
             options = search_options(self, None if any_order else orders[0], X, Y, rngs, bar)
             found = fit_orders(family, data, orders, replace(options, only_best_order=only_best), rngs)
         # Only the fit of a single data set is reviewed, and needs a record.
-        record = SearchRecord((X[0], Y[0], given), found.finished, found.others, []) if len(X) == 1 else None
+        record = SearchRecord((X[0], Y[0], given), family, found.finished, found.others, []) if len(X) == 1 else None
         fits = {k: single_fits(own, record, found.others) for k, own in found.fits.items()}
         if record is not None and any_order:  # Without their own record, which would tie the results into a cycle.
             record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())

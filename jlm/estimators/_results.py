@@ -24,6 +24,7 @@ class SearchRecord(NamedTuple):
     """What the review of a fit needs to know of the search on its one data set."""
 
     fitted_to: tuple[Floats, Floats, dict[str, Any]]  # X, Y and whatever else was given
+    target: ModelFamily  # what was searched for
     finished: list[Candidates]  # the fits, and the contenders that they beat
     others: list[Candidates]  # every run on all rows that stayed in its race
     candidates: list["FitResult"]  # of a search over K

@@ -109,9 +109,9 @@ def _credit(family: ModelFamily, parameters: Parameters, data: StandardizedData,
     return _DENSITY_AS_RESULT * (sums.of_inputs - family.inputs.n_parameters(parameters, data))
 
 
-def credit_for_density(family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
+def credit_for_density(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
     """What the score of one fit owes to log p(x). Without that it compares with fits of other input models."""
-    if not family.inputs.is_result:
+    if not target.inputs.is_result:
         return 0.0
     parameters = family.parameters(vector, data)
     sums = given_inputs(parameters, data.samples, _tells_regime(family), False, with_x=True)

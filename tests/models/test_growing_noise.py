@@ -155,9 +155,9 @@ def test_a_forecast_is_as_wide_as_the_noise_at_its_level():
 
 
 def test_the_bootstrap_of_a_chain_simulates_from_the_users_zero():
-    model = replace(TWO, noise=jlm.Noise(0, 0.01, power=1), input_model=jlm.GaussianInputs([5.0], [[2.0]]))
+    model = replace(TWO, noise=jlm.Noise(0, 0.01, power=1), input_model=jlm.GaussianInputs([5.0], [[1.0]]))
     data = model.sample(150, 0)
-    est = fit(data.X, data.Y, 2, noise_ratio=0, switching="markov")
+    est = fit(data.X, data.Y, 2, noise_ratio=0, noise_power=1, switching="markov")
     terms = np.hstack([data.X, 1 + 0 * data.X]) / data.X  # Weighted least squares, on half of the rows.
     expected = 0.1 * np.abs(model.coef) * np.linalg.inv(terms.T @ terms / 2)[0, 0] ** 0.5
     assert_allclose(est.standard_errors(data.X, data.Y, "bootstrap", n_bootstrap=60).coef, expected, rtol=0.3)
