@@ -22,9 +22,9 @@ def diagnosis(
     residuals: Residuals,
     level: float,
     chose_order: bool = False,
-    advice: Callable[[list[Check]], dict[str, str]] | None = None,
+    advice: Callable[[list[Check], list[Check]], dict[str, str]] | None = None,
 ) -> Table:
-    """`advice` gives the remedies of the checks that fail, by name and the likeliest first. Those open the table."""
+    """`advice` takes the gross and the other failures, and gives their remedies in the order that opens the table."""
     checks, rows = checks_for(family, residuals.data, chose_order), {}
     for name, check in checks.items():
         if (found := check.test(residuals)) is None:
@@ -33,7 +33,8 @@ def diagnosis(
         p_value = found.p_value()
         verdict = "ok" if p_value >= level else "gross" if check.is_gross(found) else "fails"
         rows[name] = name, check.measure, found.size, p_value, verdict, check.remedy * (verdict != "ok")
-    failed = [check for verdict in ("gross", "fails") for name, check in checks.items() if rows[name][4] == verdict]
-    first = [(*rows.pop(name)[:-1], remedy) for name, remedy in (advice(failed) if advice and failed else {}).items()]
+    gross, others = ([checks[name] for name in checks if rows[name][4] == verdict] for verdict in ("gross", "fails"))
+    remedies = advice(gross, others) if advice and (gross or others) else {}
+    first = [(*rows.pop(name)[:-1], remedy) for name, remedy in remedies.items()]
     names = "check", "measure", "size", "p_value", "verdict", "remedy"
     return Table(zip(names, map(np.array, zip(*first, *rows.values(), strict=True)), strict=True))

@@ -121,8 +121,10 @@ class UncertainEstimator(EstimatorWithErrors):
     ) -> Table:
         chose_order = hasattr(self, "selection_")
 
-        def advice(failed: list[Check]) -> dict[str, str]:
-            checks = [with_more_regimes(check, chose_order) for check in failed]
+        def advice(gross: list[Check], others: list[Check]) -> dict[str, str]:
+            checks = [with_more_regimes(check, chose_order) for check in gross] + others
+            if sum(len(check.remedies) for check in checks) == 1:
+                return {checks[0].name: checks[0].remedy}
             trials = Trials(self._refitter(X, Y, labels, given), family, residuals.data)
             found = [trials.best(check, residuals, residuals.all_labels, family.n_regimes, True) for check in checks]
             return {trial.check.name: trial.advice for trial in sorted(found, key=lambda trial: trial.rank)}
