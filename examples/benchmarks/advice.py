@@ -120,9 +120,9 @@ def followed(problem, advice, is_noisy):
 
 
 CAUSES = (
-    *("offsets", "curvature", "group levels", "stated noise", "growing noise", "correlated outputs"),
-    *("unequal outputs", "unequal regimes", "heavy tails", "gross errors", "autocorrelation", "persistent regimes"),
-    *("regimes by input", "too few regimes"),
+    *("autocorrelation", "offsets", "curvature", "group levels", "stated noise", "growing noise", "correlated outputs"),
+    *("unequal outputs", "unequal regimes", "heavy tails", "gross errors", "persistent regimes", "regimes by input"),
+    "too few regimes",
 )
 
 

@@ -4,6 +4,7 @@ import json
 import re
 import warnings
 from argparse import Namespace
+from ast import literal_eval
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -22,7 +23,10 @@ _PARAMETERS = "max_iter|max_regimes|noise_ratio|weight_prior|n_init|n_input_comp
 _PARAMETERS += "|min_length|transition_pattern|split_on|noise_power"
 _FLAGS = {
     "fit_intercept=True": "--intercept",
-    r"noise_ratio=\[([\d, ]+)\]": lambda m: f"--noise-ratio {m[1].replace(' ', '')}",
+    r"""noise_ratio=(\d\b|"auto"|\[[\w, "]+\]|\{.*?: (\d|'auto')\}(?=[,.]))""": lambda m: _ratio_flag(
+        literal_eval(m[1])
+    ),
+    r"jlm\.within_groups": "the library's within_groups",
     r" \(jlm.lagged\)": "",
     r'standard errors by method="sandwich"': "the library's sandwich standard errors",
     r"\bas labels\b": "as --labels",
@@ -44,6 +48,11 @@ _FLAGS = {
     ),
     rf"\b({_PARAMETERS})\b": lambda m: f"--{m[1].replace('_', '-')}",
 }
+
+
+def _ratio_flag(ratio: Any) -> str:
+    values = ratio.values() if isinstance(ratio, dict) else ratio if isinstance(ratio, list) else [ratio]
+    return "--noise-ratio " + ",".join(map(str, values))
 
 
 def as_flags(message: str) -> str:

@@ -99,7 +99,7 @@ class Comparison:
         `by` is "overall", "regime" or "entry" for the errors of Θ, or "n_regimes" for how often each K was chosen.
         The errors of Θ cover the `n_scored` trials that found the right K, and `note` names every figure that rests on
         a part of the trials. `label_blind` adds the bounds that take a moment to integrate: `blind_crb`, and overall
-        `best_misclassification`.
+        `best_misclassification`. `n_unconverged` counts unfinished fits, and `intercept_mse` is the error of b.
         """
         parts = {
             "overall": self._overall,

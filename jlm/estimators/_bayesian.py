@@ -131,7 +131,7 @@ class BayesianJumpRegression(JumpEstimator):
         """Draws given K, by default the likeliest, with the regimes of each matched to those of their mean.
 
         "coef" is (n_draws, K, Ny, Nd). The others are "intercept" if there is one, "input_var", "output_var", and
-        "weights" or a chain's "transition".
+        "weights" or a chain's "transition". ArviZ takes them as one chain, `{name: values[None]}`.
         """
         check_is_fitted(self)
         n_regimes = self.n_regimes_ if n_regimes is None else check_count("n_regimes", n_regimes)

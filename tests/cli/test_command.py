@@ -11,6 +11,8 @@ from scipy import stats
 
 import jlm
 from jlm.cli import main
+from jlm.cli._arguments import parser
+from jlm.cli._commands import as_flags
 
 DATA = jlm.datasets.random_system(2, 2, 1, 120, intercept=True, dwell=20, random_state=0).sample(30, 0)
 TABLE = pd.DataFrame(np.hstack([DATA.X, DATA.Y]), columns=["a", "b", "=c"]).assign(run=np.arange(120) // 60, one=1)
@@ -53,6 +55,7 @@ def run(tmp_path, monkeypatch, capsys):
             {},
         ),
         (["--errors", "bar,none,bar", "--error-correlations", "none,rho,none"], {}, {"error_cov": BARS}),
+        (["--noise-power", "0.2", "--noise-ratio", "0"], {"noise_power": 0.2, "noise_ratio": 0}, {}),
         (["--groups", "subject"], {}, {"groups": TABLE.subject}),
         (["--switching", "markov", "--sequence", "subject"], {"switching": "markov"}, {"lengths": [20] * 6}),
         (["--switching", "markov", "--initial", "estimate"], {"switching": "markov", "initial": "estimate"}, {}),
@@ -70,6 +73,7 @@ def test_json_is_the_librarys_answer(run, flags, options, given):
     assert (status, err, found["n_regimes"], found["inputs"]) == (0, "", 2, ["a", "b"])
     assert_allclose(found["coef"], fit.coef_)
     assert_allclose(found["intercept"], fit.intercept_)
+    assert found.get("noise_power") == options.get("noise_power")
     assert found["log_likelihood"] == pytest.approx(fit.log_likelihood(DATA.X, DATA.Y, **given))
     errors = fit.standard_errors(DATA.X, DATA.Y, **given)
     assert_allclose(found["coef_se"], errors.coef, rtol=1e-5)
@@ -162,6 +166,15 @@ def test_advice_is_given_in_flags(run):
     status, _, err = run(*FIT[:-1])
     assert status == 0
     assert " --intercept" in err
+
+
+@pytest.mark.parametrize(
+    ("ratio", "flag"),
+    [("0", "0"), ('"auto"', "auto"), ('[0, "auto"]', "0,auto"), ("{'a}': 1, 'b: 2': 'auto'}", "1,auto")],
+)
+def test_an_advised_noise_ratio_can_be_typed(ratio, flag):
+    assert as_flags(f"Use noise_ratio={ratio}, or give") == f"Use --noise-ratio {flag}, or give"
+    assert parser().parse_args([*FIT, "--noise-ratio", flag]).noise_ratio is not None
 
 
 def test_the_diagnosis_is_printed_drawn_and_recorded(run, tmp_path):

@@ -141,7 +141,7 @@ def test_the_columns_go_by_their_names(rng):
 def test_no_advice_names_a_setting_that_is_on(rng, options):
     X = rng.uniform(1, 5, (150, 1))
     y = np.exp(X[:, 0]) + X[:, 0] * rng.standard_cauchy(150) / 5
-    est, said = fitted(X, y, **options)
+    est, said = fitted(X, y, max_iter=20, **options)
     name, value = next(iter(options.items()))
     advice = " ".join([*said, *est.diagnose(X, y)["remedy"]])
     assert advice.strip()

@@ -7,6 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
@@ -37,10 +38,10 @@ CASES = {
 }
 
 
-def attempt(est, X, Y):
+def attempt(est, X, Y, heard=UserWarning):
     """The fit, or None if it was refused, and the text of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always", heard)
         try:
             return est.fit(X, Y), " ".join(str(warning.message) for warning in caught)
         except ValueError as error:
@@ -54,7 +55,8 @@ def attempt(est, X, Y):
 @pytest.mark.parametrize("case", CASES)
 def test_never_nan_and_never_a_raw_exception(case, est):
     X, Y, n_regimes = CASES[case]
-    fit, said = attempt(clone(est).set_params(n_regimes=n_regimes), X, Y)
+    heard = UserWarning if est in ESTIMATORS[:2] else ConvergenceWarning  # Advice tries the others' options anyway.
+    fit, said = attempt(clone(est).set_params(n_regimes=n_regimes), X, Y, heard)
     if fit is not None:
         results = (fit.coef_, fit.intercept_, fit.inputs_, fit.predict(X), fit.responsibilities(X, Y), fit.bic(X, Y))
         assert all(np.isfinite(result).all() for result in results)

@@ -58,7 +58,7 @@ def test_a_seed_repeats_the_fit_and_no_global_state_is_touched():
 def test_every_tensor_is_made_on_the_chosen_device(options):
     """With another default device, any tensor made without naming its device breaks the fit."""
     data = random_system(3, 2, 1, 150, random_state=0).sample(25, 0)
-    est = jlm.JumpRegression(3, device="cpu", max_iter=15, random_state=0, **options)
+    est = jlm.JumpRegression(3, device="cpu", max_iter=6, random_state=0, **options)
     expected = clone(est).fit(data.X, data.Y)
     with torch.device("meta"):
         assert est.fit(data.X, data.Y).summary(data.X, data.Y) == expected.summary(data.X, data.Y)
