@@ -15,7 +15,7 @@ from scipy.signal import lfilter
 
 import jlm
 
-FIRST_SEED = 7_000
+FIRST_SEED = 8_000
 N_TRIALS = 25
 
 

@@ -63,7 +63,7 @@ class Trials:
 
     def __init__(self, refitter: Refitter, family: ModelFamily, data: StandardizedData) -> None:
         est, n_rows = refitter.estimator, data.samples.n_rows
-        self._whole, self._rows, self._scores = refitter, stretches(n_rows, _ROWS), dict[str, float]()
+        self._whole, self._rows, self._fits = refitter, stretches(n_rows, _ROWS), dict[str, FitResult | None]()
         self._refitter = refitter if n_rows <= _ROWS else refitter.on_rows(self._rows, data.samples)
         weight = data.samples.weight
         self._n_rows = len(self._rows) if weight is None else float(to_numpy(weight[0])[self._rows].sum())
@@ -74,14 +74,18 @@ class Trials:
             self._simple = {"input_model": "per_regime" if by_regime else "shared"}
         self._are_exact = n_rows <= _ROWS and not (family.inputs.is_learned or family.inputs.depends_on_regime)
 
-    def score(self, labels: Ints, n_regimes: int, options: Mapping[str, Any], is_new: bool = False) -> float:
-        """From those labels, or by a new search. -inf if the options are refused, or give no sound fit."""
-        if (key := repr((n_regimes, options, is_new))) not in self._scores:
+    def _fit(self, labels: Ints, n_regimes: int, options: Mapping[str, Any], is_new: bool) -> FitResult | None:
+        """From those labels, or by a new search. None if the options are refused, or give no sound fit."""
+        if (key := repr((n_regimes, options, is_new))) not in self._fits:
             settings = {"n_regimes": n_regimes, "max_regimes": n_regimes + _FURTHER_REGIMES, **self._simple, **options}
             fit = self._refitter.fit(None if is_new else labels[self._rows], **settings, **self._brief)
             is_idle = fit is None or (options == MORE_REGIMES.options and fit.result.family.n_regimes <= n_regimes)
-            self._scores[key] = -np.inf if fit is None or is_idle else _score(fit.result)
-        return self._scores[key]
+            self._fits[key] = None if fit is None or is_idle else fit.result
+        return self._fits[key]
+
+    def score(self, labels: Ints, n_regimes: int, options: Mapping[str, Any], is_new: bool = False) -> float:
+        fit = self._fit(labels, n_regimes, options, is_new)
+        return -np.inf if fit is None else _score(fit)
 
     def best(self, check: Check, residuals: Residuals, labels: Ints, n_regimes: int, is_new: bool) -> Trial:
         """Of a check's remedies. Where the regimes themselves may imitate the cause, the search `is_new`."""
@@ -89,22 +93,27 @@ class Trials:
         def score(remedy: Remedy) -> float:
             if remedy.options:
                 return self.score(labels, n_regimes, remedy.options, _searches(remedy, is_new))
-            if remedy.gain and residuals.regimes:
-                return self.score(labels, n_regimes, {}) + remedy.gain(residuals).score(self._n_rows)
-            return -np.inf
+            if not (remedy.gain and residuals.regimes):
+                return -np.inf
+            own = self.score(labels, n_regimes, {}) + remedy.gain(residuals).score(self._n_rows)
+            # Wrong regimes hide a part of the gain. If further ones leave the finding gross, they show all of it.
+            more = MORE_REGIMES in check.remedies and self._fit(labels, n_regimes, MORE_REGIMES.options or {}, True)
+            if more and check.name in (seen := _screening(more, True)).symptoms():
+                return max(own, _score(more) + remedy.gain(seen.residuals).score(self._n_rows))
+            return own
 
-        scores = [score(own) for own in check.remedies]
-        # The simpler ones are listed first.
-        best = next(own for own in check.remedies if score(own) >= max(scores) - CLOSE)
-        others = sorted((own for own in check.remedies if own is not best), key=score, reverse=True)
+        scores = [(score(own), own) for own in check.remedies]
+        most = max(value for value, _ in scores)
+        found, best = next(pair for pair in scores if pair[0] >= most - CLOSE)  # The simpler ones are listed first.
 
-        def is_as_good(remedy: Remedy) -> bool:
-            if remedy is MORE_REGIMES or not np.isfinite(score(remedy)):
+        def is_as_good(value: float, remedy: Remedy) -> bool:
+            if remedy is MORE_REGIMES or not np.isfinite(value):
                 return not (remedy.options or remedy.gain)
             before = self.score(labels, n_regimes, {})
-            return np.isinf(before) or score(remedy) - before > _NEARLY * (max(scores) - before) > 0
+            return np.isinf(before) or value - before > _NEARLY * (most - before) > 0
 
-        return Trial(score(best), check, best, labels, n_regimes, list(filter(is_as_good, others)))
+        others = [own for value, own in scores if own is not best and is_as_good(value, own)]
+        return Trial(found, check, best, labels, n_regimes, others)
 
     def beats(self, trial: Trial, result: FitResult, start: FitResult, residuals: Residuals) -> bool:
         """Whether the remedy, applied to `start`, beats the `result` on all rows, and a smaller `start` clearly."""
@@ -115,6 +124,8 @@ class Trials:
             return _score(start, result) + remedy.gain(residuals).score(n_rows) > target
         if self._are_exact or not remedy.options or np.isinf(trial.score):
             return trial.score > target
+        if self._refitter is not self._whole and trial.score <= self.score(trial.labels, trial.n_regimes, {}):
+            return False  # It gains nothing on the few rows, and a fit of all of them is dear.
         labels = None if _searches(remedy, is_new) else trial.labels
         fit = self._whole.fit(labels, trial.n_regimes, **remedy.options, **self._brief)
         return fit is not None and _score(fit.result) > target
@@ -159,8 +170,8 @@ def _own_suspects(result: FitResult, screening: Screening, gross: dict[str, str]
     if family.n_regimes > 1:  # With a noise of their own, regimes can sort the rows by its size.
         hidden += ["growing noise"] + ["heavy tails"] * (family.noise.by_regime and not family.tails.trim)
     found = [*filter(screening.hints_at, hidden), *gross, *(screening.suspects if gross else ())]
-    if found and family.n_regimes > 1:  # A regime can take up the gross errors, so that no check sees them.
-        found.append("heavy tails")
+    if found and family.n_regimes > 1 and result.data.background is None:
+        found.append("heavy tails")  # A regime can take up the gross errors, so that no check sees them.
     for name, check in screening.checks.items():
         if name in found:
             own = with_more_regimes(check, result.chose_order) if name in gross else _alone(check)

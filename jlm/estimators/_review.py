@@ -52,7 +52,8 @@ def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
         yield from _overruled(result) if of_optimum else ()
         yield from _assumptions(est, result)
         if at_maximum:
-            blurred += blur_warning(family, border_blur(family, data, result.vector, with_planes=False), False)
+            blur = border_blur(family, data, result.vector, with_planes=False)
+            blurred += blur_warning(family, blur, for_intervals=False)
         yield from misfit(est, result, input_decides=bool(blurred))
     elif far := far_from_regimes(parameters, data):
         yield f"{far}. Use outliers=True."
