@@ -53,7 +53,8 @@ def review(
         topics["circular noise"] = _flat_columns(parameters, some)
     if data.background is not None:
         topics["lost regimes"] = _lost_among_gross_errors(statistics)
-    topics |= {f"part {i}": part.cautions(statistics.parameters) for i, part in enumerate(family.parts)}
+    for i, part in enumerate(family.parts):
+        topics["growth" if part is family.growth else f"part {i}"] = part.cautions(statistics.parameters)
     if float(data.samples.total_weight) < _LIGHT * n_rows and data.row_unit < _LIGHT:
         topics["weights"] = _light_weights(data)
     elif (

@@ -46,7 +46,7 @@ def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
     at_maximum, is_sound = optimum.moments is not None and result.details["converged_"][0], optimum.sound[0]
     found = review(family, data, parameters, result.vector, optimum if at_maximum else None, result.chose_order)
     is_clear, redundant = at_maximum and not found, found.pop("redundancy", None)
-    yield from (found.pop(topic) for topic in ("circular noise", "lost regimes") if topic in found)
+    yield from (found.pop(topic) for topic in ("circular noise", "lost regimes", "growth") if topic in found)
     blurred: list[str] = []
     if is_sound:
         yield from _overruled(result) if of_optimum else ()

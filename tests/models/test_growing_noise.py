@@ -71,6 +71,13 @@ def test_the_slope_has_no_bias_where_weights_from_the_measured_values_would_give
     assert est.model_.noise.power == pytest.approx(1, abs=0.05)
 
 
+def test_input_errors_beyond_the_approximation_warn():
+    X, y = assays(0, 300, share=0.35)
+    with pytest.warns(jlm.FitWarning, match=r"errors are about [34]\d% .* too large"):
+        fit(X, y)
+    assert fit(assays(0, 300, share=0)[0], y, noise_ratio=0).coef_.item() == pytest.approx(1.05, abs=0.06)
+
+
 def test_the_intervals_of_two_assays_hold():
     held = [np.prod(fit(*rows).confidence_intervals(*rows).coef - 1.05) < 0 for rows in map(assays, range(20))]
     assert sum(held) >= 17

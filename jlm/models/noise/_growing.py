@@ -25,6 +25,7 @@ _FIRST_POWER = 1.0
 _LEAST_FLOOR, _FIRST_FLOOR, _MOST_FLOOR = 1e-3, 0.3, 1.0
 _LOWEST, _HIGHEST = (0.0, math.log(_LEAST_FLOOR)), (MAX_POWER, math.log(_MOST_FLOOR))
 _LONGEST_STEP = 1.0  # in the power, and in the floor's logarithm
+_COARSE = 0.25  # the share by which an input's deviation may change within one deviation of its typical value
 _IDLE = 1e-9  # an information that no row adds to
 
 
@@ -162,10 +163,18 @@ class PowerPart(GrowthPart):
 
     def cautions(self, parameters: Parameters) -> Iterator[str]:
         assert parameters.growth is not None
-        if self.estimates_power and Growth.of(parameters.growth).power.max() > MAX_POWER - 1e-6:
+        growth = Growth.of(parameters.growth)
+        errors = ((parameters.noise_var * growth.offset.exp()).sqrt() / growth.unit)[..., : self.dims.n_inputs]
+        if self.estimates_power and growth.power.max() > MAX_POWER - 1e-6:
             yield (
                 f"noise_power ended at its limit, {MAX_POWER:g}, so the noise follows no power of the signal from "
                 "zero. Subtract each column's baseline, or pass the rows' variances as error_cov."
+            )
+        elif (growth.power.max() * errors > _COARSE).any():
+            yield (
+                f"The inputs' errors are about {errors.max():.0%} of their typical values. That is too large for "
+                "noise_power's approximation, so Θ may be biased. Fit the logarithms of X and Y, or pass the rows' "
+                "variances as error_cov."
             )
 
 
