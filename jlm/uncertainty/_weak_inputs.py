@@ -74,17 +74,17 @@ def undetermined_slopes(
 def _sums(data: StandardizedData, parameters: Parameters, resp: Tensor) -> _Sums:
     """Each row is measured against the size of its own noise, so that all count alike."""
     samples, noise = data.samples, parameters.noise_cov[0]
-    weight = samples.weighted(resp[None])[0] / data.row_unit[0]
+    weight = samples.weighted(resp[None])[0]  # As large as the data, so it is copied only where it changes.
     all_rows = weight.sum(1)
     if samples.missing is not None:
         weight = weight * ~samples.missing[0].any(0)
-    rows, precision = weight.sum(1), torch.ones_like(weight)
+    rows, precision = weight.sum(1), weight.new_ones(())
     if data.rows_differ:
         noise = row_noise(parameters, samples)[0]
         variances = diagonal(noise)[..., : data.n_inputs]
         relative = (variances / variances.mean(1, keepdim=True)).nanmean(2).nan_to_num(1.0)
-        precision = precision / relative.clamp(min=_LEAST_NOISE)
-    weight = weight * precision
+        precision = 1 / relative.clamp(min=_LEAST_NOISE)
+        weight = weight * precision
     total = torch.einsum("kn,knij->kij", weight, noise) if data.rows_differ else weight.sum(1)[:, None, None] * noise
     if (dof := parameters.tails.reported().get("dof")) is not None:
         white, shape = _to_residuals(parameters, total / rows.clamp(min=TINY)[:, None, None]), dof + data.n_outputs
@@ -93,7 +93,8 @@ def _sums(data: StandardizedData, parameters: Parameters, resp: Tensor) -> _Sums
         shown = white[..., :-1] @ total
         shown = shown.mT @ shown / rows.clamp(min=TINY)[:, None, None]
         total = shown + (total - shown) * shape / (shape - 2).clamp(min=_LEAST_SPARE_DOF)
-    return _Sums(*map(to_numpy, (samples.scatter(weight[None])[0], pad(total, (0, 1, 0, 1)), rows, all_rows)))
+    sums = samples.scatter(weight[None])[0], pad(total, (0, 1, 0, 1)), rows, all_rows
+    return _Sums(*(to_numpy(each / data.row_unit[0, 0]) for each in sums))
 
 
 def _to_residuals(parameters: Parameters, noise: Tensor) -> Tensor:
