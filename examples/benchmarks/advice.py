@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from _trials import each_seed, main, some
 from scipy.signal import lfilter
+from sklearn.linear_model import GammaRegressor
 
 import jlm
 
@@ -47,7 +48,8 @@ def drawn(cause, rng):
     n_outputs = 2 if "outputs" in cause else rng.integers(1, 3)
     n_inputs, n_rows, deviation = rng.integers(1, 3), 6 * rng.integers(50, 101), rng.uniform(0.06, 0.2)
     # Powers and lags of a noisy input are outside the model, and its noise hides that of the outputs.
-    is_noisy = rng.random() < 0.5 and cause not in ("curvature", "autocorrelation") and "outputs" not in cause
+    is_exact = cause in ("curvature", "autocorrelation", "noise by input") or "outputs" in cause
+    is_noisy = rng.random() < 0.5 and not is_exact
     coef = rng.normal(0, 0.5, (n_regimes, n_outputs, n_inputs)) + 1.5 * (np.arange(n_regimes)[:, None, None] - 0.7)
     labels, given = rng.integers(n_regimes, size=n_rows), {}
     true, noise = rng.normal(size=(n_rows, n_inputs)), deviation * rng.normal(size=(n_rows, n_inputs + n_outputs))
@@ -65,6 +67,8 @@ def drawn(cause, rng):
             options["noise"] = jlm.Noise(is_noisy * (variance := deviation**2 * rng.choice([0.25, 4])), variance)
         case "growing noise":
             true, coef = np.exp(rng.uniform(0, rng.uniform(2, 5), true.shape)), np.exp(coef / 2)
+        case "noise by input":
+            noise *= np.exp(rng.choice([-1, 1]) * rng.uniform(0.4, 0.8) * true[:, -1:]) / 2
         case "correlated outputs":
             r = rng.choice([-1, 1]) * rng.uniform(0.5, 0.9)
             noise[:, -1] = noise[:, -2:] @ [r, (1 - r * r) ** 0.5]
@@ -102,14 +106,27 @@ def first_advice(problem, est, said):
     return table["remedy"][0] if table["verdict"][0] in ("fails", "gross") else ""
 
 
-def followed(problem, advice, is_noisy):
+def with_error_bars(problem, est, advice):
+    """Variances from a regression of the squared residuals on the inputs, under the K that the advice prefers."""
+    if fewer := re.search(r"(\d+) fits? better", advice):
+        est = replace(problem, options=problem.options | {"n_regimes": int(fewer[1])}).fitted()[0]
+    X, Y = problem.X, problem.Y
+    squares = np.square(Y - np.einsum("nij,nj->ni", est.coef_[est.labels_], X) - est.intercept_[est.labels_])
+    variances = [GammaRegressor(alpha=0).fit(X, column).predict(X) for column in squares.T]
+    options = {name: value for name, value in problem.options.items() if name != "noise_ratio"}
+    return Problem(X, Y, options, problem.given | {"error_cov": np.column_stack([0 * X, *variances])})
+
+
+def followed(problem, est, advice, is_noisy):
     """The problem after the first thing that the advice names, or None if that is nothing to type."""
     X, Y, options = problem.X, problem.Y, problem.options
-    found = re.search(r"powers|jlm\.lagged|jlm\.within_groups|\b(\w+)=(\"\w+\"|True|\[.*?\]|\d+)", advice)
+    found = re.search(r"powers|error_cov|jlm\.lagged|jlm\.within_groups|\b(\w+)=(\"\w+\"|True|\[.*?\]|\d+)", advice)
     if found is None:
         return None
     if found[0] == "powers":
         return replace(problem, X=np.hstack([X, X**2]))
+    if found[0] == "error_cov":
+        return None if is_noisy else with_error_bars(problem, est, advice)
     if found[0] == "jlm.lagged":
         X, Y = jlm.lagged(X, Y, input_lags=1, output_lags=1)
         return replace(problem, X=X, Y=Y)
@@ -122,7 +139,7 @@ def followed(problem, advice, is_noisy):
 CAUSES = (
     *("autocorrelation", "offsets", "curvature", "group levels", "stated noise", "growing noise", "correlated outputs"),
     *("unequal outputs", "unequal regimes", "heavy tails", "gross errors", "persistent regimes", "regimes by input"),
-    "too few regimes",
+    *("too few regimes", "noise by input"),
 )
 
 
@@ -130,7 +147,7 @@ def trial(cause, seed):
     problem, is_noisy = drawn(cause, np.random.default_rng([FIRST_SEED + seed, len(cause)]))
     est, said = problem.fitted()
     advice = first_advice(problem, est, said)
-    if (mended := followed(problem, advice, is_noisy)) is None:
+    if (mended := followed(problem, est, advice, is_noisy)) is None:
         return {"outcome": "advice with nothing to type" if advice else "no advice", "warned": bool(said)}
     better, said_again = mended.fitted()
     is_worse = mended.likelihood(better) < problem.likelihood(est)

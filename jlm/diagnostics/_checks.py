@@ -39,7 +39,7 @@ class Check(NamedTuple):
     test: Callable[[Residuals], Finding | None]
     measure: str  # of the finding's size
     remedies: list[Remedy]  # none of which is in use already
-    symptom: str = ""  # how a fit words it, for a size and the names of the finding's outputs
+    symptom: str = ""  # how a fit words it, with the fields of `worded`
     tolerable: tuple[float, float] = (-math.inf, math.inf)  # sizes outside this range are gross
     neutral: float = 0.0  # the size of no departure
     is_of_form: bool = False  # it tests what is known of complex data or of an alphabet
@@ -55,8 +55,11 @@ class Check(NamedTuple):
         low, high = (self.neutral + share * (end - self.neutral) for end in self.tolerable)
         return not low <= found.size <= high and found.p_value() < level
 
-    def worded(self, found: Finding, data: StandardizedData) -> str:
-        return self.symptom.format(found.size, *(label("Y", j // data.n_parts) for j in found.outputs))
+
+def worded(text: str, found: Finding, data: StandardizedData) -> str:
+    """With the finding's size as field 0, the names of its outputs as the next ones, and that of its `input`."""
+    outputs = (label("Y", j // data.n_parts) for j in found.outputs)
+    return text.format(found.size, *outputs, input=label("X", found.input // data.n_parts))
 
 
 class _Fit(NamedTuple):
@@ -163,6 +166,17 @@ def _of_the_noise_level(fit: _Fit) -> Iterator[Check]:
             [remedy],
             f"The noise {trend} the signal: the residuals of large values are {{:.3g}} times those of small ones",
             (0.5 if has_power else -math.inf, 2.0),
+            1.0,
+        )
+    if fit.has_slopes and not fit.data.is_complex:
+        text = ("other error bars" if has_bars else "error_cov") + ", with variances that follow the residuals' size"
+        yield Check(
+            "noise by input",
+            tests.noise_by_input,
+            "ratio of deviations",
+            [Remedy(text, gain=gains.of_noise_by_input)],
+            "The noise changes along column {input} of X: residuals at one end are {0:.3g} times those at the other",
+            _up_to(2.0),
             1.0,
         )
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jlm._tensors import TINY
+from jlm.diagnostics._residual_tests import noise_by_input, trend
 from jlm.diagnostics._residuals import Residuals
 
-_LEVEL_SHARES = np.logspace(-3, 6, 64)[
-    :, None, None
-]  # the variances of the groups' levels that are tried, over the noise's
+# The values that are tried: the variance of the groups' levels over the noise's, and the logarithm of the noise's
+# variance at one end of an input over that at the other.
+_LEVEL_SHARES = np.logspace(-3, 6, 64)[:, None, None]
+_LOG_RATIOS = np.linspace(-16, 16, 65)
 
 
 class Gain(NamedTuple):
@@ -35,6 +37,15 @@ def of_earlier_rows(residuals: Residuals) -> Gain:
     correlations = pairs @ (series[1:] * series[:-1]) / max(pairs.sum(), 1)
     size = len(residuals.regimes) * residuals.data.samples.n_columns * series.shape[1]
     return Gain(-np.log1p(-np.square(correlations).clip(max=1 - 1e-9)).sum() / 2, size)
+
+
+def of_noise_by_input(residuals: Residuals) -> Gain:
+    """For each output, a log variance that is linear in the ranks of one input. Choosing that is a parameter too."""
+    if (found := noise_by_input(residuals)) is None or (seen := trend(residuals, "inputs")) is None:
+        return Gain(0.0, 0)
+    squares = np.square(seen.sizes)
+    left = np.exp(np.outer(_LOG_RATIOS, seen.ranks[:, found.input])) @ squares
+    return Gain(np.log(squares.sum(0) / left.min(0)).sum() / 2, squares.shape[1] + 1)
 
 
 def of_levels(residuals: Residuals) -> Gain:

@@ -1,7 +1,7 @@
 """Tests of the residuals, each against one way in which a model can be wrong. See docs/diagnosis.md."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -23,6 +23,7 @@ class Finding(NamedTuple):
     size: float  # of the departure, in the test's own measure
     p_value: Callable[[], float]  # a function, since a fit asks for it only when the size is large
     outputs: tuple[int, ...] = ()  # those in which it shows
+    input: int = 0  # the one along which it shows, if the test has one
 
 
 def any_of(p_values: Floats, share: float = 1.0) -> float:
@@ -109,27 +110,58 @@ def unequal_regimes(residuals: Residuals) -> Finding | None:
     return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes], residuals.regimes)
 
 
+class Trend(NamedTuple):
+    """The residuals' sizes beside the ranks of some columns, each taken within its regime."""
+
+    ranks: Floats  # (n, columns) from -1/2 to 1/2
+    sizes: Floats  # (n, Ny) absolute residuals over their mean
+    free: float  # degrees of freedom for each row
+
+
+def trend(residuals: Residuals, along: Literal["sizes", "inputs"]) -> Trend | None:
+    regimes = [own for own in residuals.regimes if len(own.rows) >= _FEWEST_VALUES // 2]
+    if (n_rows := sum(len(own.rows) for own in regimes)) < _FEWEST_VALUES:
+        return None
+    ranks = np.concatenate([(_ranks(getattr(own, along)) + 0.5) / len(own.rows) - 0.5 for own in regimes])
+    sizes = np.concatenate([(each := np.abs(own.standardized)) / each.mean(0) for own in regimes])
+    return Trend(ranks, sizes, sum(own.dof for own in regimes) / n_rows)
+
+
 def growth(residuals: Residuals, two_sided: bool) -> Finding | None:
     """The correlation of the absolute residuals with the ranks of the true values' sizes, within regimes and outputs.
 
     The size is the ratio of the residuals' deviations between the largest third of the values and the smallest.
     """
-    regimes = [own for own in residuals.regimes if len(own.rows) >= _FEWEST_VALUES // 2]
-    if sum(len(own.rows) for own in regimes) < _FEWEST_VALUES:
+    if (found := trend(residuals, "sizes")) is None:
         return None
-    ranks = np.concatenate([(_ranks(own.sizes) + 0.5) / len(own.rows) - 0.5 for own in regimes])
-    sizes = np.concatenate([(each := np.abs(own.standardized)) / each.mean(0) for own in regimes])
+    ranks, sizes, free = found
     if not ((ranks > 1 / 6).any() and (ranks < -1 / 6).any()):
         return None
 
     def p_value() -> float:
         # Over all orders of the rows, with a row's outputs kept together: their sizes need not be independent.
-        free = sum(own.dof for own in regimes) / len(ranks)
         variance = ((ranks.T @ ranks) * ((sizes - 1).T @ (sizes - 1))).sum() / len(ranks) / free
         statistic = (ranks * sizes).sum() / (variance + TINY) ** 0.5
         return float(2 * ndtr(-abs(statistic)) if two_sided else ndtr(-statistic))
 
     return Finding(sizes[ranks > 1 / 6].mean() / max(sizes[ranks < -1 / 6].mean(), TINY), p_value)
+
+
+def noise_by_input(residuals: Residuals) -> Finding | None:
+    """Glejser's test on ranks, of each input and output, as in `growth` but two-sided.
+
+    The size is the larger ratio of the residuals' deviations between the outer thirds of the most significant input.
+    """
+    if (found := trend(residuals, "inputs")) is None or not (varies := found.ranks.any(0)).any():
+        return None
+    ranks, sizes, free = found
+    variances = np.outer(np.square(ranks).sum(0), sizes.var(0)) / free
+    statistics = np.square(ranks.T @ sizes) / (variances + TINY)
+    column, output = map(int, np.unravel_index(statistics.argmax(), statistics.shape))
+    own = ranks[:, column]
+    low, high = (sizes[side >= min(1 / 6, side.max()), output].mean() for side in (-own, own))
+    ratio = max(low, high) / max(min(low, high), TINY)
+    return Finding(ratio, lambda: any_of(chdtrc(1, statistics[varies])), (output,), column)
 
 
 def _ranks(values: Floats) -> Floats:

@@ -8,9 +8,8 @@ from scipy.special import chdtri
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, to_numpy
 from jlm.data import StandardizedData
-from jlm.diagnostics._checks import checks_for
+from jlm.diagnostics._checks import checks_for, worded
 from jlm.diagnostics._diagnosis import drawn_residuals
-from jlm.diagnostics._gains import of_levels
 from jlm.diagnostics._residual_tests import Finding
 from jlm.diagnostics._residuals import Residuals, stretches
 from jlm.models import ModelFamily, Parameters
@@ -62,8 +61,9 @@ class Screening:
         findings = ((check, check.test(self.residuals)) for check in checks)
         return {c.name: found for c, found in findings if found and c.is_gross(found, _SUSPECT_SHARE, _SUSPECT_LEVEL)}
 
-    def symptom(self, check: str) -> str:
-        return self.checks[check].worded(self.suspects[check], self._likeliest.data)
+    def symptom(self, check: str, text: str = "") -> str:
+        """A suspect in the check's own words, or in that text."""
+        return worded(text or self.checks[check].symptom, self.suspects[check], self._likeliest.data)
 
     def symptoms(self) -> dict[str, str]:
         """By check, the gross findings in words."""
@@ -87,8 +87,8 @@ class Screening:
             return 0.0
         values = np.concatenate([own.values for own in self._likeliest.regimes])
         variance, n_rows = np.square(values).mean(), float(self._likeliest.data.samples.total_weight)
-        if check == "group levels":
-            return 2 * n_rows * of_levels(self._likeliest).per_row
+        if gain := self.checks[check].remedies[0].gain:
+            return 2 * n_rows * gain(self._likeliest).per_row
         if check in ("heavy tails", "growing noise"):
             return n_rows * values.shape[1] * np.log(variance / (np.median(np.abs(values) / _NORMAL_MAD) ** 2 + TINY))
         if check == "unequal regimes":

@@ -24,6 +24,7 @@ _ROWS, _PASSES, _FURTHER_REGIMES = 1_024, 40, 2
 _IMITATED = {
     "group levels": "levels that each group has to itself",
     "growing noise": "noise that grows with the signal",
+    "noise by input": "noise that changes along column {input} of X",
     "heavy tails": "heavy tails",
     "correlated outputs": "correlated outputs",
     "unequal regimes": "regimes of unequal noise",
@@ -49,8 +50,11 @@ class Trial(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """The likeliest first. What is known of complex data or an alphabet cannot be tried, and explains the rest."""
-        return not self.check.is_of_form, -self.score
+        """The likeliest first. What is known of complex data or an alphabet cannot be tried, and explains the rest.
+
+        Where the data do not decide, an option to set comes before a change to the data.
+        """
+        return not self.check.is_of_form, CLOSE * bool(self.remedy.gain) - self.score
 
     @property
     def advice(self) -> str:
@@ -208,7 +212,9 @@ def misfit(est: Any, result: FitResult, input_decides: bool) -> Iterator[str]:
         if fit is result and gross and (check.name in gross or check.name in seen.suspects):
             yield f"{gross.get(check.name) or seen.symptom(check.name)}. Use {trial.advice}."
         elif est.method == "em" and trials.beats(trial, result, fit, seen.residuals):
-            yield _imitation(trial, None if fit is result else result.family.n_regimes)
+            cause = _HIDDEN[check.name]
+            cause = seen.symptom(check.name, cause) if check.name in seen.suspects else cause
+            yield _imitation(trial, cause, None if fit is result else result.family.n_regimes)
 
 
 def regimes_from_centring(est: Any, result: FitResult) -> Iterator[str]:
@@ -230,15 +236,15 @@ def _alone(check: Check) -> Check:
     return check._replace(remedies=[own for own in check.remedies if own is not MORE_REGIMES] or check.remedies)
 
 
-def _imitation(trial: Trial, n_chosen: int | None) -> str:
-    cause, remedy, fewer = _HIDDEN[trial.check.name], trial.remedy, trial.n_regimes
+def _imitation(trial: Trial, cause: str, n_chosen: int | None) -> str:
+    remedy, fewer = trial.remedy, trial.n_regimes
     if remedy.options and "noise_ratio" in remedy.options:
         cause = "another ratio between the noise of the inputs and of the outputs"
     others = [own.text for own in trial.others]
     if n_chosen is None:
         advice = either("it", *others)
         return f"The data show {cause}, which the regimes imitate: {remedy.text} fits better. Use {advice}."
-    how, advice = (remedy.text, "that option") if remedy.options else ("those allowed for", remedy.text)
+    how, advice = (remedy.text, "that option") if remedy.options else ("that allowed for", remedy.text)
     return (
         f"The choice of {n_chosen} regimes may only imitate {cause}: with {how}, {fewer} fit{'s' * (fewer == 1)} "
         f"better. Use {either(advice, *others)}."

@@ -24,6 +24,7 @@ _REMEDIES = {
     "curvature": "Use {more}another border or split_on, or another noise_ratio",
     "lack of fit": "Use {more}another border or split_on. If that column is a time, use ChangePointRegression",
     "growing noise": 'Pass the rows\' variances as error_cov, or use JumpRegression with noise_power="auto"',
+    "noise by input": "Pass variances that follow the residuals' size as error_cov",
     "stated noise": 'Use noise="shared"',
     "correlated outputs": 'Whiten Y, or use JumpRegression with noise="full"',
     "unequal outputs": "Rescale the outputs to noise of one size, or give a known Noise",

@@ -14,6 +14,7 @@ from jlm.plot._common import as_label, check_real
 
 _MAX_POINTS = 4_000
 _LAGS = range(1, 11)
+_OF_THE_NOISE_LEVEL = "growing noise", "noise by input", "unequal regimes"
 
 
 def diagnosis(
@@ -86,7 +87,7 @@ def diagnosis(
     table = checks(family, residuals, level)
     failed = table["check"][np.isin(table["verdict"], ("fails", "gross"))]
     topics = (
-        ("offsets", "curvature", "lack of fit", "growing noise", "unequal regimes", "regimes by input"),
+        ("offsets", "curvature", "lack of fit", "regimes by input", *_OF_THE_NOISE_LEVEL),
         ("heavy tails", "stated noise"),
         ("autocorrelation", "persistent regimes", "group levels"),
         ("correlated outputs", "unequal outputs"),

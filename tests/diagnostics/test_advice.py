@@ -53,6 +53,28 @@ def test_a_fan_of_regimes_is_not_taken_for_growing_noise(rng):
     assert fitted(x[:, None], y)[1][0].endswith('Use more regimes (n_regimes="auto").')
 
 
+@pytest.mark.parametrize(("column", "n_regimes"), [("age", 1), ("age", "auto"), ("smokes", "auto")])
+def test_noise_that_changes_along_an_input_and_not_with_the_signal(rng, column, n_regimes):
+    X = pd.DataFrame({"dose": rng.normal(size=200), "age": rng.random(200), "smokes": rng.random(200) < 0.3})
+    deviation = 1.1 - X[column]
+    y = 1 + 3 * X.dose + deviation * rng.normal(size=200)
+    options = {"max_regimes": 3} if n_regimes == "auto" else {}
+    (message,) = fitted(X, y, n_regimes, **options)[1]
+    assert re.search(f"along column '{column}' of X.* Use error_cov", message)
+    bars = {"error_cov": np.column_stack([np.zeros(X.shape), deviation**2])}
+    est, said = fitted(X, y, n_regimes, bars, noise_ratio=1, **options)
+    assert (est.n_regimes_, said) == (1, [])
+
+
+def test_the_check_of_noise_by_input_is_a_correlation_of_ranks_and_sizes(rng):
+    x = rng.random(2000)
+    y = x + (1 + 0.15 * x) * rng.normal(size=2000)
+    table = fitted(x[:, None], y)[0].diagnose(x[:, None], y)
+    sizes = np.abs(y - np.polyval(np.polyfit(x, y, 3), x))
+    expected = stats.pearsonr(stats.rankdata(x), sizes).pvalue
+    assert np.log(p_value(table, "noise by input")) == pytest.approx(np.log(expected), rel=0.03)
+
+
 def test_regimes_that_imitate_growing_noise(reference_data):
     table = reference_data("engel")
     (message,) = fitted(table[["income"]], table.foodexp, "auto", max_regimes=3)[1]
