@@ -15,6 +15,7 @@ from jlm.estimators._regression import JumpRegression
 from jlm.estimators._results import SingleFit, lead_of_more_regimes
 from jlm.estimators._segment_summary import time_of
 from jlm.estimators._summary import column_names
+from jlm.estimators._wrapped import final_step
 from jlm.uncertainty import Intervals, StandardErrors
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "border_terms",
     "column_names",
     "evidence_table",
+    "final_step",
     "lead_of_more_regimes",
     "model_vector",
     "posteriors",

@@ -30,6 +30,7 @@ from jlm._silence import ignoring
 from jlm._tensors import check_device, to_tensor, usable_device
 from jlm._warnings import FitWarning
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
+from jlm.estimators._wrapped import frozen_labels
 from jlm.initializers import STARTS
 from jlm.models import (
     Constraints,
@@ -271,8 +272,8 @@ def seeded_copy(estimator: Any, seed: int) -> Any:
 
 
 def _labels_from(estimator: Any, X: Floats, Y: Floats, rng: np.random.Generator) -> Tensor:
-    if isinstance(estimator, FrozenEstimator):  # Its own labels may be those of other rows.
-        return estimator.predict(X) if hasattr(estimator, "predict") else estimator.labels_
+    if isinstance(estimator, FrozenEstimator):
+        return frozen_labels(estimator, X, Y)
     fresh = seeded_copy(estimator, int(rng.integers(2**31)))
     with torch.inference_mode(False), ignoring(FitWarning):  # Its doubts are of its own fit, which is only a start.
         fresh.fit(X, Y)

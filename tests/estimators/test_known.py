@@ -11,6 +11,8 @@ from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.cluster import KMeans
 from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import jlm
 from tests.helpers import log_densities, random_mixture, random_model, tent
@@ -183,3 +185,7 @@ def test_a_frozen_estimator_starts_a_fit_of_other_rows():
     assert est.coef_.ravel() == pytest.approx([0.5, 2], abs=0.1)
     clusters = FrozenEstimator(KMeans(2, random_state=0).fit(earlier.X))
     assert jlm.JumpRegression(init=clusters).fit(data.X, data.Y).start_ == "FrozenEstimator"
+    both = FrozenEstimator(KMeans(2, random_state=0).fit(np.hstack([earlier.X, earlier.Y])))
+    scaled = make_pipeline(StandardScaler(with_mean=False), clone(frozen.estimator)).fit(earlier.X, earlier.Y)
+    for init in both, FrozenEstimator(scaled):
+        assert jlm.JumpRegression(init=init).fit(data.X, data.Y).coef_ == pytest.approx(est.coef_, abs=1e-3)

@@ -79,6 +79,42 @@ def test_groups_count_only_if_the_fit_had_them(in_the_fit):
     assert found["test_score"][0] == pytest.approx(together if in_the_fit else apart)
 
 
+@pytest.mark.usefixtures("routing")
+def test_error_bars_count_only_if_the_fit_had_them():
+    est = clone(LINE).set_fit_request(sample_weight=True, error_cov=False)
+    assert searched(est, sample_weight=WEIGHTS, error_cov=BARS)["mean_test_score"] == pytest.approx(
+        [held_out_by_scipy()]
+    )
+
+
+@pytest.mark.usefixtures("routing")
+def test_metadata_under_other_names_must_be_requested():
+    est = clone(LINE).set_fit_request(sample_weight="counts", error_cov="bars")
+    with pytest.raises(ValueError, match=r"set_score_request\(\w+='(counts|bars)'\)"):
+        jlm.log_likelihood_scorer(est.fit(X, Y), X, Y)
+    scorer = pickle.loads(
+        pickle.dumps(jlm.log_likelihood_scorer.set_score_request(sample_weight="counts", error_cov="bars"))
+    )
+    for scoring, key in (scorer, "mean_test_score"), ({"own": scorer}, "mean_test_own"):
+        assert searched(est, scoring, counts=WEIGHTS, bars=BARS)[key] == pytest.approx([held_out_by_scipy(BARS)])
+
+
+@pytest.mark.usefixtures("routing")
+def test_held_out_rows_are_scored_in_the_segments_of_their_times():
+    y, times = Y + 5 * (np.arange(60) > 30), 1900 + np.arange(60)
+    est, test = jlm.ChangePointRegression(1).set_fit_request(times=True), np.arange(3, 60, 5)
+    folds = [(np.delete(np.arange(60), test), test)]
+    found = cross_validate(est, X, y, scoring=jlm.log_likelihood_scorer, cv=folds, params={"times": times})
+    assert found["test_score"][0] > -1  # In the wrong segment a row costs hundreds.
+
+
+def test_a_search_is_scored_by_its_best_estimator():
+    search = GridSearchCV(LINE, {}, scoring=jlm.log_likelihood_scorer, cv=2).fit(X, Y)
+    assert jlm.log_likelihood_scorer(search, X, Y) == pytest.approx(
+        clone(LINE).fit(X, Y).log_likelihood(X, Y, True) / 60
+    )
+
+
 def test_sequences_are_scored_apart():
     fit = clone(LINE).set_params(n_regimes=2, switching="markov", max_iter=20).fit(X, Y)
     halves = [jlm.log_likelihood_scorer(fit, X[rows], Y[rows]) for rows in (slice(31), slice(31, None))]
