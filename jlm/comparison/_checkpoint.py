@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 from jlm._compat import first_defaults
 from jlm._text import PathLike, replacing
 from jlm._warnings import warn
-from jlm.comparison._fingerprint import VERSION, fingerprint
+from jlm.comparison._fingerprint import VERSION, by_name, fingerprint
 from jlm.comparison._scoring import Row
 from jlm.comparison._state import HiddenStateError
 from jlm.comparison._trials import Block
@@ -19,7 +19,7 @@ from jlm.estimators import SCS, Algebraic, Clairvoyant, LocalKMeans
 _FORMAT = "jlm-checkpoint"
 # What the fingerprints of earlier versions miss.
 _UNSEEN = dict.fromkeys((1, 2), "tensors, tables, keyword-only defaults and names that end in an underscore") | {
-    3: "frozen fits, the state of compiled objects and what is nested deeply"
+    3: "frozen fits, the state of compiled objects, the order of a dict and what is nested deeply"
 }
 _MAX_HEADER = 2**20
 
@@ -41,7 +41,7 @@ def _fingerprints(study: dict[str, Any], version: int = VERSION) -> dict[str, st
                 "Hold plain data in its place, give its holder a __getstate__ that returns the settings, or leave out "
                 "checkpoint."
             ) from None
-    return {key: fingerprint(value, version) for key, value in study.items()}
+    return {key: fingerprint(by_name(v) if isinstance(v, Mapping) else v, version) for key, v in study.items()}
 
 
 def _is_partly_seen(member: dict[str, Any], version: int) -> bool:

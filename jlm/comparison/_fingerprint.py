@@ -15,7 +15,14 @@ import numpy as np
 import torch
 
 from jlm._compat import FIRST_INPUT_MODEL, input_model_meant
-from jlm.comparison._state import HiddenStateError, clones_itself, copied_state, further_state, is_global_generator
+from jlm.comparison._state import (
+    HiddenStateError,
+    clones_itself,
+    copied_state,
+    exact_entries,
+    further_state,
+    is_global_generator,
+)
 from jlm.estimators import JumpRegression
 from jlm.models import Noise
 
@@ -35,6 +42,11 @@ def fingerprint(value: Any, version: int = VERSION) -> str:
         return _hashed(_WholeDescriber(complete=True).describe(value))
     except RecursionError:
         raise HiddenStateError("objects nested hundreds deep") from None
+
+
+def by_name(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """For a mapping whose order means nothing. That of any other counts, since code may go through it in turn."""
+    return {key: entries[key] for key in sorted(entries, key=str)}
 
 
 def _hashed(description: Any) -> str:
@@ -71,24 +83,25 @@ class _Describer:
             return [inner(item) for item in value]
         if isinstance(value, FunctionType):
             parts = [value.__code__, value.__defaults__, [cell.cell_contents for cell in value.__closure__ or ()]]
-            return [name, held([*parts, value.__kwdefaults__] if self.complete and value.__kwdefaults__ else parts)]
+            keywords = by_name(value.__kwdefaults__ or {})
+            return [name, held([*parts, keywords] if self.complete and keywords else parts)]
         if isinstance(value, CodeType):
             return inner([value.co_code, value.co_consts, value.co_names])
         if isinstance(value, MethodType):
             return held([value.__func__, value.__self__])
         if isinstance(value, partial):
-            return held([value.func, value.args, value.keywords])
+            return held([value.func, value.args, by_name(value.keywords)])
         if isinstance(value, np.random.Generator):
-            return inner(value.bit_generator.state)
+            return _Describer(self.complete, self.depth + 1).describe(value.bit_generator.state)
         if isinstance(value, np.random.RandomState):
             return inner(value.get_state())
         if hasattr(value, "get_params"):
-            return [name, inner(self._parameters(value))]
+            return [name, inner(by_name(self._parameters(value)))]
         if is_dataclass(value):
             # None is left out, so that an optional field added in a later release does not change the description.
             idle = ("power", "floor") if isinstance(value, Noise) and not value.power else ()  # and so are these
             names = (own.name for own in fields(value) if own.name not in idle)
-            return [name, held({key: v for key in names if (v := getattr(value, key)) is not None})]
+            return [name, held({key: v for key in sorted(names) if (v := getattr(value, key)) is not None})]
         return self._other(value, name)
 
     def _other(self, value: Any, name: str) -> Any:
@@ -96,7 +109,7 @@ class _Describer:
         if self.complete and (content := _content(value)) is not None:
             return [name, held(content)]
         if hasattr(value, "__dict__"):
-            return [name, held({key: item for key, item in vars(value).items() if not key.endswith("_")})]
+            return [name, held({key: item for key, item in by_name(vars(value)).items() if not key.endswith("_")})]
         return name if " at 0x" in repr(value) else repr(value)
 
     def _parameters(self, estimator: Any) -> dict[str, Any]:
@@ -134,7 +147,7 @@ class _WholeDescriber(_Describer):
             return replace(self, cloned=False).describe(value)
         if (key := (id(value), self.cloned)) not in self.seen:
             self.seen[key] = value, f"the object at depth {self.depth}"  # for those inside it that refer back to it
-            found = super().describe(value)
+            found = super().describe(entries if (entries := exact_entries(value)) is not None else value)
             if further := {
                 k: v for k, v in further_state(value, self.cloned).items() if not _is_result(type(value), k)
             }:
@@ -171,7 +184,7 @@ def _content(value: Any) -> Any:
             for path, layer in value.named_modules()
         ]
         own = {k: v for k, v in _attributes(value).items() if k not in vars(torch.nn.Module())}
-        return [layers, own, dict(value.named_parameters()), dict(value.named_buffers())]
+        return [layers, own, by_name(dict(value.named_parameters())), by_name(dict(value.named_buffers()))]
     if isinstance(value, torch.Generator):
         return value.get_state()
     if isinstance(value, datetime.date | datetime.timedelta):
@@ -188,7 +201,7 @@ def _attributes(value: Any) -> dict[str, Any]:
         for cls in type(value).__mro__:
             slots = (key for key, item in vars(cls).items() if isinstance(item, MemberDescriptorType))
             found |= {key: getattr(value, key) for key in slots if "__slots__" in vars(cls) and hasattr(value, key)}
-    return {key: item for key, item in found.items() if not _is_result(type(value), key)}
+    return {key: item for key, item in by_name(found).items() if not _is_result(type(value), key)}
 
 
 def _is_result(cls: type, name: str) -> bool:

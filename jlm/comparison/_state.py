@@ -56,6 +56,15 @@ def clones_itself(value: Any) -> bool:
     return getattr(type(value), "__sklearn_clone__", None) not in (None, BaseEstimator.__sklearn_clone__)
 
 
+def exact_entries(value: Any) -> Any:
+    """Those of an array whose bytes are addresses, or have padding between them; otherwise None."""
+    if not isinstance(value, np.ndarray | np.generic):
+        return None
+    if value.dtype.char in "gG":  # long doubles
+        return [np.asarray(value).astype(str).tolist()]
+    return [value.tolist()] if value.dtype.kind in "TV" else None
+
+
 def copied_state(value: Any) -> list[Any] | None:
     """What a copy of the object is built from, or None if that is only its attributes."""
     if isinstance(value, _TRANSPARENT) or _is_table(value):
@@ -88,18 +97,19 @@ def further_state(value: Any, cloned: bool) -> dict[str, Any]:
     if isinstance(value, type | Enum):
         return {}
     if isinstance(value, BuiltinFunctionType):
-        return {} if isinstance(value.__self__, ModuleType | type | None) else {"self": value.__self__}
-    if isinstance(value, np.ndarray):
-        return dict(own)
+        return {} if isinstance(value.__self__, type | None) else {"self": value.__self__}
+    if isinstance(value, np.ndarray | np.generic):
+        return dict(own) | ({"dtype": str(value.dtype)} if value.dtype.kind in "mMV" else {})
     if isinstance(value, Mapping):
-        keys = [[key, item] for key, item in value.items() if not isinstance(key, str | int | float | np.generic)]
+        is_plain = all(isinstance(key, str) for key in value) and list(value) == sorted(value)
+        keys = [] if is_plain else [key if isinstance(key, str) else [key, item] for key, item in value.items()]
         factory = {"default_factory": value.default_factory} if isinstance(value, defaultdict) else {}
         return dict(own) | factory | ({"keys": keys} if keys else {})
     if isinstance(value, str | int | float | bytes | list | tuple | set | frozenset | FunctionType):
-        return dict(own)
+        return dict(own) | ({"fields": value._fields} if hasattr(value, "_fields") else {})
     if hasattr(value, "get_params"):
         if cloned or isinstance(value, JumpEstimator):  # The public attributes of ours are the whole fit.
-            return {}
+            return {key: item for key, item in own.items() if key == "_sklearn_output_config"}  # A clone keeps it.
         parameters = value.get_params(deep=False)
         return {key: item for key, item in own.items() if key not in parameters and not key.endswith("_")}
     if is_dataclass(value) and _library(value) != "jlm":
@@ -108,7 +118,14 @@ def further_state(value: Any, cloned: bool) -> dict[str, Any]:
         return {key: item for key, item in own.items() if key not in known}
     if isinstance(value, torch.nn.Module):
         return _of_layers(value)
-    return {"columns": value.columns} if _library(value) == "polars" and hasattr(value, "columns") else {}
+    if not _is_table(value):
+        return {}
+    kinds = np.ravel(np.array(getattr(value, "dtypes", [getattr(value, "dtype", None)]), object))
+    found = {
+        "categories": [[own.categories, getattr(own, "ordered", None)] for own in kinds if hasattr(own, "categories")]
+    }
+    found["columns"] = getattr(value, "columns", []) if _library(value) == "polars" else []
+    return {key: item for key, item in found.items() if item}
 
 
 def _of_layers(network: torch.nn.Module) -> dict[str, Any]:

@@ -1,10 +1,12 @@
 """A checkpoint tells studies apart by every setting, and those of earlier formats still resume."""
 
+import cmath
 import json
+import math
 import random
 import shutil
 import threading
-from collections import defaultdict, deque
+from collections import defaultdict, deque, namedtuple
 from dataclasses import field, make_dataclass
 from enum import Enum
 from functools import cache, reduce
@@ -126,6 +128,19 @@ SETTINGS = {
     "default of a dictionary": lambda v: Own(k=defaultdict(lambda: v)),
     "key": lambda v: Own(k={Slotted: 0, frozen(v): 1}),
     "polars column name": lambda v: Own(k=pl.DataFrame({f"a{v}": [1, 2]})),
+    "order of a dictionary": lambda v: Own(k=dict([("scale", 2), ("shift", 1)][:: 3 - 2 * v])),
+    "kind of a key": lambda v: Own(k={[1, "1"][v - 1]: 0}),
+    "unit of dates": lambda v: Own(k=np.arange(3).astype(f"M8[{'Ds'[v - 1]}]")),
+    "name of a field": lambda v: Own(k=np.zeros(3, [(f"a{v}", float)])),
+    "records with text": lambda v: Own(k=pd.DataFrame({"a": [f"text {v}", f"{v}"]}).to_records()),
+    "long strings": lambda v: Own(k=np.array([f"{v}" * 40] * 2, np.dtypes.StringDType())),
+    "long doubles": lambda v: Own(k=np.full(3, v, np.longdouble) / 3),
+    "module of a function": lambda v: Own(k=[math.sqrt, cmath.sqrt][v - 1]),
+    "named tuple": lambda v: Own(k=namedtuple("Pair", ["a b", "b a"][v - 1])(1, 2)),
+    "categories": lambda v: Own(k=pd.Series(pd.Categorical(["p", "q"], ["p", "q"][:: 3 - 2 * v]))),
+    "polars categories": lambda v: Own(k=pl.DataFrame({"a": pl.Series(["p"], dtype=pl.Enum(["p", f"q{v}"]))})),
+    "polars categorical": lambda v: Own(k=pl.Series([f"p{v}"], dtype=pl.Categorical)),
+    "kind of output": lambda v: Cloned(StandardScaler().set_output(transform=["default", "pandas"][v - 1])),
     "deep nesting": lambda v: reduce(lambda inner, _: Own(k=inner), range(20), v),
     "ring": ring,
 }
@@ -135,6 +150,14 @@ SETTINGS = {
 def test_a_fingerprint_follows_the_setting_and_nothing_else(kind):
     first, again, other = (fingerprint({"e": SETTINGS[kind](value)}) for value in (1, 1, 2))
     assert first == again != other
+
+
+def test_the_order_of_a_studys_estimators_is_no_setting(tmp_path):
+    first, again = (
+        jlm.compare(dict.fromkeys(names, Own()), SCENARIO, 30, 2, checkpoint=tmp_path / "study")
+        for names in ("ab", "ba")
+    )
+    assert sorted(first.rows["time"]) == sorted(again.rows["time"])
 
 
 def test_results_and_caches_are_no_settings():
@@ -165,9 +188,10 @@ def study(path, weight):
     return jlm.compare(estimators, SCENARIO, 30, 4, random_state=0, batch_size=2, checkpoint=path)
 
 
-def test_a_version_3_checkpoint_resumes_with_its_own_settings_only(root, tmp_path):
-    """Never write the fixture again."""
-    path = Path(shutil.copy(root / "tests/fixtures/checkpoint-v3.jsonl", tmp_path))
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_checkpoint_resumes_with_its_own_settings_only(root, tmp_path, version):
+    """Never write the fixtures again."""
+    path = Path(shutil.copy(root / f"tests/fixtures/checkpoint-v{version}.jsonl", tmp_path))
     stored = json.loads(path.read_text().splitlines()[1])["rows"]
     with pytest.raises(ValueError, match="other estimators"):
         study(path, 2)

@@ -160,7 +160,7 @@ class CountsThreads(jlm.SCS):
 
 @pytest.mark.parametrize(("n_jobs", "n_threads"), [(2, 1), (1, 3)])
 def test_the_multiprocessing_backend_limits_the_threads_of_its_workers_only(request, n_jobs, n_threads):
-    study = {"SCS": CountsThreads(2)}, LINES, 30, 10
+    study = {"SCS": CountsThreads(2)}, lambda snr_db, rng: LINES.sample(snr_db, rng), 30, 10
     alone = jlm.compare(*study, random_state=0).rows
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(3)
