@@ -29,7 +29,8 @@ def _check_flags(kind: type[Any], arguments: Namespace) -> None:
     for other, (flag, _) in _KINDS.items():
         for name in sorted(_taken(other).difference(_taken(kind)).intersection(_given(arguments))):
             relation = f"with {_KINDS[kind][0]}" if _KINDS[kind][0] else f"without {flag}"
-            raise ValueError(f"--{name.replace('_', '-')} has no effect {relation}. Drop it.")
+            remedy = "Drop it" + ", and delete the rows that have missing values" * (name == "missing")
+            raise ValueError(f"--{name.replace('_', '-')} has no effect {relation}. {remedy}.")
 
 
 def check_data_flags(est: Any, arguments: Namespace) -> None:

@@ -243,6 +243,7 @@ def test_a_code_is_compared_at_the_precision_of_its_column(path):
     write_parquet(path, table)
     found = read_columns(path, list(table), allow_missing=True, missing_codes=["-99.9", "255", "-1"])
     assert np.isnan(found.values).tolist() == [[True, True, False], [False, False, True]]
+    assert read_columns(path, ["n"], keys=["x"], allow_missing=True, missing_codes=["-99.9"]).keys[0][0] is None
 
 
 @pytest.mark.parametrize(
@@ -260,6 +261,8 @@ def test_an_array_of_text_is_read_only_for_a_code_and_beyond_doubt(path, cells, 
     [
         ("*** ***\n1 2\n3 4", ["1", "2"], "***", [[None, None], [1, 2], [3, 4]]),
         ("x;y\n-99.9;1,5\n-99,90;2", ["x", "y"], "-99.9", [[None, 1.5], [None, 2]]),
+        ("x;y\n-99,9;1,5\n-99,90;2", ["x", "y"], "-99,9", [[None, 1.5], [None, 2]]),
+        ('x,y\n"-9,999",1.5\n-9.999,2', ["x", "y"], "-9,999", [[None, 1.5], [-9.999, 2]]),
         ("T,m\n1,T\n2,3", ["T", "m"], "T", [[1, None], [2, 3]]),
         ("x,y\n1,#DIV/0!\n2,3", ["x", "y"], "#DIV/0!", [[1, None], [2, 3]]),
     ],
@@ -481,6 +484,7 @@ def test_the_fields_of_an_npy_file_may_have_any_name(path):
         ("", "", "never calculated"),
         ('office:value-type="float" office:value="0" calcext:value-type="error"', "<text:p>Err:502</text:p>", "#ERROR"),
         (ZERO, "<text:p>#DIV/0!</text:p>", "#DIV/0!"),
+        (ZERO.replace('"0"', '"0E0"'), "<text:p>#DIV/0!</text:p>", "#DIV/0!"),
         (ZERO, "<text:p>Err:502</text:p>", "#ERROR"),
         (ZERO, "<text:p>#¡VALOR!</text:p>", "#ERROR"),
         (ZERO, f"{COMMENT}\n <text:p>#<text:span>REF!</text:span></text:p>\n", "#REF!"),

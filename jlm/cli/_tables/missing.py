@@ -1,6 +1,7 @@
 """What the user has said of missing values: whether they may occur, and which codes stand for them."""
 
 import math
+import re
 import shlex
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from .columns import Key, quote
 
 _LONGEST_CODE = 20  # that a refusal suggests
+_DECIMAL_COMMA = re.compile(r"(?<=\d),(?!\d{3}$)")  # In -9,999 it may set off the thousands.
 
 
 class Missing:
@@ -21,7 +23,7 @@ class Missing:
         self._numbers: list[float] = []
         for code in self.codes:
             with suppress(ValueError):
-                self._numbers.append(float(code))
+                self._numbers.append(float(_DECIMAL_COMMA.sub(".", code)))
 
     def is_code(self, cell: str) -> bool:
         return cell.strip() in self.codes
@@ -32,8 +34,10 @@ class Missing:
             return np.isin(values, np.array(self._numbers, values.dtype if values.dtype.kind in "fc" else float))
 
     def blanked(self, key: Key) -> Key:
-        """With None for the codes."""
-        codes = self.codes.union(number for number in self._numbers if not math.isnan(number))
+        """With None for the codes, which a column of single precision has rounded."""
+        with np.errstate(over="ignore"):
+            numbers = *self._numbers, *np.array(self._numbers, np.float32).tolist()
+        codes = self.codes.union(number for number in numbers if not math.isnan(number))
         return np.array([None if entry in codes else entry for entry in key], object) if codes else key
 
 

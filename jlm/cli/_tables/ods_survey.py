@@ -97,7 +97,7 @@ class _Survey:
 
 
 def _is_zero(value: str | None) -> bool:
-    return value is not None and not value.strip("+-0.")
+    return value is not None and not value.upper().partition("E")[0].strip("+-0.")
 
 
 def _next(previous: range, repeats: str | None) -> range:
