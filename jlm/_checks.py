@@ -139,7 +139,8 @@ def as_numbers(name: str, value: Any, dtype: type | None = None) -> Numbers:
         array = np.asarray(value)
         if array.dtype == object and _has_method(value, "isna"):
             array = np.where(np.asarray(value.isna()), np.nan, array)
-        if array.dtype.kind not in ("cmM" if dtype is float else "mM"):
+        has_times = array.dtype == object and not {np.datetime64, np.timedelta64}.isdisjoint(map(type, array.flat))
+        if not has_times and array.dtype.kind not in ("cmM" if dtype is float else "mM"):
             return array.astype(dtype or (complex if array.dtype.kind == "c" else float), copy=False)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a rectangular array of numbers: {error}") from None

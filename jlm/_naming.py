@@ -10,15 +10,22 @@ from jlm._text import printable
 _NAMES: ContextVar[dict[str, list[str]]] = ContextVar("column_names")
 
 
-def _names_of(table: Any) -> list[str]:
-    names = list(getattr(table, "columns", [getattr(table, "name", None) or None]))
+def header(table: Any) -> list[Any] | None:
+    """The labels of a data frame's columns. Arrow's tables have the data themselves as `columns`."""
+    labels = getattr(table, "column_names" if hasattr(type(table), "column_names") else "columns", None)
+    return None if labels is None else list(labels)
+
+
+def names_of(table: Any) -> list[str]:
+    """Of a frame's columns or of a series, if all are text. A polars Series without a name has the name ""."""
+    names = header(table) or [getattr(table, "name", None) or None]
     return names if all(isinstance(name, str) for name in names) else []
 
 
 @contextmanager
 def naming(X: Any, Y: Any) -> Iterator[None]:
     """While it holds, this thread's messages use the names of these tables' columns."""
-    token = _NAMES.set({"X": _names_of(X), "Y": _names_of(Y)})
+    token = _NAMES.set({"X": names_of(X), "Y": names_of(Y)})
     try:
         yield
     finally:

@@ -9,6 +9,7 @@ from scipy.linalg import orth
 from jlm._checks import Floats, as_columns, check_error_cov, check_labels
 from jlm._complex import Numbers
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
+from jlm._naming import header
 from jlm.initializers import RANK_TOLERANCE
 from jlm.models import Constraints, JumpLinearModel, check_model
 
@@ -139,7 +140,7 @@ def clairvoyant(
     n_regimes, n_outputs, n_inputs = check_model(model, may_be_complex=True).coef.shape
     size = n_outputs * n_inputs
     check_limit("Coefficients in a regime", size, MAX_INFORMATION_PARAMETERS, "Bound fewer outputs at a time.")
-    names = getattr(inputs, "columns", None)
+    names = header(inputs)
     inputs = model._check_width(
         "inputs", as_columns("inputs", inputs, no_columns=not n_inputs, dtype=model._dtype), n_inputs
     )

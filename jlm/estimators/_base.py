@@ -26,10 +26,10 @@ from jlm._checks import (
     check_weights,
 )
 from jlm._complex import Numbers
-from jlm._naming import naming
+from jlm._naming import header, names_of, naming
 from jlm._tensors import usable_device
 from jlm._warnings import warn
-from jlm.estimators._frames import check_names, output_names
+from jlm.estimators._frames import check_column_order, check_names
 from jlm.estimators._results import Fit
 from jlm.models import JumpLinearModel
 from jlm.uncertainty import Intervals, StandardErrors
@@ -95,12 +95,13 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
         x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X), self._fitted_dtype)
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
+        check_column_order(names_of(X), names_of(Y), given.get("error_cov"), getattr(self, "coef_pattern", None))
         with torch.inference_mode(), naming(X, Y):
             (fit,) = self._solve(
                 x[None],
                 y[None],
                 [as_generator(getattr(self, "random_state", 0))],
-                names=getattr(X, "columns", None),
+                names=header(X),
                 **given,
             )
             attributes = fit.attributes()
@@ -115,7 +116,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
             check_names(self, X, reset=True)
         for name in [name for name in vars(self) if name.endswith("_") and name != "feature_names_in_"]:
             delattr(self, name)
-        self.output_names_ = output_names(Y)
+        self.output_names_ = names_of(Y) or None
         self.fitted_with_ = [name for name, value in given.items() if value is not None]
         self.n_features_in_ = attributes["coef_"].shape[2]
         self._vector_output = len(Y.shape if hasattr(Y, "shape") else np.asarray(Y).shape) == 1
@@ -138,6 +139,7 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if y is not None:
             self.model_._check_width("Y", y, self.model_.n_outputs)
         check_indexes(X=X, error_cov=error_cov, groups=groups)
+        check_column_order(names_of(X), self.output_names_ or [], error_cov)
         if error_cov is None and y is not None and "error_cov" in self.fitted_with_:
             raise ValueError(
                 "The fit was given error_cov, so its noise is only the scatter beyond the error bars. Pass error_cov "
@@ -147,8 +149,8 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return x, y, {"lengths": lengths, "error_cov": error_cov, "groups": groups, "device": device}
 
     def _check_output_names(self, Y: Any) -> None:
-        names, fitted = list(getattr(Y, "columns", ())), self.output_names_ or []
-        if len(names) != len(fitted) or names == fitted or not all(isinstance(name, str) for name in names):
+        names, fitted = names_of(Y), self.output_names_ or []
+        if len(names) != len(fitted) or names == fitted:
             return
         if any(name in fitted and name != own for name, own in zip(names, fitted, strict=True)):
             raise ValueError(f"Y has the columns {names}. Put them in the order of the fit, {fitted}.")

@@ -54,7 +54,7 @@ class KSubspaces(Labeller):
         self.random_state = random_state
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        family, data = self._prepare(X, Y, self.n_regimes)
+        family, data = self._prepare(X, Y, self.n_regimes, given.get("names"))
         settings = family.n_regimes, number_of_draws("n_init", self.n_init), check_count("max_iter", self.max_iter)
         labels, settled, n_iter = zip(
             *(k_subspaces(own, *settings, rng) for own, rng in _each(data, rngs)), strict=True
@@ -95,7 +95,7 @@ class SparseSubspaces(Labeller):
         check_limit("The number of rows for SparseSubspaces", X.shape[1], MAX_SPARSE_ROWS, "Use SCS, or fewer rows.")
         if not check_nonnegative("fidelity", self.fidelity) > 1:
             raise ValueError(f"fidelity must be above 1, or some rows get no neighbours; got {self.fidelity!r}.")
-        (family, data), labels = self._prepare(X, Y, self.n_regimes), []
+        (family, data), labels = self._prepare(X, Y, self.n_regimes, given.get("names")), []
         for own, rng in _each(data, rngs):
             rows = to_numpy(own.samples.z[0, :-1] * own.equalizer[0, :, None]).T
             labels.append(
@@ -135,7 +135,7 @@ class SequentialRansac(Labeller):
         self.random_state = random_state
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        (family, data), found = self._prepare(X, Y, self.n_regimes), []
+        (family, data), found = self._prepare(X, Y, self.n_regimes, given.get("names")), []
         n_regimes, n_hypotheses = family.n_regimes, number_of_draws("n_hypotheses", self.n_hypotheses)
         for own, rng in _each(data, rngs):
             variances = (own.noise_shape * own.scale.square())[0]  # in the user's units, at the level 1
@@ -174,7 +174,7 @@ class FromClusters(Labeller):
                 found = np.asarray(seeded_copy(self.clusterer, int(rng.integers(2**31))).fit_predict(np.hstack([x, y])))
             if not len(clusters := np.unique(found[found >= 0])):
                 raise ValueError("The clusterer took every row for noise. Loosen its settings.")
-            family, data = self._prepare(x[None], y[None], len(clusters))
+            family, data = self._prepare(x[None], y[None], len(clusters), given.get("names"))
             labels = check_labels(np.where(found < 0, -1, clusters.searchsorted(found)), len(x), unknown=True)
             fits += self._result(family, data, to_tensor(labels[None]))
         return fits

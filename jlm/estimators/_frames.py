@@ -5,12 +5,14 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from jlm._naming import header, names_of
+
 
 class _Header:
     """A frame's names and shape, under the interchange protocol."""
 
     def __init__(self, frame: Any) -> None:
-        self.shape, self._names = frame.shape, list(frame.columns)
+        self.shape, self._names = frame.shape, header(frame) or []
 
     def __dataframe__(self) -> Self:
         return self
@@ -28,7 +30,9 @@ def check_names(estimator: BaseEstimator, X: Any, reset: bool = False) -> None:
     validate_data(estimator, X, skip_check_array=True, reset=reset)
 
 
-def output_names(Y: Any) -> list[str] | None:
-    """A polars Series without a name has the name ""."""
-    names = list(getattr(Y, "columns", [getattr(Y, "name", None) or None]))
-    return names if all(isinstance(name, str) for name in names) else None
+def check_column_order(inputs: list[str], outputs: list[str], error_cov: Any, coef_pattern: Any = None) -> None:
+    """These are read by position, so a frame must not have the data's names in other places."""
+    for name, table, expected in ("error_cov", error_cov, inputs + outputs), ("coef_pattern", coef_pattern, inputs):
+        names = names_of(table) if header(table) else []
+        if inputs and any(own in expected and own != due for own, due in zip(names, expected, strict=False)):
+            raise ValueError(f"{name} has the columns {names}. Put them in the order of the data, {expected}.")

@@ -52,10 +52,10 @@ class Labeller(JumpEstimator):
         """Fit to measured inputs X (N, Nd) and outputs Y (N, Ny) or (N,)."""
         return self._fit(X, Y)
 
-    def _prepare(self, X: Floats, Y: Floats, n_regimes: Any) -> tuple[ModelFamily, StandardizedData]:
+    def _prepare(self, X: Floats, Y: Floats, n_regimes: Any, names: Any) -> tuple[ModelFamily, StandardizedData]:
         n_regimes, intercept = check_n_regimes(n_regimes), check_flag("fit_intercept", self.fit_intercept)
         ratio, device = (
-            NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2]).for_inputs(X),
+            NoiseRatio.from_option(self.noise_ratio, X.shape[2], Y.shape[2], names=names).for_inputs(X),
             check_device(getattr(self, "device", None)),
         )
         dims, constraints = Dimensions(n_regimes, X.shape[2], Y.shape[2]), None
@@ -156,7 +156,7 @@ class SCS(Labeller):
             affinity = "abs" if X.shape[1] <= AUTO_DENSE_ROWS else "squared"
         if affinity == "abs":
             check_dense(X.shape[1])
-        family, data = self._prepare(X, Y, self.n_regimes)
+        family, data = self._prepare(X, Y, self.n_regimes, given.get("names"))
         found = spectral_clustering(data, family.n_regimes, rngs, dense=affinity == "abs")
         if not found.full_rank.all():
             raise ValueError(
@@ -193,7 +193,7 @@ class Clairvoyant(Labeller):
         if labels is None:
             raise ValueError("Clairvoyant needs the true labels: call fit(X, Y, labels).")
         labels = check_labels(labels, X.shape[1], unknown=True)
-        family, data = self._prepare(X, Y, int(labels.max(initial=0)) + 1)
+        family, data = self._prepare(X, Y, int(labels.max(initial=0)) + 1, given.get("names"))
         return self._result(family, data, to_tensor(labels, data.scale.device).repeat(len(X), 1))
 
 
@@ -220,7 +220,7 @@ class Algebraic(Labeller):
         self.refit = refit
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        family, data = self._prepare(X, Y, self.n_regimes)
+        family, data = self._prepare(X, Y, self.n_regimes, given.get("names"))
         ratio = check_nonnegative("For Algebraic, noise_ratio", self.noise_ratio)
         found = algebraic(X, Y, family.n_regimes, fit_intercept=data.intercept, noise_ratio=ratio)
         coef, intercept, labels = map(to_tensor, found)
@@ -268,7 +268,7 @@ class LocalKMeans(Labeller):
         self.random_state = random_state
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        family, data = self._prepare(X, Y, self.n_regimes)
+        family, data = self._prepare(X, Y, self.n_regimes, given.get("names"))
         found, confidence = local_kmeans(
             X,
             Y,

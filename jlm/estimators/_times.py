@@ -43,24 +43,47 @@ def check_times(times: Any, n_rows: int, *tables: Any) -> Any:
     return times
 
 
+def _read_like(texts: Any, time: Any) -> np.ndarray:
+    """As times of that one's kind. A saved fit has periods, zoned times and Python's dates as text."""
+    if hasattr(time, "freqstr") and not hasattr(time, "fromisoformat"):  # one of pandas' periods
+        return np.array([type(time)(str(text), time.freq) for text in texts], object)
+    if isinstance(time, str | np.datetime64):
+        return np.array(list(texts), dtype="datetime64")
+    return np.array([type(time).fromisoformat(text) for text in texts], object)
+
+
+def _comparable(fitted: Any, times: Any) -> tuple[Any, Any] | None:
+    """The record's times and these, in a form that has an order. None for names that the record lacks."""
+    if _are_ordered_kind(fitted):
+        return fitted, times
+    rows = {str(name): row for row, name in enumerate(fitted)}
+    if len(rows) == len(fitted) and all(str(time) in rows for time in times):
+        return np.arange(len(rows)), [rows[str(time)] for time in times]
+    try:
+        record = _read_like(fitted, next(iter(times)))
+        return record, np.array(list(times), object if record.dtype == object else "datetime64")
+    except (AttributeError, TypeError, ValueError):
+        return None
+
+
 def segments_of(times: Any, fitted: Any, epochs: Ints, n_fitted: int, n_rows: int, *tables: Any) -> Ints:
     """(n_rows,) the segment of each row: by its time, or by its position if the rows are as many as the record's.
 
     Any other rows are taken to follow the record.
     """
     own = _index(*tables) if times is None else times
-    if own is not None and fitted is not None and _are_ordered_kind(fitted):
-        if len(own) != n_rows:
-            raise ValueError(f"times has {len(own)} entries for {n_rows} rows. Give one for each row.")
+    if own is not None and len(own) != n_rows:
+        raise ValueError(f"times has {len(own)} entries for {n_rows} rows. Give one for each row.")
+    if own is not None and fitted is not None and (both := _comparable(fitted, own)):
         try:
-            return np.asarray(fitted[epochs].searchsorted(own, side="right"))
+            return np.asarray(both[0][epochs].searchsorted(both[1], side="right"))
         except TypeError:
             raise ValueError(
                 "These rows' times cannot be compared with the fit's. Pass times of the same kind."
             ) from None
     if times is not None:
         if fitted is not None:
-            raise ValueError("The fit's times are names, which have no order. Leave out times.")
+            raise ValueError("The fit's times are names, which have no order, and these are others. Leave out times.")
         return epochs.searchsorted(times, side="right")
     return epochs.searchsorted(np.arange(n_rows) + n_fitted * (n_rows != n_fitted), side="right")
 

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from jlm._checks import Floats, Ints, check_data, check_error_cov, check_flag, check_labels
 from jlm._complex import Numbers, from_real_form, real_covariance, real_form, total_variances
 from jlm._limits import MAX_INFORMATION_PARAMETERS, check_limit
+from jlm._naming import header
 from jlm._tensors import check_device, diagonal, eye, to_numpy, to_tensor
 from jlm.data import NoiseRatio, StandardizedData, standardize
 from jlm.initializers import fit_subspaces, label_scatter
@@ -142,7 +143,7 @@ def joint_ml(
     error_cov : known errors of [x; y], as (N, P) variances or (N, P, P) covariances. `noise` is added if it is given.
     shared_coef, coef_pattern : constraints, as in `JumpRegression`.
     """
-    names, (X, Y), device = getattr(X, "columns", None), check_data(X, Y, dtype=None), check_device(device)
+    names, (X, Y), device = header(X), check_data(X, Y, dtype=None), check_device(device)
     labels, intercept = check_labels(labels, len(X)), check_flag("fit_intercept", fit_intercept)
     if noise is not None and not isinstance(noise, Noise):
         raise TypeError(f"noise must be a jlm.Noise or None, got {noise!r}.")

@@ -22,7 +22,7 @@ from jlm._checks import (
     check_n_regimes,
     check_option,
 )
-from jlm._naming import naming
+from jlm._naming import header, naming
 from jlm._text import Table
 from jlm._warnings import warn
 from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table
@@ -139,7 +139,7 @@ class RegimeSelector(JumpEstimator):
         orders = sorted({check_n_regimes(k) for k in self.candidates}) if isinstance(self.candidates, Iterable) else []
         if not orders:
             raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
-        names = getattr(as_passed and as_passed[0], "columns", None)
+        names = header(as_passed and as_passed[0])
         fits = self._template._solve_orders(X, Y, range(orders[0], orders[-1] + 1), rngs, **given, names=names)
         blanks = {
             k: clone(self._template).set_params(n_regimes=k, max_regimes=JumpRegression().max_regimes) for k in orders

@@ -9,6 +9,7 @@ from inspect import getmembers, isclass, isfunction, signature
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
@@ -208,6 +209,64 @@ def test_a_series_gives_its_name_if_it_has_one(library):
     assert not hasattr(est.fit(library.Series(X[:, 0]), Y), "feature_names_in_")
 
 
+def test_another_series_as_the_output_warns():
+    y = frame(pd, Y, "cd")
+    with pytest.warns(jlm.FitWarning, match=r"\['d'\], and is taken as the fit's \['c'\]"):
+        jlm.SCS(1).fit(X, y["c"]).log_likelihood(X, y["d"])
+
+
+def test_an_arrow_table_has_names_too():
+    x, y = (pa.table(frame(pd, rows, names)) for rows, names in ((X, "ab"), (Y, "cd")))
+    est = jlm.SCS(noise_ratio={"b": 2, "a": 0}).fit(x, y)
+    assert_allclose(est.coef_, jlm.SCS(noise_ratio=[0, 2]).fit(X, Y).coef_)
+    with pytest.raises(ValueError, match="order of the fit"):
+        est.log_likelihood(x, y.select(["d", "c"]))
+
+
+@pytest.mark.parametrize("est", [est for est in ESTIMATORS if est.get_params().get("noise_ratio")], ids=name_of)
+def test_a_noise_ratio_may_go_by_the_columns_names(est):
+    if isinstance(est, jlm.Algebraic):
+        pytest.skip("It takes one ratio for all inputs.")
+    named, listed = (clone(est).set_params(noise_ratio=ratio) for ratio in ({"b": 2, "a": 1}, [1, 2]))
+    assert_allclose(fit(named, frame(pd, X, "ab")).coef_, fit(listed).coef_, rtol=1e-6)
+
+
+def test_error_bars_and_patterns_with_swapped_names_are_refused():
+    x, y, bars = frame(pd, X, "ab"), frame(pd, Y, "cd"), frame(pd, np.full((60, 4), 1e-4), "abcd")
+    est = jlm.JumpRegression(1, **QUICK).fit(x, y, error_cov=bars)
+    for method in est.fit, est.log_likelihood, est.standard_errors:
+        with pytest.raises(ValueError, match=r"error_cov has the columns \['a', 'b', 'd', 'c'\]"):
+            method(x, y, error_cov=bars[list("abdc")])
+    with pytest.raises(ValueError, match=r"coef_pattern has the columns \['b', 'a'\]"):
+        jlm.JumpRegression(coef_pattern=pd.DataFrame({"b": [0], "a": [-1]})).fit(x, y)
+
+
+INDEXES = {
+    "zoned": pd.date_range("2024-03-30", periods=80, freq="h", tz="Europe/Paris"),
+    "quarters": pd.period_range("2001Q1", periods=80, freq="Q"),
+    "weeks": pd.period_range("2024-01-01", periods=80, freq="W"),
+    "dates": (dates := pd.Index(pd.date_range("2024-01-01", periods=80).date)),
+    "text": dates.astype(str),
+}
+
+
+@pytest.mark.parametrize("kind", INDEXES)
+def test_a_saved_change_point_fit_places_rows_by_their_times(kind, tmp_path):
+    index = INDEXES[kind]
+    est = jlm.ChangePointRegression(1).fit(pd.DataFrame(X, index.delete([3, 50])[:60]), Y)
+    jlm.save(est, tmp_path / "model.json")
+    for own in est, jlm.load(tmp_path / "model.json"):
+        for rows in [30, 31, 0], [3, 50, 79]:  # of the record, and new ones
+            found = own.predict_regimes(pd.DataFrame(X[:3], index[rows]))
+            assert_array_equal(found, est.labels_[np.where(np.less(rows, 31), 0, -1)])
+
+
+def test_rows_with_names_keep_their_segments():
+    x = pd.DataFrame(X, [f"sample {n}" for n in range(60)])
+    est = jlm.ChangePointRegression(1).fit(x, Y)
+    assert_array_equal(est.predict_regimes(x[40:20:-1]), est.labels_[40:20:-1])
+
+
 def test_the_other_arguments_of_a_fit_may_be_polars_too():
     def found(library):
         groups = library.DataFrame({"pair": [f"g{n // 2}" for n in range(60)]})
@@ -258,6 +317,7 @@ BAD = {
         lambda rows, names: pl.DataFrame({"n": LABELS, "t": LABELS.astype("m8[ms]")}),
         "convert column 't'",
     ),
+    "dates in a list": (lambda rows, names: list(zip(rows[:, 0], DAYS, strict=True)), "Date and time data"),
     "nested": (lambda rows, names: pl.DataFrame({"both": rows}), "'both' of . holds Array.* a column of its own"),
     "lazy": (lambda rows, names: frame(pl, rows, names).lazy(), r"lazy frame.*\.collect\(\)"),
     "sparse": (lambda rows, names: csr_array(rows), r"is sparse.*\.toarray\(\)"),
