@@ -16,7 +16,7 @@ from sklearn.linear_model import GammaRegressor
 
 import jlm
 
-FIRST_SEED = 8_000
+FIRST_SEED = 9_000
 N_TRIALS = 25
 
 

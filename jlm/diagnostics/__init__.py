@@ -8,6 +8,7 @@ from jlm.diagnostics._assumptions import (
 )
 from jlm.diagnostics._checks import MORE_REGIMES, Check, Remedy
 from jlm.diagnostics._diagnosis import diagnosis, drawn_residuals
+from jlm.diagnostics._gains import gain_of_trend
 from jlm.diagnostics._lagged_rows import shared_noise
 from jlm.diagnostics._regions import separate_regions
 from jlm.diagnostics._residuals import Residuals, stretches
@@ -27,6 +28,7 @@ __all__ = [
     "diagnosis",
     "drawn_residuals",
     "far_from_regimes",
+    "gain_of_trend",
     "implausible_noise_ratio",
     "look_like_inverse_variances",
     "optima_table",

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jlm._checks import Floats
 from jlm._tensors import TINY
 from jlm.diagnostics._residual_tests import noise_by_input, trend
 from jlm.diagnostics._residuals import Residuals
@@ -39,13 +40,17 @@ def of_earlier_rows(residuals: Residuals) -> Gain:
     return Gain(-np.log1p(-np.square(correlations).clip(max=1 - 1e-9)).sum() / 2, size)
 
 
+def gain_of_trend(ranks: Floats, residuals: Floats) -> Gain:
+    """For each output, a log variance that is linear in one column's centred ranks. Its choice is a parameter too."""
+    squares = np.square(residuals)
+    left = np.exp(np.outer(_LOG_RATIOS, ranks)) @ squares
+    return Gain(np.log((squares.sum(0) + TINY) / (left.min(0) + TINY)).sum() / 2, squares.shape[1] + 1)
+
+
 def of_noise_by_input(residuals: Residuals) -> Gain:
-    """For each output, a log variance that is linear in the ranks of one input. Choosing that is a parameter too."""
     if (found := noise_by_input(residuals)) is None or (seen := trend(residuals, "inputs")) is None:
         return Gain(0.0, 0)
-    squares = np.square(seen.sizes)
-    left = np.exp(np.outer(_LOG_RATIOS, seen.ranks[:, found.input])) @ squares
-    return Gain(np.log(squares.sum(0) / left.min(0)).sum() / 2, squares.shape[1] + 1)
+    return gain_of_trend(seen.ranks[:, found.input], seen.sizes)
 
 
 def of_levels(residuals: Residuals) -> Gain:

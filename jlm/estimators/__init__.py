@@ -6,6 +6,7 @@ from jlm.estimators._change_points import ChangePointRegression
 from jlm.estimators._dynamic import DynamicJumpRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._families import FromClusters, KSubspaces, SequentialRansac, SparseSubspaces
+from jlm.estimators._frames import check_column_order
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
 from jlm.estimators._piece_summary import border_terms
@@ -13,6 +14,7 @@ from jlm.estimators._piecewise import PiecewiseRegression
 from jlm.estimators._posteriors import posteriors
 from jlm.estimators._regression import JumpRegression
 from jlm.estimators._results import SingleFit, lead_of_more_regimes
+from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._segment_summary import time_of
 from jlm.estimators._summary import column_names
 from jlm.estimators._wrapped import final_step
@@ -37,6 +39,7 @@ __all__ = [
     "SparseSubspaces",
     "StandardErrors",
     "border_terms",
+    "check_column_order",
     "column_names",
     "evidence_table",
     "final_step",
@@ -46,4 +49,5 @@ __all__ = [
     "seeded_copy",
     "stopping_rule",
     "time_of",
+    "warn_of_doubts",
 ]

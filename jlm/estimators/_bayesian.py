@@ -28,7 +28,8 @@ from jlm.models import JumpLinearModel, Noise
 from jlm.posterior import Prior, check_covered, mean_over_draws, with_draws
 from jlm.uncertainty import Intervals
 
-_NOT_COVERED = ("noise_power=", "tails=", "outliers=True", 'full"', '"per_channel"', 'noise_ratio="auto"')  # in advice
+# As advice names them.
+_NOT_COVERED = ("noise_power=", "error_cov", "tails=", "outliers=True", 'full"', '"per_channel"', 'noise_ratio="auto"')
 _FEWEST_DRAWS = 100
 _NEGLIGIBLE = 1e-6  # a posterior probability of K that predictions leave out
 

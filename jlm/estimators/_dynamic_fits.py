@@ -197,7 +197,7 @@ class SignalFit:
 
     def doubts(self) -> Iterator[str]:
         fit = self.solution
-        yield from doubts(fit, np.argsort(self._order))
+        yield from doubts(fit, np.argsort(self._order), [own for own in self.others if own.n_regimes < fit.n_regimes])
         if self.selection is not None and fit.n_regimes == self.selection["n_regimes"][-1]:
             yield f"The best K is the largest tried, {fit.n_regimes}, so there may be more. Raise max_regimes."
         if self.selection is None and self.others and self.others[-1].score(fit.memory) >= fit.score(fit.memory):

@@ -1,6 +1,6 @@
 """What the user of a JumpRegression is warned of. docs/diagnosis.md lists it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -30,13 +30,14 @@ from jlm.search import Candidates, has_twins, may_have_twins
 from jlm.uncertainty import blur_warning, border_blur, undetermined_slopes
 
 
-def warn_of_doubts(est: Any, result: FitResult) -> None:
+def warn_of_doubts(est: Any, result: FitResult, of_order: Iterable[str] = ()) -> None:
+    """`of_order` are the doubts of a selector that chose this fit, which a misfit can bring about."""
     warn(unfinished(est, result), ConvergenceWarning)
     warn(idle_options(est, result))
-    warn_of_first(causes(est, result, of_optimum=True))
+    warn_of_first(causes(est, result, of_optimum=True, of_order=of_order))
 
 
-def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
+def causes(est: Any, result: FitResult, of_optimum: bool, of_order: Iterable[str] = ()) -> Iterator[str]:
     """Each before those that it can bring about: a wrong assumption gives a misfit, and a misfit gives odd regimes.
 
     A posterior shares the doubts of the model, but not those `of_optimum`.
@@ -58,6 +59,7 @@ def causes(est: Any, result: FitResult, of_optimum: bool) -> Iterator[str]:
     elif far := far_from_regimes(parameters, data):
         yield f"{far}. Use outliers=True."
     yield from found.values()
+    yield from of_order
     if of_optimum:
         yield from _too_few_orders(result)
     if not is_sound:

@@ -22,10 +22,10 @@ from jlm._checks import (
     check_n_regimes,
     check_option,
 )
-from jlm._naming import header, naming
+from jlm._naming import header, names_of, naming
 from jlm._text import Table
 from jlm._warnings import warn
-from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table
+from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, check_column_order, evidence_table, warn_of_doubts
 from jlm.selection._criteria import CRITERIA, Case, custom, each
 
 Criterion = str | Callable[[JumpRegression, Any, Any], float]
@@ -114,13 +114,14 @@ class RegimeSelector(JumpEstimator):
     def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
         x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
+        check_column_order(names_of(X), names_of(Y), given["error_cov"], self._template.coef_pattern)
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
         with torch.inference_mode(), naming(X, Y):
             ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))
-            if not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators):
-                caveat = f"The best K is the largest candidate, {selection.n_regimes}. There may be more: try larger K."
             warn([caveat] if caveat else [])
-            selection.best_estimator._review(fit.result)
+            is_last = not caveat and len(selection.estimators) > 1 and selection.n_regimes == max(selection.estimators)
+            more = f"The best K is the largest candidate, {selection.n_regimes}. There may be more: try larger K."
+            warn_of_doubts(selection.best_estimator, fit.result, [more] * is_last)
             return selection, fit.attributes() | {"selection_": selection.table}
 
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:

@@ -1,11 +1,14 @@
 """What makes the fit of a lagged system doubtful."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
+from scipy.stats import rankdata
 
-from jlm._checks import Ints
+from jlm._checks import Floats, Ints
+from jlm.diagnostics import gain_of_trend
+from jlm.search import CLOSE
 from jlm.signals._projection import Projection
 from jlm.signals._rivals import ROWS_PER_TERM, Rivals
 from jlm.signals._search import Solution
@@ -13,6 +16,7 @@ from jlm.signals._search import Solution
 _LEVEL = 1e-4  # of each test
 _TESTED_LAGS, _LEAST_CORRELATION = 10, 0.05
 _UNEQUAL = 2.0  # a ratio of variances
+_TESTED_ROWS = 8_192
 _EXACT = 1e-14  # a variance in standard units, below which the residuals are rounding
 _RARE = 0.1  # a share of the rows
 _DOMINANT = 0.25  # a share of the cost, past which a few rows decide every comparison of options
@@ -64,15 +68,54 @@ def _unequal_noise(fit: Projection) -> Iterator[str]:
             )
 
 
-def _misfits(solution: Solution, rivals: Rivals, numbers: Ints) -> Iterator[str]:
-    """The likeliest cause first."""
+def _under_drawn_labels(solution: Solution) -> Projection:
     fit = solution.projection
-    if solution.last is not None:
-        fit = Projection(fit.record, fit.coef, solution.drawn_labels)
+    return fit if solution.last is None else Projection(fit.record, fit.coef, solution.drawn_labels)
+
+
+def _noise_trend(fit: Projection) -> tuple[Floats, Floats] | None:
+    """The ranks of the true term, or of the output's size, along which Glejser's test finds the noise to change.
+
+    The innovations of the same rows come with them.
+    """
+    rows = fit.record.rows[:: 1 + len(fit.record.rows) // _TESTED_ROWS]
+    terms = fit.record.terms_of(fit.signals)[:, rows]
+    fitted = np.einsum("nij,jn->in", fit.coef[fit.labels[rows]], terms)
+    ranks = (rankdata(np.vstack([terms, np.abs(fitted)]), axis=1) - (len(rows) + 1) / 2) / len(rows)
+    sizes = np.linalg.norm(fit.innovations[rows], axis=1)
+    statistics = np.square(ranks @ sizes) / (np.square(ranks).sum(1) * sizes.var() + 1e-300)
+    is_plain = chdtrc(1, statistics.max()) * len(statistics) < _LEVEL
+    return (ranks[statistics.argmax()], fit.innovations[rows]) if is_plain else None
+
+
+def _has_changing_noise(solution: Solution, fit: Projection, fewer: Sequence[Solution]) -> bool:
+    """Grossly so in the fit's own residuals, or enough in those of fewer regimes that these would score better."""
+    if found := _noise_trend(fit):
+        ranks, squares = found[0], np.square(found[1])
+        low, high = sorted(squares[side >= min(1 / 6, side.max())].mean() for side in (-ranks, ranks))
+        if high > _UNEQUAL * low:
+            return True
+    memory, n_rows = solution.memory, len(fit.record.rows)
+    return any(
+        other.score(memory) + gain_of_trend(*found).score(n_rows) > solution.score(memory) + CLOSE
+        for other in fewer
+        if (found := _noise_trend(_under_drawn_labels(other)))
+    )
+
+
+def _misfits(solution: Solution, rivals: Rivals, numbers: Ints, fewer: Sequence[Solution]) -> Iterator[str]:
+    """The likeliest cause first."""
+    fit = _under_drawn_labels(solution)
     correlation = _autocorrelation(fit)
     yield from _far_rows(fit, _DOMINANT)
     if better := rivals.better(is_suspect=bool(correlation)):
         yield better
+    if _has_changing_noise(solution, fit, fewer):
+        yield (
+            "The noise changes with the level of the signals, so the errors are wrong, and regimes can imitate it. "
+            "Transform y, as by a logarithm, or fit the rows of jlm.lagged by JumpRegression, which has error_cov and "
+            "noise_power."
+        )
     yield from _brief_regimes(solution, numbers)
     yield from _far_rows(fit, 0.0)
     yield from _unequal_noise(fit)
@@ -83,11 +126,11 @@ def _misfits(solution: Solution, rivals: Rivals, numbers: Ints) -> Iterator[str]
         )
 
 
-def doubts(solution: Solution, numbers: Ints) -> Iterator[str]:
-    """`numbers` (K,) are those that the user knows the regimes by."""
+def doubts(solution: Solution, numbers: Ints, fewer: Sequence[Solution]) -> Iterator[str]:
+    """`numbers` (K,) are those that the user knows the regimes by, and `fewer` the search's fits of a smaller K."""
     fit, rivals = solution.projection, Rivals(solution)
     thin = fit.counts < ROWS_PER_TERM * fit.coef.shape[2]
-    misfit = next(_misfits(solution, rivals, numbers), None) if fit.variance > _EXACT else None
+    misfit = next(_misfits(solution, rivals, numbers, fewer), None) if fit.variance > _EXACT else None
     if cause := misfit or rivals.fewer_lags():
         yield cause
     for k in np.flatnonzero(thin)[:1]:

@@ -66,6 +66,13 @@ def test_noise_that_changes_along_an_input_and_not_with_the_signal(rng, column, 
     assert (est.n_regimes_, said) == (1, [])
 
 
+def test_a_selector_names_the_cause_and_not_the_many_regimes_that_it_gives(rng, recwarn):
+    X = rng.uniform(1, 10, (200, 1))
+    selector = jlm.RegimeSelector(jlm.JumpRegression(noise_ratio=0), (1, 2))
+    assert selector.fit(X, X[:, 0] * (1 + 0.1 * rng.normal(size=200))).n_regimes_ == 2
+    assert ['noise_power="auto"' in str(warning.message) for warning in recwarn] == [True]
+
+
 def test_the_check_of_noise_by_input_is_a_correlation_of_ranks_and_sizes(rng):
     x = rng.random(2000)
     y = x + (1 + 0.15 * x) * rng.normal(size=2000)

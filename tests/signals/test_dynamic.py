@@ -136,6 +136,12 @@ def with_spikes(y):
     return y + 20 * np.isin(np.arange(len(y)), [300, 800])[:, None]
 
 
+def with_errors_in_percent(seed):
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(1, 10, 500)
+    return u, lfilter([1], [1, -0.4], u) * (1 + 0.06 * rng.normal(size=500))
+
+
 SINE = jlm.DynamicScenario([[[1, 0.6, -0.3, 0.2]]], np.sin(0.3 * np.arange(1200)), np.zeros(1200), 3).sample(15, 0)
 SECOND_ORDER = plant(RESONANT[:1], (1, 2)).sample(15, 0)
 
@@ -151,6 +157,8 @@ SECOND_ORDER = plant(RESONANT[:1], (1, 2)).sample(15, 0)
         (Dynamic(1, 0, 1), STEADY.X, STEADY.Y + 5, "fit_intercept=True"),
         (Dynamic(1, 0, 1), STEADY.X, with_spikes(STEADY.Y), "Gross errors"),
         (Dynamic(2, 0, 1), STEADY.X, with_spikes(STEADY.Y), "Gross errors"),
+        (Dynamic(1, 0, 1, noise_ratio=0), *with_errors_in_percent(0), "changes with the level"),
+        (Dynamic(3, 0, 1, noise_ratio=0), *with_errors_in_percent(1), "changes with the level"),
         (Dynamic(1, 0, 1), DATA.X, DATA.Y, "regimes are too few"),
         (Dynamic(2, 0, 1), STEADY.X, STEADY.Y, "fewer than 2 regimes"),
         (Dynamic("auto", 0, 1, max_regimes=2), DATA.X, DATA.Y, "Raise max_regimes"),
