@@ -118,14 +118,15 @@ def further_state(value: Any, cloned: bool) -> dict[str, Any]:
         return {key: item for key, item in own.items() if key not in known}
     if isinstance(value, torch.nn.Module):
         return _of_layers(value)
-    if not _is_table(value):
-        return {}
-    kinds = np.ravel(np.array(getattr(value, "dtypes", [getattr(value, "dtype", None)]), object))
-    found = {
-        "categories": [[own.categories, getattr(own, "ordered", None)] for own in kinds if hasattr(own, "categories")]
-    }
-    found["columns"] = getattr(value, "columns", []) if _library(value) == "polars" else []
-    return {key: item for key, item in found.items() if item}
+    return _of_columns(value) if _is_table(value) else {}
+
+
+def _of_columns(table: Any) -> dict[str, Any]:
+    """Their categories, and their names in polars, which has no axes to show them."""
+    kinds = np.ravel(np.array(getattr(table, "dtypes", [getattr(table, "dtype", None)]), object))
+    categories = [[own.categories, getattr(own, "ordered", None)] for own in kinds if hasattr(own, "categories")]
+    names = getattr(table, "columns", []) if _library(table) == "polars" else []
+    return {key: found for key, found in (("categories", categories), ("columns", names)) if found}
 
 
 def _of_layers(network: torch.nn.Module) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from jlm._checks import as_columns, check_weights
+from jlm._warnings import warn
 from jlm.estimators import final_step
 
 _ROUTED = "sample_weight", "error_cov", "groups", "times"
@@ -46,7 +47,15 @@ class _Scorer:
         estimator, X = final_step(estimator, X)
         if not hasattr(estimator, "log_likelihood"):
             raise TypeError(f"A {type(estimator).__name__} has no log_likelihood. Score one of jlm's estimators.")
-        self._check_aliases(estimator)
+        if aliases := self._aliases(estimator):
+            request = ", ".join(f"{name}={alias!r}" for name, alias in aliases.items())
+            warn(
+                [
+                    f"The fit takes {' and '.join(aliases)} under another name, and the scorer does not. Score with "
+                    f"log_likelihood_scorer.set_score_request({request})."
+                ]
+            )
+            offered |= {"groups": None} if "groups" in aliases else {}  # Those are the splitter's.
         given = _as_in_the_fit(estimator, offered)
         try:
             signature(estimator.log_likelihood).bind_partial(**given)
@@ -58,16 +67,13 @@ class _Scorer:
         total = n_rows if weight is None else float(check_weights(weight, n_rows).sum())
         return estimator.log_likelihood(X, y, conditional=True, **given) / total
 
-    def _check_aliases(self, estimator: Any) -> None:
-        """Under its usual name the scorer would get nothing, or something else, such as the splitter's groups."""
+    def _aliases(self, estimator: Any) -> dict[str, str]:
+        """The other names under which metadata reach the fit and not the scorer."""
         if not (get_config()["enable_metadata_routing"] and hasattr(estimator, "get_metadata_routing")):
-            return
-        for name, alias in getattr(getattr(estimator.get_metadata_routing(), "fit", None), "requests", {}).items():
-            if name in _ROUTED and name not in self.requests and isinstance(alias, str) and alias != name:
-                raise ValueError(
-                    f"The fit takes {name} under the name {alias!r}, and the scorer does not. Score with "
-                    f"log_likelihood_scorer.set_score_request({name}={alias!r})."
-                )
+            return {}
+        requests = getattr(getattr(estimator.get_metadata_routing(), "fit", None), "requests", {})
+        unset = ((name, requests.get(name)) for name in _ROUTED if name not in self.requests)
+        return {name: alias for name, alias in unset if isinstance(alias, str) and alias != name}
 
     def set_score_request(self, **requests: Any) -> "_Scorer":
         """A new scorer, since all callers share the function."""

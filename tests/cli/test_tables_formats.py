@@ -244,6 +244,9 @@ def test_a_code_is_compared_at_the_precision_of_its_column(path):
     found = read_columns(path, list(table), allow_missing=True, missing_codes=["-99.9", "255", "-1"])
     assert np.isnan(found.values).tolist() == [[True, True, False], [False, False, True]]
     assert read_columns(path, ["n"], keys=["x"], allow_missing=True, missing_codes=["-99.9"]).keys[0][0] is None
+    write_parquet(path, {"x": [1.0, 2.0], "id": [99_999_999, 100_000_000]})
+    found = read_columns(path, ["x"], keys=["id"], allow_missing=True, missing_codes=["99999999"])
+    assert found.keys[0].tolist() == [None, 100_000_000]
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_error_bars_count_only_if_the_fit_had_them():
 @pytest.mark.usefixtures("routing")
 def test_metadata_under_other_names_must_be_requested():
     est = clone(LINE).set_fit_request(sample_weight="counts", error_cov="bars")
-    with pytest.raises(ValueError, match=r"set_score_request\(\w+='(counts|bars)'\)"):
+    with pytest.warns(jlm.FitWarning, match=r"set_score_request\(sample_weight='counts', error_cov='bars'\)"):
         jlm.log_likelihood_scorer(est.fit(X, Y), X, Y)
     scorer = pickle.loads(
         pickle.dumps(jlm.log_likelihood_scorer.set_score_request(sample_weight="counts", error_cov="bars"))
@@ -106,6 +106,13 @@ def test_held_out_rows_are_scored_in_the_segments_of_their_times():
     folds = [(np.delete(np.arange(60), test), test)]
     found = cross_validate(est, X, y, scoring=jlm.log_likelihood_scorer, cv=folds, params={"times": times})
     assert found["test_score"][0] > -1  # In the wrong segment a row costs hundreds.
+
+
+@pytest.mark.usefixtures("routing")
+def test_the_splitters_groups_are_not_taken_for_the_fits():
+    est = clone(LINE).set_params(n_regimes=2, max_iter=20).set_fit_request(groups="subjects").fit(X, Y, groups=GROUPS)
+    apart = est.model_.log_likelihood(X, Y, True) / 60
+    assert jlm.log_likelihood_scorer(est, X, Y, groups=GROUPS // 10) == pytest.approx(apart)
 
 
 def test_a_search_is_scored_by_its_best_estimator():

@@ -34,9 +34,10 @@ class Missing:
             return np.isin(values, np.array(self._numbers, values.dtype if values.dtype.kind in "fc" else float))
 
     def blanked(self, key: Key) -> Key:
-        """With None for the codes, which a column of single precision has rounded."""
+        """With None for the codes, also as single precision rounds them, unless that could be another integer key."""
+        inexact = [number for number in self._numbers if not number.is_integer() or abs(number) > 2**64]
         with np.errstate(over="ignore"):
-            numbers = *self._numbers, *np.array(self._numbers, np.float32).tolist()
+            numbers = *self._numbers, *np.array(inexact, np.float32).tolist()
         codes = self.codes.union(number for number in numbers if not math.isnan(number))
         return np.array([None if entry in codes else entry for entry in key], object) if codes else key
 
