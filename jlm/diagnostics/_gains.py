@@ -6,7 +6,7 @@ import numpy as np
 
 from jlm._checks import Floats
 from jlm._tensors import TINY
-from jlm.diagnostics._residual_tests import noise_by_input, trend
+from jlm.diagnostics._residual_tests import trend
 from jlm.diagnostics._residuals import Residuals
 
 # The values that are tried: the variance of the groups' levels over the noise's, and the logarithm of the noise's
@@ -48,9 +48,10 @@ def gain_of_trend(ranks: Floats, residuals: Floats) -> Gain:
 
 
 def of_noise_by_input(residuals: Residuals) -> Gain:
-    if (found := noise_by_input(residuals)) is None or (seen := trend(residuals, "inputs")) is None:
+    """Along the input that its test finds."""
+    if (found := trend(residuals, "inputs")) is None or not found.ranks.any():
         return Gain(0.0, 0)
-    return gain_of_trend(seen.ranks[:, found.input], seen.sizes)
+    return gain_of_trend(found.ranks[:, found.statistics().max(1).argmax()], found.sizes)
 
 
 def of_levels(residuals: Residuals) -> Gain:

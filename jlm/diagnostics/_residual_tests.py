@@ -11,6 +11,7 @@ from jlm._checks import Floats
 from jlm._complex import from_real_form
 from jlm._tensors import TINY
 from jlm.diagnostics._residuals import RegimeResiduals, Residuals
+from jlm.diagnostics._trends import Trend, centred_ranks, ratio_of_ends
 
 _FEWEST_VALUES = 20  # for the tests whose distribution is an approximation
 _CONSTANT = 1e-12  # a sum of squares in standard units that is only rounding
@@ -110,19 +111,12 @@ def unequal_regimes(residuals: Residuals) -> Finding | None:
     return _unequal([np.abs(own.regression.studentized).mean(1) for own in residuals.regimes], residuals.regimes)
 
 
-class Trend(NamedTuple):
-    """The residuals' sizes beside the ranks of some columns, each taken within its regime."""
-
-    ranks: Floats  # (n, columns) from -1/2 to 1/2
-    sizes: Floats  # (n, Ny) absolute residuals over their mean
-    free: float  # degrees of freedom for each row
-
-
 def trend(residuals: Residuals, along: Literal["sizes", "inputs"]) -> Trend | None:
+    """Absolute residuals over their mean, and the ranks of those columns, each taken within its regime."""
     regimes = [own for own in residuals.regimes if len(own.rows) >= _FEWEST_VALUES // 2]
     if (n_rows := sum(len(own.rows) for own in regimes)) < _FEWEST_VALUES:
         return None
-    ranks = np.concatenate([(_ranks(getattr(own, along)) + 0.5) / len(own.rows) - 0.5 for own in regimes])
+    ranks = np.concatenate([centred_ranks(getattr(own, along)) for own in regimes])
     sizes = np.concatenate([(each := np.abs(own.standardized)) / each.mean(0) for own in regimes])
     return Trend(ranks, sizes, sum(own.dof for own in regimes) / n_rows)
 
@@ -154,20 +148,10 @@ def noise_by_input(residuals: Residuals) -> Finding | None:
     """
     if (found := trend(residuals, "inputs")) is None or not (varies := found.ranks.any(0)).any():
         return None
-    ranks, sizes, free = found
-    variances = np.outer(np.square(ranks).sum(0), sizes.var(0)) / free
-    statistics = np.square(ranks.T @ sizes) / (variances + TINY)
+    statistics = found.statistics()
     column, output = map(int, np.unravel_index(statistics.argmax(), statistics.shape))
-    own = ranks[:, column]
-    low, high = (sizes[side >= min(1 / 6, side.max()), output].mean() for side in (-own, own))
-    ratio = max(low, high) / max(min(low, high), TINY)
+    ratio = ratio_of_ends(found.ranks[:, column], found.sizes[:, output])
     return Finding(ratio, lambda: any_of(chdtrc(1, statistics[varies])), (output,), column)
-
-
-def _ranks(values: Floats) -> Floats:
-    """From 0, in each column, with the mean rank for ties. SciPy's own takes ten times as long on few rows."""
-    ordered = zip(np.sort(values, 0).T, values.T, strict=True)
-    return np.transpose([(all_.searchsorted(own) + all_.searchsorted(own, "right") - 1) / 2 for all_, own in ordered])
 
 
 def group_levels(residuals: Residuals) -> Finding | None:

@@ -6,7 +6,6 @@ from jlm.estimators._change_points import ChangePointRegression
 from jlm.estimators._dynamic import DynamicJumpRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._families import FromClusters, KSubspaces, SequentialRansac, SparseSubspaces
-from jlm.estimators._frames import check_column_order
 from jlm.estimators._labellers import SCS, Algebraic, Clairvoyant, LocalKMeans
 from jlm.estimators._options import model_vector, seeded_copy, stopping_rule
 from jlm.estimators._piece_summary import border_terms
@@ -39,7 +38,6 @@ __all__ = [
     "SparseSubspaces",
     "StandardErrors",
     "border_terms",
-    "check_column_order",
     "column_names",
     "evidence_table",
     "final_step",

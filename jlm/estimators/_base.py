@@ -92,10 +92,14 @@ class JumpEstimator(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Whether `fit` may be given this X for no inputs."""
         return False
 
-    def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
-        x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X), self._fitted_dtype)
+    def _check_frames(self, X: Any, Y: Any, given: dict[str, Any]) -> None:
+        """A fit pairs rows and columns by position, whatever their labels say."""
         check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
         check_column_order(names_of(X), names_of(Y), given.get("error_cov"), getattr(self, "coef_pattern", None))
+
+    def _fit(self, X: Any, Y: Any, **given: Any) -> Self:
+        x, y = check_data(X, Y, self._allows_nan, self._takes_no_inputs(X), self._fitted_dtype)
+        self._check_frames(X, Y, given)
         with torch.inference_mode(), naming(X, Y):
             (fit,) = self._solve(
                 x[None],

@@ -55,7 +55,8 @@ class _Scorer:
                     f"log_likelihood_scorer.set_score_request({request})."
                 ]
             )
-            offered |= {"groups": None} if "groups" in aliases else {}  # Those are the splitter's.
+        if "groups" in aliases:
+            offered["groups"] = None  # Those are the splitter's.
         given = _as_in_the_fit(estimator, offered)
         try:
             signature(estimator.log_likelihood).bind_partial(**given)

@@ -18,14 +18,13 @@ from jlm._checks import (
     check_count,
     check_data,
     check_fraction,
-    check_indexes,
     check_n_regimes,
     check_option,
 )
-from jlm._naming import header, names_of, naming
+from jlm._naming import header, naming
 from jlm._text import Table
 from jlm._warnings import warn
-from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, check_column_order, evidence_table, warn_of_doubts
+from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table, warn_of_doubts
 from jlm.selection._criteria import CRITERIA, Case, custom, each
 
 Criterion = str | Callable[[JumpRegression, Any, Any], float]
@@ -113,8 +112,7 @@ class RegimeSelector(JumpEstimator):
 
     def _select(self, X: Any, Y: Any, given: dict[str, Any]) -> tuple[Selection, dict[str, Any]]:
         x, y = check_data(X, Y, self._allows_nan, self._template._takes_no_inputs(X))
-        check_indexes(Y=Y, **{name: value for name, value in given.items() if name != "lengths"})
-        check_column_order(names_of(X), names_of(Y), given["error_cov"], self._template.coef_pattern)
+        self._template._check_frames(X, Y, given)
         rng = as_generator(self._template.random_state if self.random_state is None else self.random_state)
         with torch.inference_mode(), naming(X, Y):
             ((selection, fit, caveat),) = self._selections(x[None], y[None], [rng], given, (X, Y))

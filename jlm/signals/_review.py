@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
-from scipy.stats import rankdata
 
 from jlm._checks import Floats, Ints
-from jlm.diagnostics import gain_of_trend
+from jlm.diagnostics import Trend, centred_ranks, gain_of_trend, ratio_of_ends
 from jlm.search import CLOSE
 from jlm.signals._projection import Projection
 from jlm.signals._rivals import ROWS_PER_TERM, Rivals
@@ -81,20 +80,16 @@ def _noise_trend(fit: Projection) -> tuple[Floats, Floats] | None:
     rows = fit.record.rows[:: 1 + len(fit.record.rows) // _TESTED_ROWS]
     terms = fit.record.terms_of(fit.signals)[:, rows]
     fitted = np.einsum("nij,jn->in", fit.coef[fit.labels[rows]], terms)
-    ranks = (rankdata(np.vstack([terms, np.abs(fitted)]), axis=1) - (len(rows) + 1) / 2) / len(rows)
-    sizes = np.linalg.norm(fit.innovations[rows], axis=1)
-    statistics = np.square(ranks @ sizes) / (np.square(ranks).sum(1) * sizes.var() + 1e-300)
+    ranks, innovations = centred_ranks(np.vstack([terms, np.abs(fitted)]).T), fit.innovations[rows]
+    statistics = Trend(ranks, np.linalg.norm(innovations, axis=1, keepdims=True)).statistics()
     is_plain = chdtrc(1, statistics.max()) * len(statistics) < _LEVEL
-    return (ranks[statistics.argmax()], fit.innovations[rows]) if is_plain else None
+    return (ranks[:, statistics.argmax()], innovations) if is_plain else None
 
 
 def _has_changing_noise(solution: Solution, fit: Projection, fewer: Sequence[Solution]) -> bool:
     """Grossly so in the fit's own residuals, or enough in those of fewer regimes that these would score better."""
-    if found := _noise_trend(fit):
-        ranks, squares = found[0], np.square(found[1])
-        low, high = sorted(squares[side >= min(1 / 6, side.max())].mean() for side in (-ranks, ranks))
-        if high > _UNEQUAL * low:
-            return True
+    if (found := _noise_trend(fit)) and ratio_of_ends(found[0], np.square(found[1])) > _UNEQUAL:
+        return True
     memory, n_rows = solution.memory, len(fit.record.rows)
     return any(
         other.score(memory) + gain_of_trend(*found).score(n_rows) > solution.score(memory) + CLOSE

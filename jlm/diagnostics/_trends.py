@@ -1,0 +1,32 @@
+"""Whether the size of residuals changes along the ranks of some columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jlm._checks import Floats
+from jlm._tensors import TINY
+
+
+class Trend(NamedTuple):
+    ranks: Floats  # (n, columns) from `centred_ranks`
+    sizes: Floats  # (n, outputs) of the residuals
+    free: float = 1.0  # degrees of freedom for each row
+
+    def statistics(self) -> Floats:
+        """(columns, outputs) Glejser's. Each is χ² with one degree of freedom where the size does not change."""
+        variances = np.outer(np.square(self.ranks).sum(0), self.sizes.var(0)) / self.free
+        return np.square(self.ranks.T @ self.sizes) / (variances + TINY)
+
+
+def centred_ranks(values: Floats) -> Floats:
+    """From -1/2 to 1/2 in each column, with the mean rank for ties. SciPy's take ten times as long on few rows."""
+    ordered = zip(np.sort(values, 0).T, values.T, strict=True)
+    ranks = np.transpose([(all_.searchsorted(own) + all_.searchsorted(own, "right")) / 2 for all_, own in ordered])
+    return ranks / len(values) - 0.5
+
+
+def ratio_of_ends(ranks: Floats, values: Floats) -> float:
+    """The larger mean of the values in the outer thirds of one column, over the smaller. Ties widen a third."""
+    low, high = sorted(values[side >= min(1 / 6, side.max())].mean() for side in (-ranks, ranks))
+    return high / max(low, TINY)
