@@ -5,16 +5,52 @@ Without noise, independent subspaces through the origin get no links between the
 
 import numpy as np
 from scipy.linalg import eigh
-from sklearn import config_context
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import lars_path
 
 from jlm._checks import Floats, Ints
 from jlm._silence import ignoring
 from jlm._tensors import TINY
 
-_AFFINE_WEIGHT = 30.0  # of the equation Σ c = 1 in the lasso, beside rows whose entries are at most 1
+_SLACK = 1e-3  # about what Σ c may lack of 1 in an affine combination
+_TOL = 1e-5  # the share by which an atom's product with the residual may exceed the penalty
+
+
+def _lasso(atoms: Floats, target: Floats, penalty: float) -> Floats:
+    """The c that minimises penalty ‖c‖₁ + ‖target - c @ atoms‖² / 2.
+
+    Its residual is the point nearest the target at which no atom's product exceeds the penalty. That is a problem of
+    least distance, which Lawson and Hanson's active set solves (1974, chapter 23). An atom enters only if it plainly
+    exceeds the penalty, which keeps the set independent. scikit-learn's LARS and SciPy's nnls and BVLS have no such
+    tolerance, and return far-off points where atoms tie, as in repeated or exact rows.
+    """
+    signed, size = np.vstack([atoms, -atoms]), np.linalg.norm(target) or 1.0
+    excess, goal = (signed @ target - penalty) / size, np.r_[np.zeros_like(target), 1.0]
+    active, weights, coef = np.zeros(0, dtype=int), np.zeros(0), np.zeros(len(signed))
+    tried = set()  # No set comes twice, unless rounding is all that is left to gain.
+    while (key := frozenset(active.tolist())) not in tried:
+        tried.add(key)
+        products = signed @ (target - coef[active] @ signed[active])
+        if products.max() <= penalty * (1 + _TOL):
+            break
+        coef[active] = 0.0
+        active, weights = np.append(active, products.argmax()), np.append(weights, 0.0)
+        while ((best := np.linalg.lstsq(np.vstack([signed[active].T, excess[active]]), goal)[0]) < 0).any():
+            steps = np.where(best < 0, weights / (np.abs(weights - best) + TINY), np.inf)  # to each weight's zero
+            kept = np.arange(len(active)) != steps.argmin()
+            active, weights = active[kept], (weights + steps.min() * (best - weights))[kept]
+        weights = best
+        np.add.at(coef, active, size * weights / (1 - excess[active] @ weights))
+    return np.subtract(*np.split(coef, 2))
+
+
+def _affine_lasso(atoms: Floats, target: Floats, penalty: float) -> Floats:
+    """With Σ c = 1 as one more equation, whose weight outdoes the cost of taking the nearest atom and no more."""
+    offsets = atoms - target
+    weight = np.sqrt((penalty + np.square(offsets).sum(1).min()) / _SLACK)
+    return _lasso(
+        np.column_stack([offsets, np.full(len(atoms), weight)]), np.r_[np.zeros_like(target), weight], penalty
+    )
 
 
 def self_expression(points: Floats, fidelity: float, is_affine: bool = False) -> Floats:
@@ -25,14 +61,8 @@ def self_expression(points: Floats, fidelity: float, is_affine: bool = False) ->
     points, others = points / np.abs(points).max(), ~np.eye(len(points), dtype=bool)
     closest = np.abs(points @ points.T).max(1, where=others, initial=0.0)
     penalty, coef = closest[closest > 0].min(initial=1.0) / fidelity, np.zeros(others.shape)
-    points = np.column_stack([points, np.full(len(points), _AFFINE_WEIGHT)]) if is_affine else points
-    unit = points.shape[1] / penalty  # The targets are scaled to a penalty of 1, since LARS's tolerance is absolute.
-    # Rows that are collinear tie, and LARS says so as it drops one.
-    with ignoring(ConvergenceWarning), config_context(skip_parameter_validation=True):
-        for row, point, kept in zip(coef, points, others, strict=True):
-            row[kept] = (
-                lars_path(points[kept].T, unit * point, alpha_min=1.0, method="lasso", return_path=False)[2] / unit
-            )
+    for row, point, kept in zip(coef, points, others, strict=True):
+        row[kept] = (_affine_lasso if is_affine else _lasso)(points[kept], point, penalty)
     return coef
 
 

@@ -64,14 +64,24 @@ def test_k_subspaces_ends_at_a_fixed_point_or_says_that_it_has_not():
         assert not est.set_params(max_iter=1).fit(data.X, data.Y).converged_
 
 
-def test_ssc_solves_its_lasso():
-    assert_allclose(self_expression(np.hstack([DATA.X, DATA.Y])[:40], 20.0, is_affine=True).sum(1), 1, atol=0.01)
-    points = np.hstack([DATA.X, DATA.Y])[:40]
-    coef, others = self_expression(points, 20.0), 1 - np.eye(40)
-    pull = 20.0 / np.abs(points @ points.T * others).max(1).min() * (points - coef @ points) @ points.T * others
+@pytest.mark.parametrize("is_affine", [False, True])
+@pytest.mark.parametrize("repeats", [False, True])
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.integers(1, 4), st.sampled_from([10, 35, np.inf]), st.sampled_from([2.0, 20.0, 800.0]))
+def test_ssc_meets_the_conditions_for_the_optimum_of_its_lasso(is_affine, repeats, seed, n_outputs, snr_db, fidelity):
+    data = jlm.datasets.random_system(2, 2, n_outputs, 40, random_state=seed).sample(snr_db, seed)
+    rows, others = np.hstack([data.X, data.Y]), 1 - np.eye(40)
+    rows = rows[np.random.default_rng(seed).integers(0, 40, 40)] if repeats else rows
+    coef, points = self_expression(rows, fidelity, is_affine), rows / np.abs(rows).max()
+    weight = fidelity / np.abs(points @ points.T * others).max(1).min()
+    totals = coef.sum(1, keepdims=True) if is_affine else np.ones((40, 1))
+    pull = weight * (totals * points - coef @ points) @ points.T
+    if is_affine:  # Each row's multiplier of Σ c = 1 follows from its largest coefficient.
+        pull += 1 - np.take_along_axis(pull, coef.argmax(1)[:, None], 1)
+    assert_allclose(totals, 1, atol=0.002)
     assert not coef.diagonal().any()
     assert_allclose(pull[active := np.abs(coef) > 1e-9], np.sign(coef[active]), atol=1e-3)
-    assert np.abs(pull).max() < 1 + 1e-3
+    assert np.abs(pull * others).max() < 1 + 1e-3
 
 
 @pytest.mark.parametrize("threshold", [None, 50.0])
