@@ -6,6 +6,7 @@ The peers are not dependencies: ruptures is on PyPI, and strucchange is an R pac
 """
 
 import tracemalloc
+import warnings
 from importlib.util import find_spec
 
 import numpy as np
@@ -74,6 +75,39 @@ def power():
         yield f"ruptures, at the same penalty: {found.mean():.0%} of {len(found)}"
 
 
+def uneven_record(rng, power):
+    """X, y, the noise ratio and the number of changes, with errors that go as that power of the true values."""
+    n_rows, kind = int(rng.choice([100, 300, 1000])), rng.choice(["time", "positive", "signed"])
+    d = {
+        "time": np.linspace(1, rng.uniform(5, 100), n_rows),
+        "positive": rng.uniform(5, 300) ** rng.uniform(size=n_rows),
+        "signed": rng.normal(size=n_rows),
+    }[kind]
+    changes, ratio = rng.integers(2), float(kind != "time" and rng.integers(2))
+    true = np.array([d, d * (1 + 0.5 * changes * (np.arange(n_rows) >= n_rows * rng.uniform(0.3, 0.7)))])
+    errors = rng.uniform(0.02, 0.05) * np.abs(d).mean() ** (1 - power) * np.abs(true) ** power
+    x, y = true + errors * [[ratio], [1]] * rng.normal(size=true.shape)
+    return x[:, None], y, ratio, changes
+
+
+def growing():
+    """Noise that grows with the signal: how often the number of changes is wrong, and what the fit then says"""
+    for exponent in some([1.0, 0.5, 0.0]):
+
+        def trial(seed, exponent=exponent):
+            X, y, ratio, changes = uneven_record(np.random.default_rng(5000 + seed), exponent)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                is_wrong = n_changes(X, y, noise_ratio=ratio) != changes
+            is_named = any("size of the signal" in str(own.message) for own in caught)
+            return is_wrong, is_wrong and not caught, is_wrong and is_named, is_named
+
+        wrong, silent, explained, named = each_seed(trial, 600).sum(0)
+        yield (
+            f"power {exponent}: {named} of {trials(600)} warn of it; {wrong} are wrong, and of those {explained} warn "
+            f"of it and {silent} of nothing"
+        )
+
+
 def intervals():
     """A change of slope in 400 rows at 17 dB: coverage of the epoch and of Θ, and the error over crb.switch_times"""
     for change in some([0.1, 0.2, 0.5, 1.0]):
@@ -140,4 +174,4 @@ def scaling():
 
 
 if __name__ == "__main__":
-    main(__doc__, [number, power, intervals, peers, scaling])
+    main(__doc__, [number, power, growing, intervals, peers, scaling])

@@ -16,7 +16,6 @@ from jlm.diagnostics._review import far_from_regimes, review, thin_regimes
 from jlm.diagnostics._rivals import collapsed_but_better, optima_table, other_optimum, overruled
 from jlm.diagnostics._score_test import score_test
 from jlm.diagnostics._screening import Screening
-from jlm.diagnostics._trends import Trend, centred_ranks, ratio_of_ends
 
 __all__ = [
     "MORE_REGIMES",
@@ -24,8 +23,6 @@ __all__ = [
     "Remedy",
     "Residuals",
     "Screening",
-    "Trend",
-    "centred_ranks",
     "collapsed_but_better",
     "copied_input",
     "diagnosis",
@@ -37,7 +34,6 @@ __all__ = [
     "optima_table",
     "other_optimum",
     "overruled",
-    "ratio_of_ends",
     "review",
     "score_test",
     "separate_regions",

@@ -10,8 +10,8 @@ from scipy.special import chdtr, chdtrc, fdtrc, ndtr
 from jlm._checks import Floats
 from jlm._complex import from_real_form
 from jlm._tensors import TINY
+from jlm._trends import Trend, centred_ranks, ratio_of_ends
 from jlm.diagnostics._residuals import RegimeResiduals, Residuals
-from jlm.diagnostics._trends import Trend, centred_ranks, ratio_of_ends
 
 _FEWEST_VALUES = 20  # for the tests whose distribution is an approximation
 _CONSTANT = 1e-12  # a sum of squares in standard units that is only rounding

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from jlm._naming import label
+from jlm._trends import centred_ranks, is_gross_trend, plain_trend
 from jlm.epochs._record import Record
 from jlm.epochs._regimes import Regimes
 from jlm.epochs._search import MOST_INFLATION
@@ -13,6 +14,7 @@ from jlm.epochs._search import MOST_INFLATION
 _DEPENDENT = 1e-7  # of a column's length in a segment: with less left of it, it is a function of the columns before it
 _LEVEL = 1e-6  # of the tests that follow
 _UNEQUAL = 4.0  # a ratio of variances
+_TESTED_ROWS = 1_024  # of each regime
 
 
 def _rows_of(fit: Regimes, k: int) -> str:
@@ -44,12 +46,35 @@ def undetermined(fit: Regimes) -> np.ndarray:
     return weakest**2 < fit.variances * (np.sqrt(chdtri(fit.counts, 0.01)) + rows.n_outputs**0.5) ** 2
 
 
-def doubts(fit: Regimes) -> Iterator[str]:
+def _has_changing_noise(record: Record, fit: Regimes) -> bool:
+    """Along a true input or the size of a true output, within the regimes: a variance for each would not mend that."""
+    (coef, intercept), inputs = record.maps(fit), record.inputs(fit)
+    variances = fit.squares / fit.counts / fit.problem.rows.n_outputs
+    noisy = np.flatnonzero(variances > fit.problem.floor)  # The others leave only rounding.
+    if not (inputs.size and noisy.size):
+        return False
+    ranks, residuals = [], []
+    for k in noisy:
+        rows = fit.members[k][:: 1 + fit.counts[k] // _TESTED_ROWS]
+        ranks.append(centred_ranks(np.hstack([inputs[rows], np.abs(inputs[rows] @ coef[k].T + intercept[k])])))
+        residuals.append(fit.residuals[rows] / np.sqrt(variances[k]))
+    along = plain_trend(np.vstack(ranks), white := np.vstack(residuals), fit.inflation)
+    return along is not None and is_gross_trend(along, white)
+
+
+def doubts(record: Record, fit: Regimes) -> Iterator[str]:
     n_outputs, squares = fit.problem.rows.n_outputs, np.square(fit.residuals).sum(1) / fit.variances[fit.labels]
     for k in np.flatnonzero(undetermined(fit))[:1]:
         yield (
             f"In {_rows_of(fit, k)} the inputs vary no more than their noise, so the slopes there are not determined. "
             "If the inputs are exact, as time is, use noise_ratio=0."
+        )
+    if _has_changing_noise(record, fit):
+        yield (
+            "The noise changes with an input or with the size of the signal, so the errors are wrong, and the noisiest "
+            "rows can pass for changes. Transform the data to even it out, as logarithms do for errors in percent."
+            + ' If it changes in steps over time, use noise="per_regime".'
+            * (not fit.problem.own_noise)
         )
     if (far := np.flatnonzero(squares > chdtri(n_outputs, _LEVEL / len(squares) ** 0.5))).size:
         yield (

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from jlm._checks import Floats, Ints
-from jlm.diagnostics import Trend, centred_ranks, gain_of_trend, ratio_of_ends
+from jlm._trends import centred_ranks, is_gross_trend, plain_trend
+from jlm.diagnostics import gain_of_trend
 from jlm.search import CLOSE
 from jlm.signals._projection import Projection
 from jlm.signals._rivals import ROWS_PER_TERM, Rivals
@@ -80,15 +81,13 @@ def _noise_trend(fit: Projection) -> tuple[Floats, Floats] | None:
     rows = fit.record.rows[:: 1 + len(fit.record.rows) // _TESTED_ROWS]
     terms = fit.record.terms_of(fit.signals)[:, rows]
     fitted = np.einsum("nij,jn->in", fit.coef[fit.labels[rows]], terms)
-    ranks, innovations = centred_ranks(np.vstack([terms, np.abs(fitted)]).T), fit.innovations[rows]
-    statistics = Trend(ranks, np.linalg.norm(innovations, axis=1, keepdims=True)).statistics()
-    is_plain = chdtrc(1, statistics.max()) * len(statistics) < _LEVEL
-    return (ranks[:, statistics.argmax()], innovations) if is_plain else None
+    ranks = plain_trend(centred_ranks(np.vstack([terms, np.abs(fitted)]).T), fit.innovations[rows])
+    return None if ranks is None else (ranks, fit.innovations[rows])
 
 
 def _has_changing_noise(solution: Solution, fit: Projection, fewer: Sequence[Solution]) -> bool:
     """Grossly so in the fit's own residuals, or enough in those of fewer regimes that these would score better."""
-    if (found := _noise_trend(fit)) and ratio_of_ends(found[0], np.square(found[1])) > _UNEQUAL:
+    if (found := _noise_trend(fit)) and is_gross_trend(*found):
         return True
     memory, n_rows = solution.memory, len(fit.record.rows)
     return any(

@@ -252,6 +252,41 @@ def test_data_that_break_the_model_warn(kind, message):
     assert any(message in str(warning.message) for warning in caught)
 
 
+@pytest.mark.parametrize("ratio", [0, 1])
+@pytest.mark.parametrize("epochs", [[], [120]])
+def test_errors_in_percent_are_named_and_logarithms_mend_them(ratio, epochs):
+    est, n_right = ChangePointRegression(noise_ratio=ratio), 0
+    for rng in map(np.random.default_rng, range(20)):
+        true = 300 ** rng.uniform(size=200) * [np.ones(200), 1.5 ** np.searchsorted(epochs, np.arange(200), "right")]
+        x, y = true * (1 + [[0.05 * ratio], [0.05]] * rng.normal(size=(2, 200)))
+        with pytest.warns(jlm.FitWarning, match="size of the signal.*logarithms"):
+            est.fit(x[:, None], y)
+        n_right += est.fit(np.log(x)[:, None], np.log(y)).switch_times_.tolist() == epochs
+    assert n_right >= 18  # Chance may add a change to 2% of the records.
+
+
+def test_noise_that_grows_on_both_sides_of_zero_is_named():
+    x, errors = np.random.default_rng(0).normal(size=(2, 300))
+    with pytest.warns(jlm.FitWarning, match="size of the signal"):
+        ChangePointRegression(noise_ratio=0).fit(x[:, None], x * (1 + 0.05 * errors))
+
+
+def test_a_step_in_the_noise_of_a_trend_is_mended_as_advised():
+    time = np.arange(300.0)
+    y = time + np.random.default_rng(0).normal(size=300) * np.repeat([1, 3], 150)
+    with pytest.warns(jlm.FitWarning, match='noise="per_regime"'):
+        ChangePointRegression(noise_ratio=0).fit(time[:, None], y)
+    assert_allclose(
+        ChangePointRegression(noise_ratio=0, noise="per_regime").fit(time[:, None], y).switch_times_, [150], atol=5
+    )
+
+
+def test_the_rounding_of_exact_rows_is_not_growing_noise():
+    x = 1000 ** np.random.default_rng(0).uniform(size=2000)
+    est = ChangePointRegression(noise_ratio=0).fit(x[:, None], x * np.repeat([0.7, 1.3], 1000))
+    assert_array_equal(est.switch_times_, [1000])
+
+
 def test_a_study_comes_near_the_bound():
     scenario = worn(0)
     error = jlm.compare({"": ChangePointRegression(4)}, scenario, 22, 20, random_state=0).summary()["switch_error"][0]

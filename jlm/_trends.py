@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jlm._checks import Floats
 from jlm._tensors import TINY
+
+_LEVEL = 1e-4
+_GROSS = 2.0  # a ratio of variances
 
 
 class Trend(NamedTuple):
@@ -30,3 +34,16 @@ def ratio_of_ends(ranks: Floats, values: Floats) -> float:
     """The larger mean of the values in the outer thirds of one column, over the smaller. Ties widen a third."""
     low, high = sorted(values[side >= min(1 / 6, side.max())].mean() for side in (-ranks, ranks))
     return high / max(low, TINY)
+
+
+def plain_trend(ranks: Floats, residuals: Floats, inflation: float = 1.0) -> Floats | None:
+    """The column of `ranks` along which the length of the residuals' rows changes most plainly, if any does.
+
+    `inflation` is the factor by which autocorrelation raises the variance of a sum over the rows.
+    """
+    statistics = Trend(ranks, np.linalg.norm(residuals, axis=1, keepdims=True)).statistics() / inflation
+    return ranks[:, statistics.argmax()] if chdtrc(1, statistics.max()) * len(statistics) < _LEVEL else None
+
+
+def is_gross_trend(ranks: Floats, residuals: Floats) -> bool:
+    return ratio_of_ends(ranks, np.square(residuals)) > _GROSS
