@@ -122,11 +122,13 @@ def further_state(value: Any, cloned: bool) -> dict[str, Any]:
 
 
 def _of_columns(table: Any) -> dict[str, Any]:
-    """Their categories, and their names in polars, which has no axes to show them."""
+    """Their categories, integers that a float would round, and the names in polars, which has no axes for them."""
     kinds = np.ravel(np.array(getattr(table, "dtypes", [getattr(table, "dtype", None)]), object))
     categories = [[own.categories, getattr(own, "ordered", None)] for own in kinds if hasattr(own, "categories")]
     names = getattr(table, "columns", []) if _library(table) == "polars" else []
-    return {key: found for key, found in (("categories", categories), ("columns", names)) if found}
+    columns = (np.asarray(table[name]) for name in (table.columns if hasattr(type(table), "columns") else []))
+    large = [own for own in columns if own.dtype.kind in "iu" and (np.abs(own) > 2**53).any()]
+    return {key: found for key, found in (("categories", categories), ("columns", names), ("large", large)) if found}
 
 
 def _of_layers(network: torch.nn.Module) -> dict[str, Any]:

@@ -103,6 +103,8 @@ SETTINGS = {
     "Series": lambda v: jlm.JumpRegression(init=pd.Series([0] * 500 + [v] + [0] * 500)),
     "index": lambda v: Own(k=pd.Series([1, 2], index=[0, v])),
     "DataFrame": lambda v: Own(k=pd.DataFrame({"a": ["p", "q"], "b": [0, v]})),
+    "large integers": lambda v: Own(k=pd.DataFrame({"a": [0.5, 1.5], "b": [0, 2**60 + v]})),
+    "large integers in polars": lambda v: Own(k=pl.DataFrame({"a": [0.5, 1.5], "b": [0, 2**60 + v]})),
     "column name": lambda v: Own(k=pd.DataFrame({f"a{v}": [1, 2]})),
     "timestamp": lambda v: Own(k=pd.Timestamp(2020, 1, v)),
     "keyword-only default": lambda v: jlm.RegimeSelector(criterion=penalty(v)),
