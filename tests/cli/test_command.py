@@ -110,8 +110,17 @@ def test_the_refusal_of_a_code_gives_flags_that_read_it(run):
     rows = np.hstack([DATA.X, DATA.Y])
     rows[[3, 5, 7], [0, 1, 2]] = np.nan
     expected = pytest.approx(jlm.load("m.json").model_.log_likelihood(rows[:, :2], rows[:, 2:]))
-    applied = json.loads(run("apply", "m.json", "data.csv", *flags, *codes, "--json")[1])
-    assert [fitted["log_likelihood"], applied["log_likelihood"]] == [expected, expected]
+    applied = [json.loads(run("apply", "m.json", "data.csv", *own, "--json")[1]) for own in ([*flags, *codes], [])]
+    assert [own["log_likelihood"] for own in (fitted, *applied)] == [expected] * 3
+
+
+def test_apply_reads_no_code_of_the_fit_as_data_unless_others_are_named(run):
+    run(*FIT, "--missing-code", "-999", "--input-model", "shared", "--save", "m.json")
+    TABLE.assign(a=TABLE.a.mask(TABLE.index == 3, -999)).to_csv("data.csv", index=False)
+    status, _, err = run("apply", "m.json", "data.csv")
+    assert status != 0
+    assert "row 5, column 'a'" in err
+    assert run("apply", "m.json", "data.csv", "--missing-code", "")[0] == 0
 
 
 def test_constraints_and_named_labels(run):

@@ -474,6 +474,13 @@ def test_an_ods_zero_is_a_zero_unless_it_shows_an_error(path):
     assert_array_equal(read_columns(path, ["x"], allow_missing=True).values.ravel(), [0, 0, 0, 0, np.nan])
 
 
+def test_an_ods_error_in_another_language_can_be_a_code(path):
+    write_ods(path, {"x": [1, f"<table:table-cell {ZERO}><text:p>#NV</text:p></table:table-cell>", 3]})
+    assert_array_equal(
+        read_columns(path, ["x"], allow_missing=True, missing_codes=["#NV"]).values.ravel(), [1, np.nan, 3]
+    )
+
+
 @pytest.mark.filterwarnings("ignore:Stored array in format 3")
 def test_the_fields_of_an_npy_file_may_have_any_name(path):
     write_npy(path, {"é": [1.0, 2.0], "温度": [3.0, 4.0], "θ": ["a", "b"]})

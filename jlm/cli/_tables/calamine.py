@@ -33,7 +33,7 @@ def read_ods(path: Path, names: Sequence[str], keys: Sequence[str], missing: Mis
     require("python_calamine")
     kind = "an ods workbook"
     with parsing(kind, _REMEDY):
-        faults = survey(path)
+        faults = survey(path, missing)
     return _read(path, kind, faults, names, keys, missing, **options)
 
 

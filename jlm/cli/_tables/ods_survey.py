@@ -12,6 +12,7 @@ from xml.parsers import expat
 
 from .cells import SHEET_ERROR, UNCALCULATED, is_sheet_error
 from .columns import TableError, check_size
+from .missing import Missing
 
 # By sheet and 1-based row: some columns, and the text that stands for their fault.
 Faults: TypeAlias = dict[str, dict[int, list[tuple[range, str]]]]
@@ -23,9 +24,9 @@ _SHOWN_ERROR = re.compile(r"#[¡¿]?[^\W\d]\S*|[^\W\d]+ ?: ?[57]\d\d")
 _LONGEST_ERROR = 40
 
 
-def survey(path: Path) -> Faults:
+def survey(path: Path, missing: Missing) -> Faults:
     """Refuse a workbook that would exceed the size limit, and find the cells that only look empty or zero."""
-    parser, state = expat.ParserCreate(), _Survey()
+    parser, state = expat.ParserCreate(), _Survey(missing)
     parser.StartElementHandler, parser.CharacterDataHandler = state.start, state.text
     parser.EndElementHandler = state.end
     with zipfile.ZipFile(path) as archive, archive.open("content.xml") as content:
@@ -34,8 +35,9 @@ def survey(path: Path) -> Faults:
 
 
 class _Survey:
-    def __init__(self) -> None:
+    def __init__(self, missing: Missing) -> None:
         self.faults: Faults = {}
+        self._missing = missing
         self._title, self._rows, self._columns = "", range(1, 1), range(0)
         self._width = self._area = self._n_bytes = 0
         self._fault: str | None = None
@@ -83,7 +85,8 @@ class _Survey:
         elif tag in _CELLS:
             shown = self._shown.strip()
             if self._fault or _SHOWN_ERROR.fullmatch(shown):
-                text = shown if shown == "#N/A" or is_sheet_error(shown) else self._fault or SHEET_ERROR
+                is_known = shown == "#N/A" or is_sheet_error(shown) or (shown and self._missing.is_code(shown))
+                text = shown if is_known else self._fault or SHEET_ERROR
                 for row in self._rows:
                     self.faults.setdefault(self._title, {}).setdefault(row, []).append((self._columns, text))
             self._fault, self._shown, self._may_hide_error = None, "", False
