@@ -1,6 +1,7 @@
 """What makes the segments of a record doubtful."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
@@ -9,7 +10,7 @@ from jlm._naming import label
 from jlm._trends import centred_ranks, is_gross_trend, plain_trend
 from jlm.epochs._record import Record
 from jlm.epochs._regimes import Regimes
-from jlm.epochs._search import MOST_INFLATION
+from jlm.epochs._search import MOST_INFLATION, segments
 
 _DEPENDENT = 1e-7  # of a column's length in a segment: with less left of it, it is a function of the columns before it
 _LEVEL = 1e-6  # of the tests that follow
@@ -62,7 +63,25 @@ def _has_changing_noise(record: Record, fit: Regimes) -> bool:
     return along is not None and is_gross_trend(along, white)
 
 
-def doubts(record: Record, fit: Regimes) -> Iterator[str]:
+def _cause_of_changing_noise(record: Record, fit: Regimes, is_free: bool) -> str:
+    """A change of slope that the fit lacks leaves such residuals too, and then a free choice removes them."""
+    with suppress(ValueError):  # It finds too many segments.
+        free = fit if is_free else segments(fit.problem, None)
+        if len(free.counts) > len(fit.counts) and not _has_changing_noise(record, free):
+            return (
+                f"The slopes change within the regimes, and {len(free.counts)} segments with a regime each would "
+                "explain that. Fit more changes or regimes."
+            )
+    in_steps = "" if fit.problem.own_noise else ' If it changes in steps over time, use noise="per_regime".'
+    return (
+        "The noise changes with an input or with the size of the signal, so the errors are wrong, and the noisiest "
+        "rows can pass for changes. Transform the data to even it out, as logarithms do for errors in percent."
+        f"{in_steps} Regimes that mix from row to row look the same, and need JumpRegression."
+    )
+
+
+def doubts(record: Record, fit: Regimes, is_free: bool) -> Iterator[str]:
+    """The fit `is_free` if it chose the number of changes, with a regime for each segment."""
     n_outputs, squares = fit.problem.rows.n_outputs, np.square(fit.residuals).sum(1) / fit.variances[fit.labels]
     for k in np.flatnonzero(undetermined(fit))[:1]:
         yield (
@@ -70,12 +89,7 @@ def doubts(record: Record, fit: Regimes) -> Iterator[str]:
             "If the inputs are exact, as time is, use noise_ratio=0."
         )
     if _has_changing_noise(record, fit):
-        yield (
-            "The noise changes with an input or with the size of the signal, so the errors are wrong, and the noisiest "
-            "rows can pass for changes. Transform the data to even it out, as logarithms do for errors in percent."
-            + ' If it changes in steps over time, use noise="per_regime".'
-            * (not fit.problem.own_noise)
-        )
+        yield _cause_of_changing_noise(record, fit, is_free)
     if (far := np.flatnonzero(squares > chdtri(n_outputs, _LEVEL / len(squares) ** 0.5))).size:
         yield (
             f"{len(far)} of the rows (the first is row {far[0]}) lie far from their segment. Gross errors and heavy "

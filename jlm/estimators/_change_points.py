@@ -226,4 +226,5 @@ class ChangePointRegression(EstimatorWithErrors):
             warn(["noise_ratio has no effect beside a known Noise. Leave it at its default."] * (not is_default))
         elif np.isscalar(self.noise_ratio) and self.noise_ratio and len(fit.counts) <= _REVIEWED_REGIMES:
             ratio = implausible_noise_ratio(result.record.data, fit.labels, is_default)
-        warn_of_first(chain(ratio, doubts(result.record, fit)))
+        is_free = isinstance(self.n_changes, str) and self.n_regimes is None
+        warn_of_first(chain(ratio, doubts(result.record, fit, is_free)))

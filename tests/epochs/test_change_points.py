@@ -265,10 +265,18 @@ def test_errors_in_percent_are_named_and_logarithms_mend_them(ratio, epochs):
     assert n_right >= 18  # Chance may add a change to 2% of the records.
 
 
-def test_noise_that_grows_on_both_sides_of_zero_is_named():
+@pytest.mark.parametrize("options", [{"n_changes": 1}, {"n_regimes": 2}], ids=str)
+def test_changes_that_the_fit_lacks_are_not_called_growing_noise(options):
+    data = worn(0).sample(25, 1)
+    with pytest.warns(jlm.FitWarning, match="slopes change within the regimes, and 5 segments"):
+        ChangePointRegression(**options).fit(data.X, data.Y)
+
+
+@pytest.mark.parametrize("n_changes", ["auto", 0])
+def test_noise_that_grows_on_both_sides_of_zero_is_named(n_changes):
     x, errors = np.random.default_rng(0).normal(size=(2, 300))
     with pytest.warns(jlm.FitWarning, match="size of the signal"):
-        ChangePointRegression(noise_ratio=0).fit(x[:, None], x * (1 + 0.05 * errors))
+        ChangePointRegression(n_changes, noise_ratio=0).fit(x[:, None], x * (1 + 0.05 * errors))
 
 
 def test_a_step_in_the_noise_of_a_trend_is_mended_as_advised():
