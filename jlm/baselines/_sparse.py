@@ -26,22 +26,20 @@ def _lasso(atoms: Floats, target: Floats, penalty: float) -> Floats:
     """
     signed, size = np.vstack([atoms, -atoms]), np.linalg.norm(target) or 1.0
     excess, goal = (signed @ target - penalty) / size, np.r_[np.zeros_like(target), 1.0]
-    active, weights, coef = np.zeros(0, dtype=int), np.zeros(0), np.zeros(len(signed))
+    active, weights = np.zeros(0, dtype=int), np.zeros(0)
     tried = set()  # No set comes twice, unless rounding is all that is left to gain.
-    while (key := frozenset(active.tolist())) not in tried:
+    while True:
+        coef = size * weights / (1 - excess[active] @ weights)
+        products, key = signed @ (target - coef @ signed[active]), frozenset(active.tolist())
+        if products.max() <= penalty * (1 + _TOL) or key in tried:
+            return np.subtract(*np.split(np.bincount(active, coef, len(signed)), 2))
         tried.add(key)
-        products = signed @ (target - coef[active] @ signed[active])
-        if products.max() <= penalty * (1 + _TOL):
-            break
-        coef[active] = 0.0
         active, weights = np.append(active, products.argmax()), np.append(weights, 0.0)
         while ((best := np.linalg.lstsq(np.vstack([signed[active].T, excess[active]]), goal)[0]) < 0).any():
             steps = np.where(best < 0, weights / (np.abs(weights - best) + TINY), np.inf)  # to each weight's zero
             kept = np.arange(len(active)) != steps.argmin()
             active, weights = active[kept], (weights + steps.min() * (best - weights))[kept]
         weights = best
-        np.add.at(coef, active, size * weights / (1 - excess[active] @ weights))
-    return np.subtract(*np.split(coef, 2))
 
 
 def _affine_lasso(atoms: Floats, target: Floats, penalty: float) -> Floats:

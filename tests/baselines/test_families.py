@@ -64,6 +64,16 @@ def test_k_subspaces_ends_at_a_fixed_point_or_says_that_it_has_not():
         assert not est.set_params(max_iter=1).fit(data.X, data.Y).converged_
 
 
+def test_ssc_solves_its_lasso():
+    assert_allclose(self_expression(np.hstack([DATA.X, DATA.Y])[:40], 20.0, is_affine=True).sum(1), 1, atol=0.01)
+    points = np.hstack([DATA.X, DATA.Y])[:40]
+    coef, others = self_expression(points, 20.0), 1 - np.eye(40)
+    pull = 20.0 / np.abs(points @ points.T * others).max(1).min() * (points - coef @ points) @ points.T * others
+    assert not coef.diagonal().any()
+    assert_allclose(pull[active := np.abs(coef) > 1e-9], np.sign(coef[active]), atol=1e-3)
+    assert np.abs(pull).max() < 1 + 1e-3
+
+
 @pytest.mark.parametrize("is_affine", [False, True])
 @pytest.mark.parametrize("repeats", [False, True])
 @settings(max_examples=10)
