@@ -16,6 +16,12 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jlm: error: {' '.join(message.split())}. See '{self.prog} --help'.\n")
 
 
+class _AppendText(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, flag: str | None = None) -> None:
+        text = "--" if text == [] else text  # Before Python 3.13, argparse gives [] for --flag=--.
+        setattr(namespace, self.dest, [*getattr(namespace, self.dest), text])
+
+
 def _names(text: str) -> list[str]:
     names = [name.strip() for name in text.split(",")]
     if not all(names):
@@ -84,7 +90,8 @@ def _add_data_arguments(command: argparse.ArgumentParser, fitting: bool) -> None
     data.add_argument(
         "--missing-code",
         dest="missing_codes",
-        action="append",
+        action=_AppendText,
+        default=(),
         metavar="CODE",
         help="a text or number that marks a missing value, such as '***' or -999; repeat the flag for several",
     )

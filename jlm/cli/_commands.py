@@ -14,7 +14,7 @@ import numpy as np
 
 from jlm._storage import load, save
 from jlm._text import align, write_csv
-from jlm.cli._data import Data, missing_codes, read_data
+from jlm.cli._data import Data, read_data
 from jlm.cli._estimators import check_data_flags, estimator
 from jlm.cli._records import of_fit, of_model, reader
 from jlm.estimators import ChangePointRegression, JumpEstimator, JumpRegression, PiecewiseRegression, column_names
@@ -175,8 +175,8 @@ def fit(arguments: Namespace) -> str:
     for warning in caught:
         warnings.warn(_name_columns(str(warning.message), data), warning.category, stacklevel=1)
     est.feature_names_in_, est.output_names_ = np.array(data.inputs, dtype=object), data.outputs
-    if codes := missing_codes(arguments):
-        est.missing_codes_ = codes
+    if arguments.missing_codes:
+        est.missing_codes_ = arguments.missing_codes
     if arguments.save:
         save(est, arguments.save)
     # The arrays have no names to check against those just set, and they are the same columns.
@@ -206,7 +206,7 @@ def apply(arguments: Namespace) -> str:
     check_data_flags(est, arguments)
     inputs, outputs = column_names(est)
     wanted = [] if arguments.no_outputs else arguments.outputs or _as_requested(outputs)
-    arguments.missing_codes = arguments.missing_codes or getattr(est, "missing_codes_", None)
+    arguments.missing_codes = arguments.missing_codes or getattr(est, "missing_codes_", ())
     gaps = est._allows_nan if arguments.missing is None else arguments.missing == "marginalize"
     data = read_data(arguments, arguments.inputs or _as_requested(inputs), wanted, gaps, len(outputs) * (not wanted))
     warnings.filterwarnings("ignore", "X does not have valid feature names")

@@ -77,11 +77,6 @@ def _times(key: np.ndarray, name: str, rows: np.ndarray) -> np.ndarray:
     return np.array(times)
 
 
-def missing_codes(arguments: Namespace) -> list[str]:
-    # Before Python 3.13, argparse gives [] for --missing-code=--.
-    return ["--" if code == [] else code for code in arguments.missing_codes or ()]
-
-
 def read_data(
     arguments: Namespace, inputs: list[str], outputs: list[str], allow_missing: bool, n_unread: int = 0
 ) -> Data:
@@ -104,7 +99,7 @@ def read_data(
         [*inputs, *outputs, *numeric],
         keys=list(keyed.values()),
         allow_missing=allow_missing,
-        missing_codes=missing_codes(arguments),
+        missing_codes=arguments.missing_codes,
         n_complex=len(inputs + outputs),
         **reading,
     )
