@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::jlm.FitWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning", "error:.* failed in .* trials"
 )
 
-FIXTURES, RELEASES = Path(__file__).parent / "fixtures", ("released", "released-2")
+FIXTURES, RELEASES = Path(__file__).parent / "fixtures", ("released", "released-2", "released-3")
 RELEASED = FIXTURES / RELEASES[0]
 
 
@@ -158,9 +158,13 @@ def test_a_pickle_can_be_saved(release, kind, tmp_path):
     assert_close(answers(jlm.load(tmp_path / "model.json"), kind), PICKLES[release, kind]["answers"])
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("released-2/[as]*.json")), ids=lambda path: path.stem)
-def test_a_saved_choice_of_k_or_chain_gives_what_it_gave(path):
-    assert_close(answers(jlm.load(path), path.stem), PICKLES["released-2", path.stem]["answers"])
+@pytest.mark.parametrize(("release", "kind"), [(r, k) for r, k in PICKLES if (FIXTURES / r / f"{k}.json").exists()])
+def test_a_saved_file_gives_what_it_gave(release, kind):
+    assert_close(answers(jlm.load(FIXTURES / release / f"{kind}.json"), kind), PICKLES[release, kind]["answers"])
+
+
+def test_a_pickled_lagged_system_gives_what_it_gave():
+    assert_allclose(unpickle("released-3", "lagged").denoise(X, Y), read("lagged-denoised", "released-3"), rtol=1e-8)
 
 
 def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
@@ -251,7 +255,7 @@ def test_released_flags_are_accepted(release, command):
     current = flags(parser())[command]
     for flag, released in COMMANDS[release, command].items():
         now = current.pop(flag)
-        assert (now["nargs"], now["default"]) == (released["nargs"], released["default"]), flag
+        assert json.dumps([now["nargs"], now["default"]]) == json.dumps([released["nargs"], released["default"]]), flag
         assert now["required"] <= released["required"], flag
         assert now["choices"] is None or (released["choices"] and set(released["choices"]) <= set(now["choices"])), flag
     assert [flag for flag, added in current.items() if added["required"]] == []
@@ -296,6 +300,19 @@ def test_a_half_finished_study_resumes_to_the_released_rows(tmp_path):
     assert_close(rows, read("checkpoint-rows"), 1e-5)
     assert {row["time"] for block in blocks for row in block["rows"]} <= set(rows["time"])
     assert_close(tent_study(path).rows, rows)
+
+
+def test_a_study_of_the_third_release_resumes_under_its_defaults(tmp_path):
+    """Its lines have offsets, which that release did not fit."""
+    path = shutil.copy(FIXTURES / "released-3/checkpoint.jsonl", tmp_path)
+    scenario = jlm.datasets.random_system(2, 1, 1, 60, intercept=True, random_state=0)
+    estimators = {
+        "EM": jlm.JumpRegression(2),
+        "selector": jlm.RegimeSelector(candidates=(1, 2)),
+        "posterior": jlm.BayesianJumpRegression(2, n_draws=100),
+    }
+    result = jlm.compare(estimators, scenario, 25, 4, random_state=0, batch_size=2, checkpoint=path, verbose=False)
+    assert_close(result.rows, read("checkpoint-rows", "released-3"), 1e-5)
 
 
 # Results
