@@ -15,7 +15,7 @@ data = jlm.datasets.chessboard(400 if quick else 1_600, random_state=0).sample(s
 new = jlm.datasets.chessboard(16_000, random_state=2).sample(snr_db=20, random_state=3)
 
 for switching in ("independent", "input"):
-    fit = jlm.JumpRegression(2, switching=switching, random_state=0).fit(data.X, data.Y)
+    fit = jlm.JumpRegression(2, assume="paper", switching=switching, random_state=0).fit(data.X, data.Y)
     print(
         f"switching={switching!r:14} {np.mean(fit.labels_ != data.labels):.1%} mislabelled; on new inputs alone "
         f"{np.mean(fit.predict_regimes(new.X) == new.labels):.1%} right, R² {fit.score(new.X, new.Y):.3f}"

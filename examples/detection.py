@@ -15,7 +15,7 @@ quick, output = options(__doc__)
 criteria = ["bic", "aic", "icl", "cv", "score", "bootstrap", "subspace", "eigengap"]
 settings = {"candidates": [1, 2], "n_folds": 2} if quick else {"candidates": [1, 2, 3]}
 # The inputs here ignore the regime, so one Gaussian serves, and every criterion sees the same model.
-estimator = jlm.JumpRegression(input_model="shared")
+estimator = jlm.JumpRegression(assume="paper", input_model="shared")
 
 
 def study(name, scenarios, snr_db, criteria=criteria, n_trials=200):

@@ -15,7 +15,7 @@ import jlm
 quick, output = options(__doc__)
 
 FAMILIES = {
-    "default": jlm.JumpRegression(2),
+    "default": jlm.JumpRegression(2, assume="paper"),
     "SCS": jlm.SCS(2),
     "algebraic": jlm.Algebraic(2),
     "local K-means": jlm.LocalKMeans(2),
@@ -33,7 +33,7 @@ def heavy_tails(snr_db, rng):
     return model.sample(random_state=rng, inputs=design.inputs, labels=design.labels)
 
 
-student = {"Student-t": jlm.JumpRegression(2, tails="student")}
+student = {"Student-t": jlm.JumpRegression(2, assume="paper", tails="student")}
 STUDIES = {
     "Example 1": (FAMILIES, jlm.datasets.siso_jump(random_state=0), [20, 25, 30, 40], 50),
     "Example 2, 400 rows": (FAMILIES, jlm.datasets.chessboard(400, random_state=0), [10, 15, 20, 30], 30),

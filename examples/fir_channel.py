@@ -22,8 +22,8 @@ received, true_regimes = jlm.lagged(sent, sent, input_lags=2).simulate(channel, 
 
 # The sent signal is known exactly, so the inputs carry no noise.
 design = jlm.lagged(sent, received, input_lags=2)
-fit = jlm.JumpRegression(2, switching="markov", noise_ratio=0, random_state=0).fit(design.X, design.Y)
-alone = jlm.JumpRegression(2, noise_ratio=0, random_state=0).fit(design.X, design.Y)
+fit = jlm.JumpRegression(2, assume="paper", switching="markov", noise_ratio=0, random_state=0).fit(design.X, design.Y)
+alone = jlm.JumpRegression(2, assume="paper", noise_ratio=0, random_state=0).fit(design.X, design.Y)
 
 truth = true_regimes[design.index]
 print("true switches: ", design.index[np.flatnonzero(np.diff(truth)) + 1])
@@ -43,8 +43,8 @@ pattern = jlm.toeplitz_pattern(n_regimes=2, n_taps=3, block_length=4)
 coef = np.array([[np.convolve(np.eye(4)[row], h[0, ::-1]) for row in range(4)] for h in taps])
 blocks = jlm.Scenario(coef, rng.standard_normal((300, 6)), rng.integers(2, size=300))
 estimators = {
-    "free": jlm.JumpRegression(2, n_init=8),
-    "Toeplitz": jlm.JumpRegression(2, n_init=8, coef_pattern=pattern),
+    "free": jlm.JumpRegression(2, assume="paper", n_init=8),
+    "Toeplitz": jlm.JumpRegression(2, assume="paper", n_init=8, coef_pattern=pattern),
 }
 study = jlm.compare(estimators, blocks, snr_db=20, n_trials=4 if quick else 400, random_state=0).summary()
 bound = jlm.crb.clairvoyant(blocks.model(20), blocks.inputs, blocks.labels, coef_pattern=pattern).coef_var.mean()

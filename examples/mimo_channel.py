@@ -28,8 +28,8 @@ def nearest(values):
 
 def error_rates(data):
     """Of each detector, on one record."""
-    gaussian = jlm.JumpRegression(2, input_model="shared", random_state=0).fit(data.X, data.Y)
-    fit = jlm.JumpRegression(2, input_model=alphabet, random_state=0).fit(data.X, data.Y)
+    gaussian = jlm.JumpRegression(2, assume="paper", input_model="shared", random_state=0).fit(data.X, data.Y)
+    fit = jlm.JumpRegression(2, assume="paper", input_model=alphabet, random_state=0).fit(data.X, data.Y)
     decisions = {
         "X alone": nearest(data.X),
         "fitted without the alphabet": nearest(gaussian.inputs_),

@@ -22,7 +22,9 @@ data = truth.sample(random_state=rng, inputs=np.tanh(2 * u))
 seen, unseen = slice(800), slice(800, None)
 
 # Lines in u are the start, though their fit rightly warns of curvature. So the network adds a correction to u.
-lines = jlm.JumpRegression(2, noise_ratio=0, switching="markov", random_state=0).fit(u[seen], data.Y[seen])
+lines = jlm.JumpRegression(2, assume="paper", noise_ratio=0, switching="markov", random_state=0).fit(
+    u[seen], data.Y[seen]
+)
 torch.manual_seed(0)
 network = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)).double()
 jump = lines.model_.to_torch()

@@ -21,7 +21,12 @@ class SplitAtPooledLine:
         return self
 
 
-estimators = {"mine": SplitAtPooledLine(), "SCS": jlm.SCS(2), "EM": jlm.JumpRegression(2), "C-ML": jlm.Clairvoyant()}
+estimators = {
+    "mine": SplitAtPooledLine(),
+    "SCS": jlm.SCS(2),
+    "EM": jlm.JumpRegression(2, assume="paper"),
+    "C-ML": jlm.Clairvoyant(),
+}
 scenario = jlm.datasets.siso_jump(random_state=0)
 result = jlm.compare(estimators, scenario, snr_db=[25, 30, 35, 40], n_trials=10 if quick else 500, random_state=0)
 result.summary().to_csv(output / "own_estimator.csv")

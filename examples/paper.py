@@ -16,7 +16,7 @@ quick, output = options(__doc__)
 def study(name, scenario, local_size, snr_db, n_trials):
     estimators = {
         "SCS": jlm.SCS(2),
-        "SCS, then EM": jlm.JumpRegression(2),
+        "SCS, then EM": jlm.JumpRegression(2, assume="paper"),
         "K-means": jlm.LocalKMeans(2, local_size, weighted=False),
         "K-means, weighted": jlm.LocalKMeans(2, local_size),
         "algebraic": jlm.Algebraic(2),

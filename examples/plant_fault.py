@@ -29,7 +29,7 @@ print(f"denoising leaves {np.var(fit.outputs_ - plant.outputs) / np.var(y - plan
 # The same records as lagged rows, whose past outputs are taken as exact, as an ARX model takes them.
 estimators = {
     "from the signals": jlm.DynamicJumpRegression(2, input_lags=1, output_lags=2),
-    "from lagged rows": jlm.JumpRegression(2, switching="markov", noise_ratio=[1, 1, 0, 0]),
+    "from lagged rows": jlm.JumpRegression(2, assume="paper", switching="markov", noise_ratio=[1, 1, 0, 0]),
 }
 study = jlm.compare(estimators, plant, snr_db=15, n_trials=2 if quick else 50, random_state=0).summary()
 for name, ratio, missed in zip(study["estimator"], study["mse_over_crb"], study["switch_error"], strict=True):

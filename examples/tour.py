@@ -1,4 +1,4 @@
-"""The main job: refine SCS on the paper's Example 1, fit a piecewise line, and find penguin species.
+"""The main job: find the species of penguins without options, refine SCS on Example 1, and fit a piecewise line.
 
 python examples/tour.py [--quick] [--output FOLDER]
 """
@@ -15,7 +15,7 @@ import jlm
 
 quick, output = options(__doc__)
 
-n_trials, columns = 4 if quick else 200, ("estimator", "snr_db", "mse", "mse_se", "crb", "mse_over_crb")
+n_trials, columns = 2 if quick else 100, ("estimator", "snr_db", "mse", "mse_se", "crb", "mse_over_crb")
 
 
 def study(title, estimators, scenario, snr_db):
@@ -28,6 +28,20 @@ def study(title, estimators, scenario, snr_db):
     return result
 
 
+# Bill and flipper sizes against body mass. The fit is told neither the species nor their number.
+penguins = np.genfromtxt(Path(__file__).parent / "data/penguins.csv", delimiter=",", names=True, dtype=None)
+sizes = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm"]
+X, Y = penguins["body_mass_g"][:, None], np.column_stack([penguins[name] for name in sizes])
+fit = jlm.JumpRegression(3 if quick else "auto", random_state=0).fit(X, Y)
+counts = contingency_matrix(penguins["species"], fit.labels_)
+agreed = counts[linear_sum_assignment(counts, maximize=True)].sum()
+print(f"Penguins: {fit.n_regimes_} regimes, with {fit.chosen_}")
+print(f"They agree with the species for {agreed} of {len(X)} birds ({agreed / len(X):.1%})\n")
+print(
+    jlm.Table(species=np.unique(penguins["species"]), **{f"regime {k}": counts[:, k] for k in range(fit.n_regimes_)}),
+    end="\n\n",
+)
+
 # Two lines of slope 0.7 and 0.8, with noise on both axes.
 lines = jlm.datasets.siso_jump(random_state=0)
 on_lines = study("Example 1", {"SCS": jlm.SCS(2), "SCS, then EM": jlm.JumpRegression(2)}, lines, [25, 30, 35, 40])
@@ -36,27 +50,17 @@ on_lines = study("Example 1", {"SCS": jlm.SCS(2), "SCS, then EM": jlm.JumpRegres
 inputs = np.random.default_rng(0).uniform(0, 2, (400, 1))
 tent = jlm.Scenario([[[1]], [[-1]]], inputs, labels=inputs[:, 0] > 1, intercept=[[0], [2]])
 estimators = {
-    "hard labels": jlm.JumpRegression(2, fit_intercept=True, method="hard"),
-    "EM, the default": jlm.JumpRegression(2, fit_intercept=True),
-    "EM, one Gaussian for the inputs": jlm.JumpRegression(2, fit_intercept=True, input_model="shared"),
+    "hard labels": jlm.JumpRegression(2, assume="paper", fit_intercept=True, method="hard"),
+    "EM, the default": jlm.JumpRegression(2),
+    "EM, one Gaussian for the inputs": jlm.JumpRegression(2, assume="paper", fit_intercept=True, input_model="shared"),
 }
 on_tent = study("A tent", estimators, tent, [15, 20, 25, 30])
-
-# Bill and flipper sizes against body mass. The species are hidden from the fit.
-penguins = np.genfromtxt(Path(__file__).parent / "data/penguins.csv", delimiter=",", names=True, dtype=None)
-sizes = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm"]
-X, Y = penguins["body_mass_g"][:, None], np.column_stack([penguins[name] for name in sizes])
-fit = jlm.JumpRegression(3, fit_intercept=True, noise="per_channel", input_model="per_regime", random_state=0).fit(X, Y)
-counts = contingency_matrix(penguins["species"], fit.labels_)
-agreed = counts[linear_sum_assignment(counts, maximize=True)].sum()
-print(f"Penguins: the regimes agree with the species for {agreed} of {len(X)} birds ({agreed / len(X):.1%})\n")
-print(jlm.Table(species=np.unique(penguins["species"]), **{f"regime {k}": counts[:, k] for k in range(3)}))
 
 figure, ((first, second), (third, fourth)) = plt.subplots(2, 2, figsize=(11, 8), layout="constrained")
 on_lines.plot("mse", first).set(title="Example 1: two close slopes")
 on_tent.plot("mse", second).set(title="A tent: the input decides the regime")
 data = tent.sample(snr_db=20, random_state=1)
-piecewise = jlm.JumpRegression(2, fit_intercept=True, random_state=0).fit(data.X, data.Y)
+piecewise = jlm.JumpRegression(2, random_state=0).fit(data.X, data.Y)
 jlm.plot.regimes(piecewise, data.X, data.Y, ax=third).set(title="A tent, 20 dB")
 jlm.plot.regimes(fit, X, Y, ax=fourth).set(title="Penguins", xlabel="body mass (g)", ylabel="bill length (mm)")
 figure.savefig(output / "tour.png", dpi=100)

@@ -14,18 +14,23 @@ _MOVED = {
     "jlm.models._parts": ("GaussianInputs", "Noise", "Outliers"),
     "jlm.models._switching": ("IndependentSwitching", "InputSwitching", "MarkovSwitching"),
 }
-# JumpRegression's parameters that what earlier releases stored lacks, with the values that change nothing.
-ADDED_PARAMETERS = {
-    "transition_pattern": None,
-    "n_input_components": "auto",
-    "tails": "gaussian",
-    "initial": "stationary",
-    "shared_coef": None,
-    "coef_pattern": None,
-    "noise_power": 0.0,
+# By class, the parameters that what earlier releases stored lacks, with the values that change nothing.
+ADDED_PARAMETERS: dict[str, dict[str, Any]] = {
+    "JumpRegression": {
+        "transition_pattern": None,
+        "n_input_components": "auto",
+        "tails": "gaussian",
+        "initial": "stationary",
+        "shared_coef": None,
+        "coef_pattern": None,
+        "noise_power": 0.0,
+        "assume": "paper",
+    },
+    "BayesianJumpRegression": {"assume": "paper"},
 }
-FIRST_INPUT_MODEL = "shared"  # its default, which its checkpoints leave out of their fingerprints
-_FIRST_DEFAULTS_HOLD = ContextVar("first_defaults_hold", default=False)
+FIRST_INPUT_MODEL = "shared"  # the first release's default, which its checkpoints leave out of their fingerprints
+LAST_OF_THE_PAPER = 4  # the last version of the checkpoints in whose studies no form was chosen
+_RESUMED_VERSION: ContextVar[int | None] = ContextVar("resumed_version", default=None)
 
 
 class _MovedModule(ModuleType):
@@ -41,14 +46,19 @@ def register_moved_modules() -> None:
 
 
 @contextmanager
-def first_defaults(hold: bool) -> Iterator[None]:
-    """While they `hold`, every fit in this thread takes input_model="auto" for the first release's default."""
-    token = _FIRST_DEFAULTS_HOLD.set(hold)
+def defaults_of_checkpoint(version: int | None) -> Iterator[None]:
+    """Every fit in this thread takes the defaults under which a checkpoint of that version was begun."""
+    token = _RESUMED_VERSION.set(version)
     try:
         yield
     finally:
-        _FIRST_DEFAULTS_HOLD.reset(token)
+        _RESUMED_VERSION.reset(token)
+
+
+def papers_defaults_hold() -> bool:
+    version = _RESUMED_VERSION.get()
+    return version is not None and version <= LAST_OF_THE_PAPER
 
 
 def input_model_meant(name: Any) -> Any:
-    return FIRST_INPUT_MODEL if _FIRST_DEFAULTS_HOLD.get() and isinstance(name, str) and name == "auto" else name
+    return FIRST_INPUT_MODEL if _RESUMED_VERSION.get() == 1 and isinstance(name, str) and name == "auto" else name

@@ -25,7 +25,7 @@ from jlm.refinement import JointFit
 from jlm.selection import RegimeSelector, Selection
 from jlm.signals import DynamicScenario
 
-_FORMAT, _VERSION = "jlm-model", 7
+_FORMAT, _VERSION = "jlm-model", 8
 _CLASSES: dict[str, Any] = {
     cls.__name__: cls
     for cls in (
@@ -155,8 +155,7 @@ def _decode(node: dict[str, Any]) -> Any:
             return np.array(node["data"], dtype=np.int64).astype(node["dtype"])
         case "array" if node["dtype"] in _DTYPES.values():
             return np.array(node["data"], dtype=node["dtype"]).reshape(node["shape"])
-    added = ADDED_PARAMETERS if node["type"] == "JumpRegression" else {}
-    built = _CLASSES[node["type"]](**added | node["params"])
+    built = _CLASSES[node["type"]](**ADDED_PARAMETERS.get(node["type"], {}) | node["params"])
     if fitted := node.get("fitted"):
         fitted["_vector_output"] = fitted.pop("vector_output")
         built._keep_options()  # Files of earlier releases have only the parameters.

@@ -28,11 +28,3 @@ def warn(messages: Iterable[str], category: type[Warning] = FitWarning) -> None:
 def warn_of_first(causes: Iterable[str]) -> None:
     """One cause at a time: mending it often ends the later ones, whose own remedies would then do harm."""
     warn(islice(causes, 1))
-
-
-def is_heard() -> bool:
-    """False if every `FitWarning` of this thread is ignored, so that dear work to word one would be wasted."""
-    for action, message, category, module, line in warnings.filters:
-        if issubclass(FitWarning, category) and (action != "ignore" or not (message or module or line)):
-            return action != "ignore"
-    return True

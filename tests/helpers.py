@@ -9,6 +9,15 @@ from scipy.stats import multivariate_normal
 import jlm
 
 
+def paper_model(n_regimes=2, **options):
+    """An estimator that chooses no form, for tests of one part of the model at a time."""
+    return jlm.JumpRegression(n_regimes, **{"assume": "paper"} | options)
+
+
+def paper_posterior(n_regimes=2, **options):
+    return jlm.BayesianJumpRegression(n_regimes, **{"assume": "paper"} | options)
+
+
 def matched(fit, coef):
     """The fit's Θ and labels, numbered like the true `coef`."""
     order = linear_sum_assignment(np.square(coef[:, None] - fit.coef_).sum((2, 3)))[1]

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jlm
 from jlm.datasets import chessboard, siso_jump
+from tests.helpers import paper_model
 
 NAME = r"_cost in $\undefined$"
 
@@ -21,7 +22,7 @@ def ax():
 @pytest.fixture(scope="module")
 def study():
     scenarios = {n: siso_jump(n, random_state=0) for n in (50, 100)}
-    return jlm.compare({NAME: jlm.SCS(2), "one": jlm.JumpRegression(1)}, scenarios, [40, 30], 5, random_state=0)
+    return jlm.compare({NAME: jlm.SCS(2), "one": paper_model(1)}, scenarios, [40, 30], 5, random_state=0)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +48,7 @@ def test_the_distribution_of_k(study, ax):
 def test_regime_lines_have_the_fitted_slopes(ax):
     data = chessboard(320, random_state=0).sample(30, 0)
     X = pd.DataFrame(data.X, columns=["a", NAME])
-    fit = jlm.JumpRegression().fit(X, data.Y)
+    fit = paper_model().fit(X, data.Y)
     jlm.plot.regimes(fit, X, data.Y, input=1, output=0, ax=ax)
     assert_allclose([np.polyfit(*line.get_data(), 1)[0] for line in ax.lines], fit.coef_[:, 0, 1])
     assert sum(len(points.get_offsets()) for points in ax.collections) == 320
@@ -55,13 +56,13 @@ def test_regime_lines_have_the_fitted_slopes(ax):
 
 def test_regions_show_the_board(ax):
     data = chessboard(320, n_cells=2, random_state=0).sample(30, 0)
-    image = jlm.plot.regions(jlm.JumpRegression(switching="input").fit(data.X, data.Y), data.X, ax=ax).images[0]
+    image = jlm.plot.regions(paper_model(switching="input").fit(data.X, data.Y), data.X, ax=ax).images[0]
     assert image.get_array()[50::100, 50::100].tolist() == [[0, 1], [1, 0]]
 
 
 def test_regions_colour_the_rows_that_are_given(ax):
     data = chessboard(320, n_cells=2, random_state=0).sample(15, 0)
-    fit = jlm.JumpRegression(switching="input", input_model="shared", random_state=0).fit(data.X, data.Y)
+    fit = paper_model(switching="input", input_model="shared", random_state=0).fit(data.X, data.Y)
     X, Y = (rows[np.random.default_rng(0).permutation(320)] for rows in (data.X, data.Y))
     assert (fit.predict_regimes(X) != fit.predict_regimes(X, Y)).any()
     for given in [(X,), (X, Y)]:
@@ -78,7 +79,7 @@ def test_the_sorted_affinity_is_block_diagonal_without_noise(ax):
 
 def test_probabilities_and_convergence(ax):
     data = siso_jump(dwell=100, random_state=0).sample(30, 0)
-    fit = jlm.JumpRegression(switching="markov").fit(data.X, data.Y)
+    fit = paper_model(switching="markov").fit(data.X, data.Y)
     first = jlm.plot.probabilities(fit, data.X, data.Y, true_labels=data.labels, ax=ax).collections[0].get_paths()[0]
     assert first.contains_points([(50, 0.5), (150, 0.5)]).tolist() == [True, False]
     assert_allclose(jlm.plot.convergence(fit, ax=ax.twinx()).lines[0].get_ydata(), fit.history_[-1] - fit.history_[:-1])

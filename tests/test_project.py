@@ -49,6 +49,7 @@ def test_examples(script, monkeypatch, tmp_path):
         ("baseband", ["channels"], "K right"),
         ("drawn", ["steps_and_tents"], "wrong and silent"),
         ("epochs", ["number"], "five slopes"),
+        ("first_fits", ["papers_model"], "the default's MSE"),
         ("inputs", ["shapes", "generated"], "the worst is"),
         ("pieces", ["exact"], "saw: MSE"),
         ("posterior", ["level", "calibration"], "ranks by fifths"),
@@ -110,13 +111,16 @@ def compare_says(summary, study, **_):
     assert 1.5 < paired["difference"][0] / paired["difference_se"][0] < 3
 
 
-def diagnose_says(birds, X, Y, first, second, third, **_):
-    species, tables = birds.species, (fit.diagnose(X, Y) for fit in (first, second, third))
-    before, between, after = (table["check"][table["verdict"] != "ok"].tolist() for table in tables)
-    assert (before[0], "curvature" in before) == ("unequal outputs", True)
-    assert (between, after) == (["regimes by input", "growing noise", "unequal regimes"], [])
-    assert n_mislabelled(third.labels_, species) < 0.03 * 342 < 0.2 * 342 < n_mislabelled(first.labels_, species)
-    assert (np.diff([fit.bic(X, Y) for fit in (first, second, third)]) < -200).all()
+def diagnose_says(birds, X, Y, first, last, **_):
+    before, after = (fit.diagnose(X, Y) for fit in (first, last))
+    assert (before["check"][0], before["verdict"][0], "gross" in after["verdict"]) == (
+        "unequal outputs",
+        "gross",
+        False,
+    )
+    assert (last.chosen_["fit_intercept"], last.chosen_["noise_ratio"], last.chosen_["noise"]) == (True, 0, "full")
+    species = birds.species
+    assert n_mislabelled(last.labels_, species) < 0.03 * 342 < 0.2 * 342 < n_mislabelled(first.labels_, species)
 
 
 # What a tutorial's text says of its results, checked on the variables that its code leaves.

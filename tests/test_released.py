@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -188,8 +189,9 @@ def test_each_pickle_loads_before_jlm_is_imported(root, tmp_path):
 # Names, signatures and flags
 
 MODULES, OBJECTS, COMMANDS = (of_every_release("interface", part) for part in ("modules", "objects", "commands"))
-# A default that may differ from the release's. Results under the old one are held below, by passing it.
-FREE_DEFAULTS = {("JumpRegression", "input_model")}
+# Defaults that may differ from the release's. Results under the old ones are held below, by passing them.
+CHOSEN = ("n_regimes", "fit_intercept", "noise_ratio", "noise", "noise_power", "tails", "outliers")
+FREE_DEFAULTS = {("JumpRegression", "input_model"), *product(["JumpRegression", "BayesianJumpRegression"], CHOSEN)}
 
 
 def parameters(function):
@@ -313,13 +315,17 @@ def test_a_study_of_the_third_release_resumes_under_its_defaults(tmp_path):
     }
     result = jlm.compare(estimators, scenario, 25, 4, random_state=0, batch_size=2, checkpoint=path, verbose=False)
     assert_close(result.rows, read("checkpoint-rows", "released-3"), 1e-5)
+    with pytest.raises(ValueError, match='meant n_regimes=2 and assume="paper"'):
+        jlm.compare(estimators | {"EM": jlm.JumpRegression()}, scenario, 25, 4, random_state=0, checkpoint=path)
 
 
 # Results
 
 
 def regression(n_regimes=2, **options):
-    return jlm.JumpRegression(n_regimes, **{"input_model": "shared", "tol": 1e-11, "random_state": 0} | options)
+    return jlm.JumpRegression(
+        n_regimes, assume="paper", **{"input_model": "shared", "tol": 1e-11, "random_state": 0} | options
+    )
 
 
 def fit(kind="", **options):

@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 
 import jlm
-from tests.helpers import random_model
+from tests.helpers import paper_model, paper_posterior, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -25,7 +25,7 @@ X, Y = pd.DataFrame(DATA.X, columns=["type", "größe"]), pd.DataFrame(DATA.Y, c
 
 
 def regression(n_regimes=2, **options):
-    return lambda: jlm.JumpRegression(n_regimes, **{"random_state": 0, "max_iter": 20} | options).fit(X, Y)
+    return lambda: paper_model(n_regimes, **{"random_state": 0, "max_iter": 20} | options).fit(X, Y)
 
 
 KINDS = {
@@ -40,8 +40,8 @@ KINDS = {
     "algebraic": lambda: jlm.Algebraic(2).fit(X, Y.c),
     "local_kmeans": lambda: jlm.LocalKMeans(2, random_state=0).fit(X, Y),
     "clairvoyant": lambda: jlm.Clairvoyant().fit(X, Y, DATA.labels),
-    "selector": lambda: jlm.RegimeSelector(jlm.JumpRegression(), (1, 2, 3), "subspace", random_state=0).fit(X, Y),
-    "selection": lambda: jlm.select_n_regimes(jlm.JumpRegression(random_state=0), X, Y, [1, 2]),
+    "selector": lambda: jlm.RegimeSelector(paper_model(), (1, 2, 3), "subspace", random_state=0).fit(X, Y),
+    "selection": lambda: jlm.select_n_regimes(paper_model(random_state=0), X, Y, [1, 2]),
     "joint_fit": lambda: jlm.joint_ml(X, Y, DATA.labels),
     "model": lambda: DATA.model,
     "scenario": lambda: SCENARIO,
@@ -60,7 +60,7 @@ def among_gross_errors():
     Y = np.where(
         np.arange(200)[:, None] < 60, (x := rng.normal(size=(200, 2))) @ np.eye(2), rng.uniform(-3, 3, (200, 2))
     )
-    return jlm.JumpRegression(1, outliers=True, random_state=0).fit(x, Y + 0.01 * rng.normal(size=Y.shape)).model_
+    return paper_model(1, outliers=True, random_state=0).fit(x, Y + 0.01 * rng.normal(size=Y.shape)).model_
 
 
 VERSION_3 = {
@@ -69,11 +69,11 @@ VERSION_3 = {
         shared_coef=["type"], coef_pattern=np.array([[-1, 0], [-1, -1]]), switching="markov", initial="estimate"
     ),
     "histogram": among_gross_errors,
-    "error_bars": lambda: jlm.JumpRegression(random_state=0).fit(X, Y, error_cov=BARS).model_,
-    "no_inputs": lambda: jlm.JumpRegression(random_state=0).fit(None, Y, groups=GROUPS).model_,
+    "error_bars": lambda: paper_model(random_state=0).fit(X, Y, error_cov=BARS).model_,
+    "no_inputs": lambda: paper_model(random_state=0).fit(None, Y, groups=GROUPS).model_,
 }
 VERSION_4 = {
-    "posterior": lambda: jlm.BayesianJumpRegression(
+    "posterior": lambda: paper_posterior(
         "auto", max_regimes=2, prior=jlm.Prior(gap_scale=3), n_draws=100, input_model="shared", random_state=0
     ).fit(X, Y),
     "segments": lambda: jlm.ChangePointRegression(1).fit(X, Y, np.datetime64("2020-01-01") + np.arange(48)),
@@ -95,14 +95,20 @@ VERSION_7 = {
     "series": regression(noise_ratio=pd.Series({"größe": 4.0, "type": 0.0}, name="ratio"), input_model="shared"),
     "frozen": lambda: regression(init=FrozenEstimator(jlm.SCS(2).fit(X, Y)), input_model="shared")(),
 }
+VERSION_8 = {
+    "chosen": lambda: jlm.JumpRegression(max_regimes=3, input_model="shared", random_state=0).fit(X, Y + 5),
+    "chosen_posterior": lambda: jlm.BayesianJumpRegression(2, n_draws=100, input_model="shared", random_state=0).fit(
+        X, Y
+    ),
+}
 FAMILIES = {
     "k_subspaces": lambda: jlm.KSubspaces(random_state=0).fit(X, Y),
     "sparse": lambda: jlm.SparseSubspaces(random_state=0).fit(X, Y),
     "ransac": lambda: jlm.SequentialRansac(random_state=0).fit(X, Y),
     "clusters": lambda: jlm.FromClusters(KMeans(2), random_state=0).fit(X, Y),
 }
-KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6 | VERSION_7 | FAMILIES
-LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5, "v7": VERSION_7}
+KINDS_NOW = KINDS | MIXTURES | VERSION_3 | VERSION_4 | VERSION_5 | VERSION_6 | VERSION_7 | VERSION_8 | FAMILIES
+LATER = {"v2": MIXTURES, "v3": VERSION_3, "v4": VERSION_4, "v5": VERSION_5, "v7": VERSION_7, "v8": VERSION_8}
 
 
 def assert_identical(first, second):

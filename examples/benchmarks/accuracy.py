@@ -21,9 +21,9 @@ def refinement():
     cases += [("Example 2", BOARD, snr) for snr in (10, 15, 20, 30, 40)]
     estimators = {
         "SCS": jlm.SCS(2),
-        "hard": jlm.JumpRegression(2, method="hard", init="scs"),
-        "EM": jlm.JumpRegression(2),
-        "prior": jlm.JumpRegression(2, weight_prior=4),
+        "hard": jlm.JumpRegression(2, assume="paper", method="hard", init="scs"),
+        "EM": jlm.JumpRegression(2, assume="paper"),
+        "prior": jlm.JumpRegression(2, assume="paper", weight_prior=4),
     }
     for name, scenario, snr_db in some(cases):
         own = {name: each for name, each in estimators.items() if name != "prior" or scenario is not BOARD}
@@ -50,7 +50,8 @@ def starts():
             scenario = random_system(*shape, 200 * k, intercept=intercept, weights=weights, random_state=seed)
             inits = {"default": "auto", "truth": scenario.labels}
             estimators = {
-                name: jlm.JumpRegression(k, fit_intercept=intercept, init=init) for name, init in inits.items()
+                name: jlm.JumpRegression(k, assume="paper", fit_intercept=intercept, init=init)
+                for name, init in inits.items()
             }
             ratios.append(np.divide(*study(estimators, scenario, snr_db, 20)["mse"]))
         yield f"(K, Nd, Ny) = {shape}: {min(ratios):.3f} to {max(ratios):.3f}"
@@ -89,7 +90,12 @@ def order():
     cases += [("one regime, SISO", siso_jump(slopes=[0.7], random_state=0), [10, 30])]
     cases += [("one regime, 2 x 2", random_system(1, 2, 2, 400, random_state=0), [20])]
     for name, scenario, snr_db in some(cases):
-        found = study({"auto": jlm.JumpRegression("auto")}, scenario, some(snr_db), 10 if scenario is BOARD else 200)
+        found = study(
+            {"auto": jlm.JumpRegression("auto", assume="paper")},
+            scenario,
+            some(snr_db),
+            10 if scenario is BOARD else 200,
+        )
         yield f"{name}: " + ", ".join(
             f"{r:.1%} at {s:g} dB" for s, r in zip(found["snr_db"], found["right_n_regimes"], strict=True)
         )
@@ -101,7 +107,7 @@ def random_order():
         shapes = {"A4 holds": (1, 5), "two inputs, one output": (2, 1)}
         for name, shape in shapes.items():
             systems = {i: random_system(k, *shape, 100 * k, separation=1, random_state=i) for i in some(range(10))}
-            found = study({"auto": jlm.JumpRegression("auto")}, systems, 25, 4)
+            found = study({"auto": jlm.JumpRegression("auto", assume="paper")}, systems, 25, 4)
             yield f"K={k}, {name}: {found['right_n_regimes'].mean():.1%}"
 
 
@@ -118,7 +124,7 @@ def coverage():
 
         def covered(seed, scenario=scenario, snr_db=snr_db):
             data = scenario.sample(snr_db, seed)
-            fit = jlm.JumpRegression(2, random_state=seed).fit(data.X, data.Y)
+            fit = jlm.JumpRegression(2, assume="paper", random_state=seed).fit(data.X, data.Y)
             ends = (fit.confidence_intervals(data.X, data.Y, method=m).coef for m in ("observed", "sandwich"))
             return [((end[..., 0] < scenario.coef) & (scenario.coef < end[..., 1])).ravel() for end in ends]
 
@@ -130,7 +136,7 @@ def coverage():
 
 def markov():
     """Example 1 with the regime changing every 50 rows, 1,000 trials"""
-    estimators = {"SCS": jlm.SCS(2), "Markov": jlm.JumpRegression(2, switching="markov")}
+    estimators = {"SCS": jlm.SCS(2), "Markov": jlm.JumpRegression(2, assume="paper", switching="markov")}
     found = study(estimators, siso_jump(dwell=50, random_state=0), some([20, 25]), 1000)
     for name, snr_db, wrong, ratio in zip(
         *(found[c] for c in ("estimator", "snr_db", "misclassification", "mse_over_crb")), strict=True
@@ -155,7 +161,7 @@ def gate():
                 inputs = (chessboard(n, random_state=rng).inputs for n in (1600, 16_000))
                 data, new = (jlm.Scenario(BOARD.coef, d, region(d)).sample(snr_db, rng) for d in inputs)
                 plain, gated = (
-                    jlm.JumpRegression(2, switching=law, random_state=seed).fit(data.X, data.Y)
+                    jlm.JumpRegression(2, assume="paper", switching=law, random_state=seed).fit(data.X, data.Y)
                     for law in ("independent", "input")
                 )
                 wrong = [np.mean(fit.labels_ != data.labels) for fit in (plain, gated)]
@@ -186,7 +192,7 @@ def damage():
             (np.where(rng.random(clean.shape) < 0.2, np.nan, clean), {"missing": "marginalize"}),
         ]
         return [
-            squared_error(jlm.JumpRegression(2, random_state=seed, **o).fit(z[:, :2], z[:, 2:]), BOARD)
+            squared_error(jlm.JumpRegression(2, assume="paper", random_state=seed, **o).fit(z[:, :2], z[:, 2:]), BOARD)
             for z, o in cases
         ]
 

@@ -1,5 +1,7 @@
 """Whether jlm's advice can be followed: one mismatch is planted, and only the first piece of advice is taken.
 
+The fits have assume="paper", since the default would mend most of these by itself.
+
 python examples/benchmarks/advice.py [--quick] [CASE ...]
 """
 
@@ -32,7 +34,9 @@ class Problem:
     def fitted(self):
         """The fit, and what it warned of."""
         with warnings.catch_warnings(record=True, action="always") as caught:
-            est = jlm.JumpRegression(**self.options, random_state=0, verbose=False).fit(self.X, self.Y, **self.given)
+            est = jlm.JumpRegression(**self.options, assume="paper", random_state=0, verbose=False).fit(
+                self.X, self.Y, **self.given
+            )
         return est, [str(warning.message) for warning in caught]
 
     def likelihood(self, est):
@@ -101,7 +105,7 @@ def drawn(cause, rng):
 def first_advice(problem, est, said):
     """A warning's remedy, or else that of the first check that fails."""
     if said:
-        return said[0] if "fits better" in said[0] or "fit better" in said[0] else said[0].partition(". ")[2]
+        return said[0] if "may only imitate" in said[0] else said[0].partition(". ")[2]
     table = est.diagnose(problem.X, problem.Y, **problem.given)
     return table["remedy"][0] if table["verdict"][0] in ("fails", "gross") else ""
 

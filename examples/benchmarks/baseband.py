@@ -23,7 +23,9 @@ def two_gains(seed):
 def fitted(X, Y, seed, **options):
     """The fit, and what it warned of."""
     with warnings.catch_warnings(record=True, action="always") as said:
-        est = jlm.JumpRegression(random_state=seed, verbose=False, **options).fit(X, Y)
+        est = jlm.JumpRegression(**{"n_regimes": 2} | options, assume="paper", random_state=seed, verbose=False).fit(
+            X, Y
+        )
     return est, " ".join(str(own.message) for own in said)
 
 
@@ -44,9 +46,9 @@ def qpsk():
     )
     estimators = {
         "SCS": jlm.SCS(2),
-        "shared": jlm.JumpRegression(2, input_model="shared"),
-        "default": jlm.JumpRegression(2),
-        "alphabet": jlm.JumpRegression(2, input_model=jlm.Alphabet(QPSK)),
+        "shared": jlm.JumpRegression(2, assume="paper", input_model="shared"),
+        "default": jlm.JumpRegression(2, assume="paper"),
+        "alphabet": jlm.JumpRegression(2, assume="paper", input_model=jlm.Alphabet(QPSK)),
     }
     table = study(estimators, two_gains(0), 25, 400)
     for name, ratio, error in zip(

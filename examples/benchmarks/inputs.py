@@ -44,7 +44,9 @@ def in_runs(scenario, dwell=25):
 
 def regression(scenario, n_regimes=None, **options):
     intercept = scenario.intercept is not None
-    return jlm.JumpRegression(n_regimes or scenario.n_regimes, fit_intercept=intercept, verbose=False, **options)
+    return jlm.JumpRegression(
+        n_regimes or scenario.n_regimes, assume="paper", fit_intercept=intercept, verbose=False, **options
+    )
 
 
 def rivals(scenario):

@@ -11,7 +11,7 @@ from _trials import each_seed, main, mislabelled, some, timed
 
 import jlm
 
-Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0, verbose=False)
+Affine = partial(jlm.JumpRegression, assume="paper", fit_intercept=True, random_state=0, verbose=False)
 CORRELATED = jlm.Noise(0.0, 1.0, output_corr=[[1, 0.8], [0.8, 1]])
 
 
@@ -52,7 +52,7 @@ def coverage():
 
         def trial(seed, parts=parts, option=option, errors=errors):
             data = jlm.JumpLinearModel(coef, **parts).sample(400, seed, error_cov=errors)
-            est, plain = Affine(**option).fit(data.X, data.Y, error_cov=errors), Affine().fit(data.X, data.Y)
+            est, plain = Affine(2, **option).fit(data.X, data.Y, error_cov=errors), Affine(2).fit(data.X, data.Y)
             ends = est.confidence_intervals(data.X, data.Y, error_cov=errors).coef
             covered = (ends[..., 0] < coef) & (coef < ends[..., 1])
             return covered.mean(), *(np.square(fit.coef_ - coef).sum() for fit in (est, plain))
@@ -90,7 +90,7 @@ def growing_regimes():
         def trial(seed, draw=draw):
             rng = np.random.default_rng([9_000, seed])
             data = model.sample(inputs=draw(rng)[:, None], random_state=rng)
-            seconds, est = timed(lambda: Affine(noise_power="auto").fit(data.X, data.Y))
+            seconds, est = timed(lambda: Affine(2, noise_power="auto").fit(data.X, data.Y))
             ends = est.confidence_intervals(data.X, data.Y).coef
             return np.mean(np.prod(ends - model.coef[..., None], -1) < 0), est.model_.noise.power, seconds
 

@@ -160,7 +160,7 @@ def drawn_outcome(seed):
     with warnings.catch_warnings(record=True, action="always") as said:
         est = jlm.PiecewiseRegression(**problem.options).fit(problem.X, problem.Y)
         errors = est.standard_errors(problem.X, problem.Y).coef
-    rival = jlm.JumpRegression(**options, random_state=0, verbose=False).fit(problem.X, problem.Y)
+    rival = jlm.JumpRegression(assume="paper", **options, random_state=0, verbose=False).fit(problem.X, problem.Y)
     ours, theirs = (fit.coef_[matched(fit, problem.coef)] - problem.coef for fit in (est, rival))
     off = np.abs(ours / errors[matched(est, problem.coef)]).max()
     return np.square(ours).sum() / problem.bound, np.square(theirs).sum() / problem.bound, off, bool(said)

@@ -15,11 +15,14 @@ import jlm
 
 
 def bayes(n_regimes, **options):
-    return jlm.BayesianJumpRegression(n_regimes, verbose=False, **options)
+    return jlm.BayesianJumpRegression(n_regimes, assume="paper", verbose=False, **options)
 
 
 def beside_ml(name, scenario, snr_db, n_trials, **options):
-    both = {"ML": jlm.JumpRegression(scenario.n_regimes, **options), "mean": bayes(scenario.n_regimes, **options)}
+    both = {
+        "ML": jlm.JumpRegression(scenario.n_regimes, assume="paper", **options),
+        "mean": bayes(scenario.n_regimes, **options),
+    }
     table = study(both, scenario, snr_db, n_trials)
     (ml, mean), error = table["mse_over_crb"], table["mse_se"][1] / table["crb"][1]
     flaws = f"{table['n_unconverged'][1]} mixed poorly, {table['n_failed'][1]} failed"
@@ -54,7 +57,7 @@ def systems():
 
 def detection():
     """Example 1 and one line of its mean slope: how often each criterion chooses 1, 2 and 3 regimes"""
-    estimator = jlm.JumpRegression(input_model="shared")
+    estimator = jlm.JumpRegression(assume="paper", input_model="shared")
     selectors = {name: jlm.RegimeSelector(estimator, [1, 2, 3], name) for name in ("evidence", "score")}
     for slopes, snr_db in some([([0.7, 0.8], 20), ([0.7, 0.8], 22.5), ([0.75], 20)]):
         scenario = jlm.datasets.siso_jump(slopes=slopes, random_state=0)
@@ -82,7 +85,10 @@ def level():
         "three regimes, 2 inputs, 2 outputs": (system(3, 2, 2, 600, random_state=0), 20, {}),
     }
     for name, (scenario, snr_db, options) in some(designs.items()):
-        estimator, k = jlm.JumpRegression(input_model="shared", verbose=False, **options), scenario.n_regimes
+        estimator, k = (
+            jlm.JumpRegression(assume="paper", input_model="shared", verbose=False, **options),
+            scenario.n_regimes,
+        )
 
         def p_value(seed, scenario=scenario, snr_db=snr_db, estimator=estimator, k=k):
             data = scenario.sample(snr_db, seed)
@@ -193,7 +199,7 @@ def cost():
         if is_posterior:
             bayes("auto", max_regimes=3, random_state=0).fit(data.X, data.Y)
         else:
-            est = jlm.JumpRegression(random_state=0, verbose=False)
+            est = jlm.JumpRegression(assume="paper", random_state=0, verbose=False)
             jlm.select_n_regimes(est, data.X, data.Y, [1, 2, 3], "bootstrap", n_bootstrap=199)
         return time.process_time() - began
 

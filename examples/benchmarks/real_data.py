@@ -22,7 +22,7 @@ from sklearn.mixture import GaussianMixture
 import jlm
 
 FAMILIES = jlm.KSubspaces, jlm.SparseSubspaces, jlm.SequentialRansac
-Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0, verbose=False)
+Affine = partial(jlm.JumpRegression, assume="paper", fit_intercept=True, random_state=0, verbose=False)
 
 
 def sequences(path, key, columns):
@@ -47,7 +47,8 @@ def hopkins(folder):
     """Hopkins 155: the share of trajectories mislabelled, with K given"""
     methods = {
         "SCS": partial(jlm.SCS, fit_intercept=True, random_state=0),
-        "default": Affine,
+        "default": partial(jlm.JumpRegression, random_state=0, verbose=False),
+        'assume="paper"': Affine,
         'noise="per_regime", tails="student"': partial(Affine, noise="per_regime", tails="student"),
         **{own.__name__: partial(own, fit_intercept=True, random_state=0) for own in FAMILIES},
         "FromClusters(KMeans)": lambda k: jlm.FromClusters(KMeans(k, n_init=10), fit_intercept=True, random_state=0),

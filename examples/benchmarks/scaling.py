@@ -75,13 +75,15 @@ def megabytes(field):
 def fit(name, n_rows):
     design, snr_db, options = DESIGNS[name]
     warm_up = jlm.datasets.siso_jump(random_state=0).sample(30, 0)
-    jlm.JumpRegression().fit(warm_up.X, warm_up.Y)
+    jlm.JumpRegression(2, assume="paper").fit(warm_up.X, warm_up.Y)
     interpreter = megabytes("VmRSS")
     scenario = design(n_rows)
     data = scenario.sample(snr_db, 1)
     bound = jlm.crb.clairvoyant(data.model, data.inputs, data.labels).coef_var.sum()
     more, given = damage(name, data)
-    est = jlm.JumpRegression(**{"input_model": "shared"} | options | more, random_state=0, verbose=False)
+    est = jlm.JumpRegression(
+        assume="paper", **{"n_regimes": 2, "input_model": "shared"} | options | more, random_state=0, verbose=False
+    )
     X, Y, truth = data.X, data.Y, scenario.coef
     size = sum(array.nbytes for array in (X, Y, *given.values())) / 1e6
     del data, scenario
@@ -106,7 +108,9 @@ def one_pass(n_rows):
         return min((began := time.perf_counter(), function(), time.perf_counter() - began)[2] for _ in range(5))
 
     def held_to(passes):
-        est = jlm.JumpRegression(input_model="shared", init=data.labels, max_iter=passes, tol=0, verbose=False)
+        est = jlm.JumpRegression(
+            2, assume="paper", input_model="shared", init=data.labels, max_iter=passes, tol=0, verbose=False
+        )
         return fastest(lambda: est.fit(data.X, data.Y))
 
     per_pass, read = (held_to(12) - held_to(2)) / 10, fastest(both.sum)

@@ -124,7 +124,7 @@ def speed():
     for design in some(DESIGNS):
         plant = scenario(*design, n_samples=5_000 if _trials.quick else 50_000)
         data, orders = plant.sample(SNR_DB, 0), (plant.input_lags, plant.output_lags)
-        of_rows = jlm.JumpRegression(2, switching="markov", random_state=0, verbose=False)
+        of_rows = jlm.JumpRegression(2, assume="paper", switching="markov", random_state=0, verbose=False)
         ours = cpu_seconds(partial(jlm.DynamicJumpRegression(2, *orders, verbose=False).fit, data.X, data.Y))
         theirs = cpu_seconds(partial(of_rows.fit, *jlm.lagged(data.X, data.Y, *orders)))
         yield f"{', '.join(design)}, {plant.n_samples:,} samples: {ours:.2f} s, and {theirs:.2f} s for the lagged rows"

@@ -24,7 +24,7 @@ import jlm
 
 
 def regression(n_regimes=2, **options):
-    return jlm.JumpRegression(n_regimes, input_model=arguments.input_model, verbose=False, **options)
+    return jlm.JumpRegression(n_regimes, assume="paper", input_model=arguments.input_model, verbose=False, **options)
 
 
 def timed(function, repeats):
@@ -142,7 +142,9 @@ def gaussian_hmm(n_regimes):
 def chain_and_data(n_regimes, n_rows):
     """One input and three outputs at 20 dB, with 50 rows a regime."""
     data = jlm.datasets.random_system(n_regimes, 1, 3, max(150 * n_regimes, int(n_rows)), dwell=50, random_state=0)
-    return jlm.JumpRegression(n_regimes, switching="markov", random_state=0, verbose=False), data.sample(20, 1)
+    return jlm.JumpRegression(
+        n_regimes, assume="paper", switching="markov", random_state=0, verbose=False
+    ), data.sample(20, 1)
 
 
 def chain_fits(n_regimes, n_rows):

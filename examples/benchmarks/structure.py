@@ -11,7 +11,7 @@ from _trials import each_seed, main, some
 
 import jlm
 
-Fit = partial(jlm.JumpRegression, switching="markov", noise_ratio=0, random_state=0, verbose=False)
+Fit = partial(jlm.JumpRegression, assume="paper", switching="markov", noise_ratio=0, random_state=0, verbose=False)
 CHAIN = jlm.MarkovSwitching([[0.95, 0.05], [0.1, 0.9]])
 THRESHOLD = jlm.InputSwitching([[0, 0, 5], [0, 0, -5]], [0, 0], [1, 1])
 STEPS, SEEN, ORIGINS = 8, 600, 25
@@ -30,7 +30,7 @@ def forecasts():
         def trial(seed, model=model, options=options):
             u = np.random.default_rng([1, seed]).standard_normal(SEEN + STEPS * ORIGINS + 1)
             X, Y = jlm.lagged(u, jlm.lagged(u, u, 0, 1).simulate(model, u, random_state=seed)[0], 0, 1)
-            est, covered = Fit(fit_intercept=True, **options).fit(X[:SEEN], Y[:SEEN]), []
+            est, covered = Fit(2, fit_intercept=True, **options).fit(X[:SEEN], Y[:SEEN]), []
             for now in range(SEEN, len(X), STEPS):
                 coming = X[now : now + STEPS] * [1, np.nan]
                 low, high = est.forecast(X[:now], Y[:now], coming).interval().T

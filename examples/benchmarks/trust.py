@@ -76,7 +76,7 @@ def silence():
         def trial(seed, draw=draw, options=options):
             X, Y, given = draw(np.random.default_rng(seed))
             with warnings.catch_warnings(record=True, action="always") as caught:
-                est = jlm.JumpRegression(**options, random_state=seed, verbose=False).fit(X, Y, **given)
+                est = jlm.JumpRegression(assume="paper", **options, random_state=seed, verbose=False).fit(X, Y, **given)
             table = est.diagnose(X, Y, 0.05, **given)
             return {"warnings": caught, "fails": dict(zip(table["check"], table["p_value"] < 0.05, strict=True))}
 
@@ -111,7 +111,7 @@ def cost():
         for data in (scenario.sample(snr_db, seed) for seed in range(trials(n_trials))):
             with patch.object(jlm.JumpRegression, "_review", timed_review):
                 began = time.perf_counter()
-                jlm.JumpRegression(**options, verbose=False).fit(data.X, data.Y)
+                jlm.JumpRegression(**{"n_regimes": 2} | options, assume="paper", verbose=False).fit(data.X, data.Y)
                 shares.append(spent[-1] / (time.perf_counter() - began))
         yield f"{name}: {np.median(shares):.1%}"
 
@@ -124,7 +124,9 @@ def small_samples():
             def trial(seed, true=np.linspace(1, 10, n_rows), ratio=ratio):  # noqa: B008
                 noise = np.random.default_rng(seed).normal(0, 0.5, (2, len(true)))
                 X, y = (true + ratio * noise[0])[:, None], true + noise[1]
-                est = jlm.JumpRegression(1, fit_intercept=True, noise_ratio=ratio, verbose=False).fit(X, y)
+                est = jlm.JumpRegression(1, assume="paper", fit_intercept=True, noise_ratio=ratio, verbose=False).fit(
+                    X, y
+                )
                 found = est.confidence_intervals(X, y)
                 return np.prod(found.coef - 1) < 0, np.prod(found.intercept) < 0
 

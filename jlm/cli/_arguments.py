@@ -128,28 +128,31 @@ def parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a model and print its summary")
     _add_data_arguments(fit, fitting=True)
     # Each destination is a parameter of JumpRegression, whose default holds when the flag is absent.
-    add = fit.add_argument_group("model", argument_default=argparse.SUPPRESS).add_argument
+    unstated = "Intercepts, outliers and the form of the noise are chosen from the data, unless a flag states them."
+    add = fit.add_argument_group("model", unstated, argument_default=argparse.SUPPRESS).add_argument
     add(
         "--regimes",
         dest="n_regimes",
         type=_count_or_auto,
         metavar="N|auto",
-        help="the number of regimes (default: 2)",
+        help="the number of regimes (default: auto, or 2 pieces with --border)",
     )
     add("--max-regimes", type=int, metavar="N", help="the most that 'auto' tries (default: 6)")
+    add("--assume", choices=["paper"], help="choose no form: what is not stated is as in the paper's model")
     add("--intercept", dest="fit_intercept", action="store_true", help="give each regime an offset")
+    add("--no-intercept", action="store_const", const=True, default=None, help="fit lines through the origin")
     add(
         "--noise-ratio",
         type=_ratios,
         metavar="R",
-        help="input over output noise variance, or one for each input (default: 1; 0: exact; inf: exact outputs; auto)",
+        help="input over output noise variance, or one for each input (0: exact; inf: exact outputs; auto)",
     )
     add("--noise", type=_option, choices=["shared", "per_regime", "per_channel", "full", "per_regime_full", "none"])
     add(
         "--noise-power",
         type=_number_or_auto,
         metavar="P|auto",
-        help="how noise grows with the signal: 0 not at all (the default), 0.5 as in counts, 1 as a percentage",
+        help="how noise grows with the signal: 0 not at all, 0.5 as in counts, 1 as a percentage",
     )
     add("--tails", choices=["gaussian", "student"], help="student: for rows of uneven quality")
     add(
@@ -178,6 +181,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--gate", choices=["kernel", "linear"], help="the form of the regions under --switching input")
     add("--outliers", action="store_true", help="send gross errors to a background, with regime -1")
+    add("--no-outliers", action="store_const", const=True, default=None, help="give every row a regime")
     add("--weight-prior", type=float, metavar="ROWS", help="rows added to each regime's weight")
     add("--method", choices=["em", "hard"])
     add(
@@ -197,7 +201,6 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("change points, which have intercepts by default").add_argument
     add("--changes", dest="n_changes", type=_count_or_auto, metavar="N|auto", help="fit contiguous segments instead")
     add("--min-length", type=_count_or_auto, metavar="N|auto", help="the fewest rows in a segment")
-    add("--no-intercept", action="store_const", const=True, help="fit lines through the origin")
     add = fit.add_argument_group("piecewise models, which have intercepts by default too").add_argument
     add("--border", choices=["threshold", "linear", "quadratic"], help="let the true inputs decide the regime")
     add("--split-on", metavar="COLUMN", help="the input that has the thresholds (default: the first)")

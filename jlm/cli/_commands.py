@@ -43,6 +43,8 @@ _FLAGS = {
     r"\bpass (groups|lengths)\b": lambda m: f"pass --{m[1].replace('lengths', 'sequence')}",
     "(JumpRegression with )?outliers=True": "--outliers",
     'n_regimes="?(auto)"?': r"--regimes \1",
+    r"\b(Give|pass) n_regimes\b": r"\1 --regimes",
+    r"Look at selection_": "Look at the summary",
     r'\b(border|noise|input_model|switching|method|missing|init|tails|initial|noise_power)="(\w+)"': lambda m: (
         f"--{m[1].replace('_', '-')} {m[2]}"
     ),
@@ -188,7 +190,7 @@ def fit(arguments: Namespace) -> str:
         return json.dumps(of_model(est, data, est.labels_) | of_fit(est, data, given), allow_nan=False)
     names = [[f"regime {k}", name] for k, name in enumerate(data.regime_names)]
     summary = est.summary(data.X, data.Y, **given if isinstance(est, JumpRegression | PiecewiseRegression) else {})
-    summary = re.sub(r"(?m)^  For .*", lambda line: as_flags(line[0]), summary)
+    summary = re.sub(r"(?m)^  (For|The intervals cover) .*", lambda line: as_flags(line[0]), summary)
     return summary + (f"\n\nLabels\n{align(names, '  ')}" if names else "")
 
 

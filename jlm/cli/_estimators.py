@@ -8,7 +8,17 @@ from jlm.estimators import BayesianJumpRegression, ChangePointRegression, JumpRe
 from jlm.posterior import Prior
 
 # For each estimator: the flag that asks for it, and those that it takes besides its parameters.
-_OF_ROWS = {"sequence", "groups", "errors", "error_correlations", "weights", "labels", "missing"}
+_OF_ROWS = {
+    "sequence",
+    "groups",
+    "errors",
+    "error_correlations",
+    "weights",
+    "labels",
+    "missing",
+    "no_intercept",
+    "no_outliers",
+}
 _KINDS: dict[type[Any], tuple[str, set[str]]] = {
     JumpRegression: ("", {"diagnosis", *_OF_ROWS}),
     BayesianJumpRegression: ("--posterior", {"posterior", "gap_scale", *_OF_ROWS}),
@@ -50,6 +60,9 @@ def estimator(arguments: Namespace) -> Any:
     flags["verbose"] = "auto" if sys.stderr.isatty() else False
     if "gap_scale" in flags:
         flags["prior"] = Prior(gap_scale=flags["gap_scale"])
-    if "no_intercept" in flags:
-        flags["fit_intercept"] = False
+    for flag, option in (("intercept", "fit_intercept"), ("outliers", "outliers")):
+        if f"no_{flag}" in flags:
+            if option in flags:
+                raise ValueError(f"--{flag} and --no-{flag} contradict each other. Drop one.")
+            flags[option] = False
     return kind(**{name: value for name, value in flags.items() if name in kind().get_params()})

@@ -94,7 +94,7 @@ def _of_its_kind(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
         intervals = est.confidence_intervals()
         ends = {"coef_intervals": intervals.coef.tolist(), "intercept_intervals": intervals.intercept.tolist()}
         orders = {"selection": _rows(est.selection_), "plausible_n_regimes": est.plausible_n_regimes()}
-        return {"converged": est.converged_} | ends | orders
+        return {"converged": est.converged_, "chosen": est.chosen_} | ends | orders
     if isinstance(est, ChangePointRegression):
         rows = est.switch_intervals(data.X, data.Y)
         epochs = [
@@ -112,7 +112,8 @@ def _of_its_kind(est: Any, data: Data, given: dict[str, Any]) -> dict[str, Any]:
         orders = {"selection": _rows(est.selection_)} if hasattr(est, "selection_") else {}
         return {"converged": est.converged_} | _borders(est, data, given) | orders
     ending = {"converged": est.converged_, "stop_reason": est.stop_reason_, "n_iter": est.n_iter_}
-    return ending | {"diagnosis": _rows(est.diagnose(data.X, data.Y, **given))}
+    choice = {"chosen": est.chosen_} | ({"selection": _rows(est.selection_)} if hasattr(est, "selection_") else {})
+    return ending | choice | {"diagnosis": _rows(est.diagnose(data.X, data.Y, **given))}
 
 
 def reader(est: Any, data: Data) -> tuple[Any, dict[str, Any]]:

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from jlm._compat import first_defaults
+from jlm._compat import LAST_OF_THE_PAPER, defaults_of_checkpoint
 from jlm._text import PathLike, replacing
 from jlm._warnings import warn
 from jlm.comparison._fingerprint import VERSION, by_name, fingerprint
@@ -21,6 +21,7 @@ _FORMAT = "jlm-checkpoint"
 _UNSEEN = dict.fromkeys((1, 2), "tensors, tables, keyword-only defaults and names that end in an underscore") | {
     3: "frozen fits, the state of compiled objects, the order of a dict and what is nested deeply"
 }
+_UPGRADE = '. When it was begun, an estimator without n_regimes meant n_regimes=2 and assume="paper": say so to resume'
 _MAX_HEADER = 2**20
 
 
@@ -56,12 +57,35 @@ def _may_use_default_inputs(estimator: Any) -> bool:
     return not fixed and getattr(estimator, "input_model", "auto") == "auto"
 
 
+def _would_choose_form(estimator: Any) -> bool:
+    return getattr(getattr(estimator, "_template", estimator), "assume", "paper") is None
+
+
+def _doubts(path: Path, study: dict[str, Any], version: int) -> Iterator[str]:
+    """Of resuming a checkpoint that an earlier release began."""
+    estimators, defaults = study["estimators"].values(), []
+    if version <= LAST_OF_THE_PAPER and any(map(_would_choose_form, estimators)):
+        defaults.append('assume="paper"')
+    if version == 1 and any(map(_may_use_default_inputs, estimators)):
+        defaults.append('input_model="shared"')
+    for default in defaults:
+        yield (
+            f"The checkpoint {path} was begun when {default} was the default, so the study goes on with that. For "
+            "results of today's default, choose another path."
+        )
+    if version in _UNSEEN and (unsure := [name for name, own in _members(study) if _is_partly_seen(own, version)]):
+        yield (
+            f"The checkpoint {path} has format version {version}, which does not record every setting of "
+            f"{', '.join(unsure)}: {_UNSEEN[version]} go unseen. If any has changed, choose another path."
+        )
+
+
 class Checkpoint:
     """`study` holds each thing that decides the results. A `seed` of None takes the file's."""
 
     def __init__(self, path: PathLike, study: dict[str, Any], seed: int | None, fresh_seed: int) -> None:
         self._path, self.seed = Path(path), fresh_seed if seed is None else seed
-        self.from_first_release = False
+        self.version = VERSION
         self.done: list[tuple[Block, list[Row]]] = []
         if self._path.exists() and not self._path.is_file():
             raise ValueError(f"The checkpoint {path} is a folder, pipe or device. Choose the path of an ordinary file.")
@@ -86,29 +110,15 @@ class Checkpoint:
                 raise self._refuse("was not written by jlm.compare")
             if version not in range(1, VERSION + 1):
                 raise self._refuse(f"has format version {version}, from a newer jlm")
-            self.from_first_release = version == 1
-            with first_defaults(self.from_first_release):
+            self.version = version
+            with defaults_of_checkpoint(version):
                 ours = _fingerprints(study, version)
-            differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)] + ["random_state"] * (
-                seed not in (None, self.seed)
-            )
-            if differing:
-                raise self._refuse(f"belongs to a different study (other {' and '.join(differing)})")
-            if self.from_first_release and any(map(_may_use_default_inputs, study["estimators"].values())):
-                warn(
-                    [
-                        f'The checkpoint {self._path} was begun when input_model="shared" was the default, '
-                        'so the study goes on with that. For results of input_model="auto", choose another path.'
-                    ]
-                )
-            if unsure := [name for name, own in _members(study) if version < VERSION and _is_partly_seen(own, version)]:
-                warn(
-                    [
-                        f"The checkpoint {self._path} has format version {version}, which does not record every "
-                        f"setting of {', '.join(unsure)}: {_UNSEEN[version]} go unseen. If any has changed, choose "
-                        "another path."
-                    ]
-                )
+                differing = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
+                differing += [] if seed in (None, self.seed) else ["random_state"]
+                if differing:
+                    upgrade = _UPGRADE if "estimators" in differing and version <= LAST_OF_THE_PAPER else ""
+                    raise self._refuse(f"belongs to a different study (other {' and '.join(differing)}){upgrade}")
+                warn(_doubts(self._path, study, version))
             whole = file.tell()
             for number, line in enumerate(file, 2):
                 if not line.endswith(b"\n"):

@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from jlm._compat import FIRST_INPUT_MODEL, input_model_meant
+from jlm._compat import FIRST_INPUT_MODEL, input_model_meant, papers_defaults_hold
 from jlm.comparison._state import (
     HiddenStateError,
     clones_itself,
@@ -23,10 +23,11 @@ from jlm.comparison._state import (
     further_state,
     is_global_generator,
 )
-from jlm.estimators import JumpRegression
+from jlm.estimators import BayesianJumpRegression, JumpRegression
+from jlm.forms import PAPER
 from jlm.models import Noise
 
-VERSION = 4  # of the checkpoint's format
+VERSION = 5  # of the checkpoint's format
 _MAX_DEPTH = 12  # below which versions 1 to 3 see only names
 
 
@@ -36,7 +37,7 @@ def fingerprint(value: Any, version: int = VERSION) -> str:
     The current one raises `HiddenStateError` for what it cannot see into. None covers the code of a class, global
     variables or the content of files.
     """
-    if version < VERSION:
+    if version <= 3:
         return _hashed(_Describer(complete=version >= 3).describe(value))
     try:
         return _hashed(_WholeDescriber(complete=True).describe(value))
@@ -117,6 +118,11 @@ class _Describer:
         inner = replace(self, depth=self.depth + 1).describe
         defaults = {key: p.default for key, p in inspect.signature(type(estimator)).parameters.items()}
         params = estimator.get_params(deep=False)
+        if isinstance(estimator, JumpRegression | BayesianJumpRegression) and papers_defaults_hold():
+            unstated = {name: value for name, value in PAPER.items() if defaults.get(name, ...) is None}
+            params |= {name: value for name, value in unstated.items() if params[name] is None}
+            params.pop("assume", None)
+            defaults |= unstated | ({"n_regimes": 2} if defaults.get("n_regimes") == "auto" else {})
         if isinstance(estimator, JumpRegression) and defaults.get("input_model") == "auto":
             defaults["input_model"] = FIRST_INPUT_MODEL
             params["input_model"] = input_model_meant(estimator.input_model)

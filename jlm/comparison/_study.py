@@ -180,9 +180,9 @@ def compare(
             record(*finished)
 
     blocks = list(_blocks(results, sources, size))
-    old = log is not None and log.from_first_release
+    version = None if log is None else log.version
     jobs = (
-        (own, [estimators[block.estimator] for block in own], sources[own[0].scenario], seed, old, level)
+        (own, [estimators[block.estimator] for block in own], sources[own[0].scenario], seed, version, level)
         for own in _jobs(blocks, estimators, sources)
     )
     with progress_bar(verbose, "trials", sum(len(block.trials) for block in blocks), "fit") as bar:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from jlm._checks import LazyGenerators, as_generator, as_numbers, check_finite
-from jlm._compat import first_defaults
+from jlm._compat import defaults_of_checkpoint
 from jlm._complex import Numbers
 from jlm._silence import ignoring
 from jlm.comparison._fingerprint import fingerprint
@@ -186,10 +186,11 @@ def _keep_freed_memory() -> None:
 
 
 def run_blocks(
-    blocks: list[Block], estimators: list[Any], source: Any, seed: int, as_first_release: bool, level: float | None
+    blocks: list[Block], estimators: list[Any], source: Any, seed: int, version: int | None, level: float | None
 ) -> list[tuple[Block, list[Row]]]:
     """The same trials for each estimator. `level` is that of the intervals, if their coverage is wanted.
 
+    `version` is that of the study's checkpoint, whose defaults hold.
     Trial t draws from (seed, t) alone, so it is the same for every estimator, SNR and worker.
     """
     _keep_freed_memory()
@@ -202,7 +203,7 @@ def run_blocks(
     work = [shared_work(own) for own in estimators]
     for batch, facts in batches:
         shared: dict[Any, Any] = {key: {} for key in work if key is not None and work.count(key) > 1}
-        with ignoring(), first_defaults(as_first_release):  # The rows say which trials did not converge.
+        with ignoring(), defaults_of_checkpoint(version):  # The rows say which trials did not converge.
             for rows, estimator, key in zip(found, estimators, work, strict=True):
                 own = _trials(estimator, batch, level, shared.get(key))
                 rows += map(dict.__or__, own, facts) if facts else own

@@ -21,13 +21,13 @@ def within_groups(X: Any, Y: Any, groups: Any) -> tuple[Floats, Floats, Ints]:
     """
     is_vector, (X, Y) = np.ndim(Y) == 1, check_data(X, Y)
     codes = check_groups(groups, len(X))
-    rows, z = deviations(np.hstack([X, Y]), codes)
+    rows, z = _deviations(np.hstack([X, Y]), codes)
     if not len(rows):
         raise ValueError("Every group has one row, which its level explains fully. Pass repeated measurements.")
     return z[:, : X.shape[1]], z[:, -1] if is_vector else z[:, X.shape[1] :], codes[rows]
 
 
-def deviations(z: Floats, groups: Ints) -> tuple[Ints, Floats]:
+def _deviations(z: Floats, groups: Ints) -> tuple[Ints, Floats]:
     """The rows that are not the last of their group, and their forward orthogonal deviations."""
     order, ends = groups.argsort(kind="stable"), np.bincount(groups).cumsum()
     end = ends[groups[order]]

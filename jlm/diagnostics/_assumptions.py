@@ -7,29 +7,17 @@ import numpy as np
 from jlm._checks import Floats, Ints
 from jlm._naming import by_input, label
 from jlm._tensors import TINY, to_numpy
-from jlm.data import StandardizedData
-from jlm.diagnostics._residuals import FEW_VALUES, Residuals, few_valued
+from jlm.data import UNLIKE_UNITS, StandardizedData, few_valued, is_set_by_design
+from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._screening import SCREENED_ROWS, some_rows
 from jlm.models import ModelFamily, Parameters, are_smooth, profiled
 
-_UNLIKE_UNITS = 20.0  # the ratio of two columns' spreads
 # An assumption matters if it moves a coefficient by this share of its size, and by this many standard errors.
 _SHIFT, _SHIFT_ERRORS = 0.05, 1.0
 _PURITY = 0.85  # rows where the regimes cross get either label, whatever decides it
 _WEIGHTS_RATIO = 12.0  # twice the log-likelihood ratio of variances ∝ 1 / weight against equal ones
 _UNLIKE_COUNTS = 5.0  # a mean weight above this, or below its inverse, is far from that of plain rows
 _SURPLUS_SWITCHES = 1.25  # a factor: two ways of decoding weak regimes differ by chance too
-
-
-def _is_set_by_design(column: Floats) -> bool:
-    """It has a few repeated values, or is an even grid."""
-    steps = np.diff(np.sort(column))
-    gaps = steps[steps > 0]
-    if len(gaps) < FEW_VALUES:
-        return 0 < len(gaps) < len(column) // 2
-    even = np.abs(gaps - gaps.min()) < 1e-6 * gaps
-    # A rounded measurement has even gaps too, but not equally many rows at each value.
-    return bool(even.mean() > 0.9 and np.ptp(np.diff(np.flatnonzero(steps > 0))) <= 1)
 
 
 def _least_squares_shifts(z: Floats, labels: Ints, data: StandardizedData, noise: Floats, other: Floats) -> np.ndarray:
@@ -59,7 +47,7 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
     if len(rows) <= data.n_terms:
         return
     noisy = np.flatnonzero(shape[:n_inputs]).tolist()
-    if settings := [j for j in noisy if _is_set_by_design(z[j])]:
+    if settings := [j for j in noisy if is_set_by_design(z[j])]:
         exact = np.where(np.isin(np.arange(len(shape)), settings), 0.0, shape)
         if exact.any() and (moved := _least_squares_shifts(z, labels[rows], data, shape, exact)).any():
             j = next((j for j in settings if moved[j]), settings[0])
@@ -73,7 +61,7 @@ def implausible_noise_ratio(data: StandardizedData, labels: Ints, is_default: bo
     if is_default and noisy:
         spread = to_numpy(data.scale[0])
         unlike = np.abs(np.log(spread[noisy] / spread[n_inputs:].max()))
-        if unlike.max() > np.log(_UNLIKE_UNITS) and (
+        if unlike.max() > np.log(UNLIKE_UNITS) and (
             _least_squares_shifts(z, labels[rows], data, shape, np.sign(shape)).any()
         ):
             yield (

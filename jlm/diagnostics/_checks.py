@@ -17,21 +17,19 @@ from jlm.diagnostics._residual_tests import Finding
 from jlm.diagnostics._residuals import Residuals
 from jlm.diagnostics._row_order import Sorting, sorting
 from jlm.models import ModelFamily
+from jlm.search import CLOSE
 
 _GROSS_LEVEL = 1e-5
 _AS_REAL = "the real and imaginary parts as real columns"
 
 
 class Remedy(NamedTuple):
-    """One is tried by a refit with its `options`, or judged by its `gain`. With neither it can only be named."""
-
     text: str  # to follow "Use"
-    options: Mapping[str, Any] | None = None  # of JumpRegression
-    gain: Callable[[Residuals], gains.Gain] | None = None
+    options: Mapping[str, Any] | None = None  # of JumpRegression, if it is one of those
 
 
-MORE_REGIMES = Remedy('more regimes (n_regimes="auto")', {"n_regimes": "auto"})
-_POWERS = Remedy("powers or logarithms of the inputs as columns", gain=gains.of_curved_terms)
+_MORE_REGIMES = Remedy('more regimes (n_regimes="auto")')
+_POWERS = Remedy("powers or logarithms of the inputs as columns")
 
 
 class Check(NamedTuple):
@@ -42,11 +40,16 @@ class Check(NamedTuple):
     symptom: str = ""  # how a fit words it, with the fields of `worded`
     tolerable: tuple[float, float] = (-math.inf, math.inf)  # sizes outside this range are gross
     neutral: float = 0.0  # the size of no departure
-    is_of_form: bool = False  # it tests what is known of complex data or of an alphabet
+    is_of_form: bool = False  # it tests what is taken as known: of complex data, an alphabet or the noise's power
 
     @property
     def remedy(self) -> str:
         return either(*(remedy.text for remedy in self.remedies))
+
+    def gain(self, residuals: Residuals) -> gains.Gain:
+        """What the main remedy would add to the log-likelihood, or nothing if the residuals cannot tell."""
+        judge = gains.BY_CHECK.get(self.name)
+        return judge(residuals) if judge and residuals.regimes else gains.Gain(0.0, 0)
 
     def is_gross(self, found: Finding | None, share: float = 1.0, level: float = _GROSS_LEVEL) -> bool:
         """Or, with a `share` below 1, that part of the way from no departure to a gross one."""
@@ -54,6 +57,18 @@ class Check(NamedTuple):
             return False
         low, high = (self.neutral + share * (end - self.neutral) for end in self.tolerable)
         return not low <= found.size <= high and found.p_value() < level
+
+
+def likeliest_first(failed: list[Check], residuals: Residuals) -> list[Check]:
+    """One cause fails several checks. What was taken as known explains the rest, if it fails."""
+    n_rows = float(residuals.data.samples.total_weight)
+
+    def rank(check: Check) -> tuple[bool, float]:
+        gain = check.gain(residuals).score(n_rows)
+        # Where the data do not decide, an option to set comes before a change to the data.
+        return not check.is_of_form, -(gain if check.remedies[0].options else gain - CLOSE)
+
+    return sorted(failed, key=rank)
 
 
 def worded(text: str, found: Finding, data: StandardizedData) -> str:
@@ -88,9 +103,9 @@ class _Fit(NamedTuple):
         if not noise.assumes_ratio:
             return []
         if self.family.n_regimes == 1 or noise.by_regime:
-            return [Remedy("another noise_ratio")]
+            return [Remedy("another noise_ratio", {"noise_ratio": "auto"})]
         ratios = ["auto" if noisy else 0 for noisy in noise.noisy[: self.data.n_inputs : self.data.n_parts]]
-        return [Remedy(f"noise_ratio={by_input(ratios)}", {"noise_ratio": ratios})]
+        return [Remedy(f"noise_ratio={by_input(ratios)}", {"noise_ratio": "auto"})]
 
 
 def _option(name: str, value: Any) -> Remedy:
@@ -137,7 +152,7 @@ def _of_groups(fit: _Fit) -> Iterator[Check]:
     if np.ptp(to_numpy(samples.x[0] - samples.x[0][:, samples.grouping[1][samples.grouping[0]]]), axis=1).any():
         text = "jlm.within_groups, which takes the levels out and keeps the slopes, and then no intercept"
     symptom = "The groups have levels of their own, which make up {:.0%} of the residuals' variance"
-    remedies = [Remedy(text, gain=gains.of_levels)]
+    remedies = [Remedy(text)]
     yield Check("group levels", tests.group_levels, "share of variance", remedies, symptom, _up_to(0.1))
 
 
@@ -167,6 +182,7 @@ def _of_the_noise_level(fit: _Fit) -> Iterator[Check]:
             f"The noise {trend} the signal: the residuals of large values are {{:.3g}} times those of small ones",
             (0.5 if has_power else -math.inf, 2.0),
             1.0,
+            is_of_form=has_power,
         )
     if fit.has_slopes and not fit.data.is_complex:
         text = ("other error bars" if has_bars else "error_cov") + ", with variances that follow the residuals' size"
@@ -174,7 +190,7 @@ def _of_the_noise_level(fit: _Fit) -> Iterator[Check]:
             "noise by input",
             tests.noise_by_input,
             "ratio of deviations",
-            [Remedy(text, gain=gains.of_noise_by_input)],
+            [Remedy(text)],
             "The noise changes along column {input} of X: residuals at one end are {0:.3g} times those at the other",
             _up_to(2.0),
             1.0,
@@ -236,11 +252,11 @@ def _of_neighbours(fit: _Fit) -> Iterator[Check]:
     if data.has_noisy_inputs and data.samples.errors is None:
         lags = "DynamicJumpRegression with lags, or with exact inputs jlm.lagged"
     if fit.may_be_in_time:
-        remedies = [Remedy(lags, gain=gains.of_earlier_rows)]
+        remedies = [Remedy(lags)]
         remedies += [_option("switching", "markov")] * (family.n_regimes > 1 and not family.switching.sequential)
         if data.samples.groups is not None:
             text = 'standard errors by method="sandwich", which allow for dependence within groups'
-            remedies = [Remedy(text, gain=gains.of_earlier_rows)]
+            remedies = [Remedy(text)]
         symptom = "The residuals depend on those of earlier rows, with an autocorrelation of {:.2f}"
         yield Check("autocorrelation", tests.autocorrelation, "correlation", remedies, symptom, _up_to(0.5))
     elif fit.sorted_by and fit.sorted_by.column < data.n_inputs:
@@ -264,7 +280,7 @@ def _of_the_switching(fit: _Fit) -> Iterator[Check]:
 
 def checks_for(family: ModelFamily, data: StandardizedData, chose_order: bool = False) -> dict[str, Check]:
     """By name, the checks of what this family assumes. A cause comes before those that it can pass for."""
-    fit = _Fit(family, data, [MORE_REGIMES] * (not chose_order), sorting(data))
+    fit = _Fit(family, data, [_MORE_REGIMES] * (not chose_order), sorting(data))
     checks = [check._replace(is_of_form=True) for check in _of_known_forms(fit)]
     kinds = _of_the_mean, _of_groups, _of_the_noise_level, _of_the_noise_shape, _of_neighbours, _of_the_switching
     return {check.name: check for check in chain(checks, *(kind(fit) for kind in kinds))}

@@ -1,12 +1,10 @@
 """The table of all checks of a fit."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jlm._text import Table
 from jlm.data import StandardizedData
-from jlm.diagnostics._checks import Check, checks_for
+from jlm.diagnostics._checks import checks_for, likeliest_first
 from jlm.diagnostics._residuals import Residuals, drawn_labels
 from jlm.models import ModelFamily, Parameters
 
@@ -17,14 +15,8 @@ def drawn_residuals(parameters: Parameters, data: StandardizedData, size: int = 
     return Residuals.of(parameters, data, drawn_labels(parameters, data), size)
 
 
-def diagnosis(
-    family: ModelFamily,
-    residuals: Residuals,
-    level: float,
-    chose_order: bool = False,
-    advice: Callable[[list[Check], list[Check]], dict[str, str]] | None = None,
-) -> Table:
-    """`advice` takes the gross and the other failures, and gives their remedies in the order that opens the table."""
+def diagnosis(family: ModelFamily, residuals: Residuals, level: float, chose_order: bool = False) -> Table:
+    """The checks that fail open the table, the likeliest cause first."""
     checks, rows = checks_for(family, residuals.data, chose_order), {}
     for name, check in checks.items():
         if (found := check.test(residuals)) is None:
@@ -33,8 +25,7 @@ def diagnosis(
         p_value = found.p_value()
         verdict = "ok" if p_value >= level else "gross" if check.is_gross(found) else "fails"
         rows[name] = name, check.measure, found.size, p_value, verdict, check.remedy * (verdict != "ok")
-    gross, others = ([checks[name] for name in checks if rows[name][4] == verdict] for verdict in ("gross", "fails"))
-    remedies = advice(gross, others) if advice and (gross or others) else {}
-    first = [(*rows.pop(name)[:-1], remedy) for name, remedy in remedies.items()]
+    failed = [check for name, check in checks.items() if rows[name][4] in ("gross", "fails")]
+    first = [rows.pop(check.name) for check in likeliest_first(failed, residuals)]
     names = "check", "measure", "size", "p_value", "verdict", "remedy"
     return Table(zip(names, map(np.array, zip(*first, *rows.values(), strict=True)), strict=True))

@@ -7,34 +7,11 @@ import numpy as np
 from jlm._checks import Ints
 from jlm._naming import by_input, label
 from jlm._tensors import to_numpy
-from jlm.data import StandardizedData
-from jlm.diagnostics._residuals import FEW_VALUES, few_valued
-from jlm.diagnostics._screening import some_rows
+from jlm.data import StandardizedData, lagged_copies
+from jlm.diagnostics._screening import SCREENED_ROWS, some_rows
 from jlm.models import ModelFamily, Parameters
 
-_LONGEST_LAG, _MATCHING_SHARE = 64, 0.75
 _LEAST_ECHO, _ECHO_ERRORS = 0.1, 4.0  # an autocorrelation, and its size in standard errors
-
-
-def _lagged_copies(data: StandardizedData) -> dict[int, tuple[int, int]]:
-    """The inputs that repeat an earlier value of another column of [x; y], each with that column and the lag."""
-    n_inputs, recent = data.n_inputs, to_numpy(data.samples.z[0, :-1, -4 * _LONGEST_LAG :])
-    scale = to_numpy(data.scale).T
-    z, tolerance, found = recent * scale + to_numpy(data.center).T, 1e-6 * scale[:n_inputs], {}
-    if z.shape[1] <= FEW_VALUES:
-        return {}
-    # Columns that seldom move, as dummies do, match each other at any lag.
-    moves = np.mean(np.diff(z[:n_inputs]) != 0, 1) > 1 - _MATCHING_SHARE
-    is_source = np.r_[moves & ~few_valued(z[:n_inputs]), [True] * data.n_outputs]
-    for j in np.flatnonzero(np.ptp(z[:n_inputs], axis=1)).tolist():
-        probed = (np.abs(z[:, -2 : -_LONGEST_LAG - 2 : -1] - z[j, -1]) < tolerance[j]) & is_source[:, None]
-        for source, step in np.argwhere(probed).tolist():  # The outputs come last, and so prevail.
-            if (
-                source != j
-                and np.mean(np.abs(z[j, step + 1 :] - z[source, : -step - 1]) < tolerance[j]) > _MATCHING_SHARE
-            ):
-                found[j] = source, step + 1
-    return found
 
 
 def _echo(parameters: Parameters, data: StandardizedData, labels: Ints, j: int, output: int, lag: int) -> float:
@@ -53,7 +30,8 @@ def _echo(parameters: Parameters, data: StandardizedData, labels: Ints, j: int, 
 
 def shared_noise(family: ModelFamily, data: StandardizedData, parameters: Parameters, labels: Ints) -> Iterator[str]:
     """Lagged rows hold one measurement several times, and the likelihood takes each copy's noise as new."""
-    copies, n_inputs, noisy = _lagged_copies(data), data.n_inputs, family.noise.noisy
+    recent = data.samples.z[0, :-1, -SCREENED_ROWS:] * data.scale.T + data.center.T
+    copies, n_inputs, noisy = lagged_copies(to_numpy(recent), data.n_inputs), data.n_inputs, family.noise.noisy
     of_outputs = {j: (source - n_inputs, lag) for j, (source, lag) in copies.items() if source >= n_inputs}
     dynamic = "DynamicJumpRegression" + " on the real and imaginary parts" * data.is_complex
     if of_noisy := [j for j in of_outputs if noisy[j]]:

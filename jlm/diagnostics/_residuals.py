@@ -10,13 +10,10 @@ from scipy.special import chdtri, fdtrc
 
 from jlm._checks import Floats, Ints
 from jlm._tensors import TINY, join, to_numpy, to_tensor
-from jlm.data import StandardizedData, are_centred
+from jlm.data import StandardizedData, are_centred, few_valued, stretches
 from jlm.models import Parameters, row_noise, spans
 
-FEW_VALUES = 8  # a column with no more than these, each repeated, is a setting and not a measurement
 _SEED_ROWS = 1_024
-_GLANCE = 64  # rows
-_STRETCHES = 16
 _SPARE_ROWS = 3  # beyond its coefficients: a regime with fewer has no residuals to speak of
 _MOST_CROSSED_INPUTS = 5  # past this the curved terms have no cross products
 _ROUNDING = 1e-6  # of the modelled variance: such residuals are those of exact data, and their pattern means nothing
@@ -47,20 +44,6 @@ def drawn_labels(parameters: Parameters, data: StandardizedData) -> Ints:
             labels = labels.where(gross < span.inlier.gather(1, labels[:, None])[:, 0], -1)
         pieces.append(labels)
     return to_numpy(join(pieces, 1)[0])
-
-
-def stretches(n_rows: int, size: int) -> Ints:
-    """All rows, or about `size` of them in unbroken stretches."""
-    if n_rows <= size:
-        return np.arange(n_rows)
-    length = size // _STRETCHES
-    return (np.linspace(0, n_rows - length, _STRETCHES).astype(int)[:, None] + np.arange(length)).ravel()
-
-
-def few_valued(x: Floats) -> np.ndarray:
-    """(Nd,) which of (Nd, n) inputs seem to be, at a glance."""
-    some = np.sort(x[:, :: 1 + x.shape[1] // _GLANCE])
-    return (some[:, 1:] > some[:, :-1]).sum(1) < min(FEW_VALUES, some.shape[1] // 2)
 
 
 class Regression(NamedTuple):

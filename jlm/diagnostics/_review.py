@@ -1,6 +1,6 @@
 """Checks on a finished fit of one data set. Each yields what its user should be warned of."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import torch
@@ -35,10 +35,10 @@ def review(
     parameters: Parameters,
     vector: Tensor,
     maximum: Optima | None,
-    chose_order: bool = False,
+    chosen: Collection[str] = (),
 ) -> dict[str, str]:
-    """Warnings by topic. `maximum` is where EM converged, if it did. Its last E-step serves here."""
-    topics = {"noise ratio": check_noise_ratio(family, data, vector)}
+    """Warnings by topic. `maximum` is where EM converged, if it did. `chosen` names the options that the data chose."""
+    topics = {} if "noise_ratio" in chosen else {"noise ratio": check_noise_ratio(family, data, vector)}
     n_rows, some = data.samples.n_rows, data
     if n_rows > (_SOME_ROWS if maximum is None else _WHOLE_ROWS):
         some = data.rows(to_tensor(data.spread_rows(_SOME_ROWS), vector.device))
@@ -47,14 +47,16 @@ def review(
     else:
         statistics = e_step(family, some, vector)[1]
     statistics = statistics.pooled()
-    if maximum is None:  # Otherwise the residuals are screened for offsets, and a refit settles any doubt.
+    if "fit_intercept" not in chosen:
         topics["offsets"] = _offsets(statistics, some)
     if data.is_complex:
         topics["circular noise"] = _flat_columns(parameters, some)
     if data.background is not None:
         topics["lost regimes"] = _lost_among_gross_errors(statistics)
     for i, part in enumerate(family.parts):
-        topics["growth" if part is family.growth else f"part {i}"] = part.cautions(statistics.parameters)
+        # The intervals allow for how a chosen noise divides between inputs and outputs.
+        if not (part is family.noise and not family.noise.exact_inputs and "noise_ratio" in chosen):
+            topics["growth" if part is family.growth else f"part {i}"] = part.cautions(statistics.parameters)
     if float(data.samples.total_weight) < _LIGHT * n_rows and data.row_unit < _LIGHT:
         topics["weights"] = _light_weights(data)
     elif (
@@ -64,7 +66,9 @@ def review(
         and family.n_regimes > 1
         and family.is_exchangeable
     ):
-        topics["redundancy"] = _redundant_regimes(family, vector, maximum.objective[0], statistics, chose_order)
+        topics["redundancy"] = _redundant_regimes(
+            family, vector, maximum.objective[0], statistics, "n_regimes" in chosen
+        )
     return {topic: text for topic, messages in topics.items() if (text := " ".join(messages))}
 
 

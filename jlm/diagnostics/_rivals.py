@@ -82,11 +82,6 @@ def other_optimum(table: Table, family: ModelFamily, data: StandardizedData) -> 
             f"{moved[run]:.0%} of the rows in another regime; see search_. The data do not decide between them, and "
             f"the intervals ignore that. {remedy}."
         )
-    for run in np.flatnonzero((gaps < CLOSE) & (n_regimes < n_regimes[0]))[:1]:
-        yield (
-            f"K = {n_regimes[run]} is about as likely as the chosen {n_regimes[0]}: its score differs by "
-            f"{gaps[run]:.2f}. The intervals ignore that. Look at selection_, and pass n_regimes or add rows."
-        )
 
 
 def collapsed_but_better(winner: Candidates, data: StandardizedData, runs: list[Candidates]) -> Iterator[str]:
@@ -114,16 +109,4 @@ def collapsed_but_better(winner: Candidates, data: StandardizedData, runs: list[
             f"The fit of {n_regimes} regime{'s' * (n_regimes > 1)} passed over one of {order} whose score is higher by "
             f"{score - winner.score[0]:.0f}, because a regime of that one collapsed onto {n_rows:.0f} rows that it "
             f"fits almost exactly. Repeated rows can cause this too. {remedy}."
-        )
-
-
-def overruled(winner: Candidates, finished: list[Candidates]) -> Iterator[str]:
-    """Without a transition_pattern, only SCS's graph makes the search pass over a sound fit of as many regimes."""
-    scores = [own.score[own.optima.sound] for own in finished if own.family.n_regimes == winner.family.n_regimes]
-    if (gain := np.concatenate(scores).max(initial=-np.inf) - winner.score[0]) > CLOSE:
-        remedy = 'Use tails="student". ' * (not winner.family.tails.trim)
-        yield (
-            f"The rows differ in quality, and a fit whose score is higher by {gain:.0f} was passed over, because it "
-            "contradicts the subspaces that SCS's graph shows clearly. Such a fit usually sorts the rows by their "
-            f'noise. {remedy}To follow the score alone, name a start, such as init="subsets".'
         )

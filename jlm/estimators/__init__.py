@@ -3,6 +3,7 @@
 from jlm.estimators._base import JumpEstimator
 from jlm.estimators._bayesian import BayesianJumpRegression
 from jlm.estimators._change_points import ChangePointRegression
+from jlm.estimators._choosing import Wanted
 from jlm.estimators._dynamic import DynamicJumpRegression
 from jlm.estimators._evidence import evidence_table
 from jlm.estimators._families import FromClusters, KSubspaces, SequentialRansac, SparseSubspaces
@@ -37,6 +38,7 @@ __all__ = [
     "SingleFit",
     "SparseSubspaces",
     "StandardErrors",
+    "Wanted",
     "border_terms",
     "column_names",
     "evidence_table",

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from jlm._checks import Floats, Generators, Seed, check_count, check_fraction
+from jlm._compat import ADDED_PARAMETERS
 from jlm._limits import MAX_DRAWS, check_limit
 from jlm._progress import progress_bar
 from jlm._silence import ignoring
@@ -18,7 +19,9 @@ from jlm._tensors import slices, to_numpy
 from jlm._text import Report, Table
 from jlm._warnings import FitWarning, warn, warn_of_first
 from jlm.estimators._base import JumpEstimator
+from jlm.estimators._choosing import Wanted
 from jlm.estimators._idle import idle_options
+from jlm.estimators._open_options import intercept_choices, orders_to_fit, resolved_options, with_form
 from jlm.estimators._options import resolve
 from jlm.estimators._posterior_summary import format_posterior
 from jlm.estimators._posteriors import PosteriorFit, posteriors
@@ -26,7 +29,7 @@ from jlm.estimators._regression import JumpRegression
 from jlm.estimators._review import causes, unfinished
 from jlm.models import JumpLinearModel, Noise
 from jlm.posterior import Prior, check_covered, mean_over_draws, with_draws
-from jlm.uncertainty import Intervals
+from jlm.uncertainty import Intervals, band_over_ratios, intervals_over_ratios
 
 # As advice names them.
 _NOT_COVERED = ("noise_power=", "error_cov", "tails=", "outliers=True", 'full"', '"per_channel"', 'noise_ratio="auto"')
@@ -40,6 +43,7 @@ class BayesianJumpRegression(JumpEstimator):
     Where the regimes are close, its mean has a far smaller error than maximum likelihood, and it finds them sooner
     than BIC. The options that are not listed here are those of `JumpRegression`, whose search gives the starts.
     The posterior does not cover `tails`, `outliers`, `shared_coef`, `coef_pattern` or a gate, and `fit` says so.
+    The search chooses the intercepts, the noise ratio and the `noise` that are left as None, and all K share that form.
     Under a chain with inputs that are smooth in time, the evidence compares only the K of one fit.
 
     Parameters
@@ -57,6 +61,7 @@ class BayesianJumpRegression(JumpEstimator):
     posterior means, and `model_` and `labels_` are those of the mean. Besides:
     selection_ : a table of each K's log-evidence log p(Y | X, K), its Monte Carlo error, and the posterior of K.
     models_, draws_ : the mean model and the `draws` of each K.
+    options_, chosen_, ratio_shifts_ : as for `JumpRegression`.
     prior_ : the `Prior` that was used.
     converged_ : the sampler's error is small for every K that may matter.
     """
@@ -69,13 +74,14 @@ class BayesianJumpRegression(JumpEstimator):
 
     def __init__(
         self,
-        n_regimes: int | str = 2,
+        n_regimes: int | str = "auto",
         *,
         prior: Prior | None = None,
-        fit_intercept: bool = False,
-        noise_ratio: Any = 1.0,
-        noise: str | Noise = "shared",
-        tails: Any = "gaussian",
+        assume: str | None = None,
+        fit_intercept: bool | None = None,
+        noise_ratio: Any = None,
+        noise: str | Noise | None = None,
+        tails: Any = None,
         input_model: Any = "auto",
         n_input_components: int | str = "auto",
         switching: Any = "independent",
@@ -83,7 +89,7 @@ class BayesianJumpRegression(JumpEstimator):
         shared_coef: Any = None,
         coef_pattern: Any = None,
         init: Any = "auto",
-        outliers: Any = False,
+        outliers: Any = None,
         missing: str = "raise",
         n_init: int | str = "auto",
         max_regimes: int = 6,
@@ -94,6 +100,7 @@ class BayesianJumpRegression(JumpEstimator):
     ) -> None:
         self.n_regimes = n_regimes
         self.prior = prior
+        self.assume = assume
         self.fit_intercept = fit_intercept
         self.noise_ratio = noise_ratio
         self.noise = noise
@@ -128,6 +135,11 @@ class BayesianJumpRegression(JumpEstimator):
         given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
         return self._fit(X, Y, labels=labels, **given)
 
+    @property
+    def options_(self) -> dict[str, Any]:
+        """Every option as the fit resolved it, with the likeliest K."""
+        return resolved_options(self)
+
     def draws(self, n_regimes: int | None = None) -> dict[str, Floats]:
         """Draws given K, by default the likeliest, with the regimes of each matched to those of their mean.
 
@@ -150,13 +162,15 @@ class BayesianJumpRegression(JumpEstimator):
     def confidence_intervals(self, X: Any = None, Y: Any = None, level: float = 0.95) -> Intervals:
         """Central credible intervals for Θ and the intercepts, given the likeliest K.
 
-        They are those of the data that were fitted, so X and Y may be left out.
+        They are those of the data that were fitted, so X and Y may be left out. If no `noise_ratio` was stated, they
+        cover every plausible one.
         """
         level, draws = check_fraction("level", level), self.draws()
         self._check_unused(X, Y)
         both = draws["coef"], draws.get("intercept", np.zeros((1, *self.intercept_.shape)))
         coef, intercept = (np.moveaxis(np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 0), 0, -1) for own in both)
-        return Intervals(coef, intercept, level)
+        intervals, shifts = Intervals(coef, intercept, level), getattr(self, "ratio_shifts_", None)
+        return intervals if shifts is None else intervals_over_ratios(intervals, shifts)
 
     def confidence_band(self, X: Any, Y: Any, X_new: Any, level: float = 0.95) -> Floats:
         """(n, K, Ny, 2) central credible intervals for Θ_k d + b_k at the true inputs `X_new`. X and Y may be None."""
@@ -165,7 +179,8 @@ class BayesianJumpRegression(JumpEstimator):
         runs = (points[run] for run in slices(len(points), draws["coef"][..., 0].size if points.size else 1))
         lines = (np.einsum("na,skia->nski", run, draws["coef"]) + draws.get("intercept", 0.0) for run in runs)
         ends = [np.quantile(own, [(1 - level) / 2, (1 + level) / 2], 1) for own in lines]
-        return np.moveaxis(np.concatenate(ends, 1), 0, -1)
+        band, shifts = np.moveaxis(np.concatenate(ends, 1), 0, -1), getattr(self, "ratio_shifts_", None)
+        return band if shifts is None else band_over_ratios(band, shifts, points)
 
     def summary(self, X: Any = None, Y: Any = None, level: float = 0.95) -> str:
         """The posterior as readable text, with how far that of K rests on the prior. X and Y may be left out."""
@@ -227,6 +242,12 @@ class BayesianJumpRegression(JumpEstimator):
     def _keep_options(self) -> None:
         self._fitted_options = {"missing": self.missing}
 
+    def _as_fitted(self) -> Self:
+        return with_form(super()._as_fitted(), getattr(self, "chosen_", {}))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(ADDED_PARAMETERS["BayesianJumpRegression"] | state)
+
     def _takes_no_inputs(self, X: Any) -> bool:
         return self._searcher._takes_no_inputs(X)
 
@@ -234,12 +255,17 @@ class BayesianJumpRegression(JumpEstimator):
         if not isinstance(self.prior, Prior | None):
             raise TypeError(f"prior must be a jlm.Prior, or None for the default, got {type(self.prior).__name__}.")
         prior, searcher = self.prior or Prior(), self._searcher
-        n_draws, orders = check_count("n_draws", self.n_draws, _FEWEST_DRAWS), searcher._orders(X, given)
+        n_draws = check_count("n_draws", self.n_draws, _FEWEST_DRAWS)
+        orders, any_order = orders_to_fit(searcher, X, given)
         check_limit("n_draws", n_draws, MAX_DRAWS, "Use fewer.")
         # Before the search, which may take long.
         prior._log_odds(np.array(orders))
-        check_covered(*resolve(searcher, orders[-1], X[:1], Y[:1], **given, any_order=searcher._chooses_order))
-        fits = searcher._search(X, Y, orders, rngs, given, searcher._chooses_order, only_best=searcher._chooses_order)
+        plainest = (
+            {"fit_intercept": intercept_choices(searcher, X, orders[-1])[0]} if self.fit_intercept is None else {}
+        )
+        check_covered(*resolve(with_form(searcher, plainest), orders[-1], X[:1], Y[:1], **given, any_order=any_order))
+        wanted = Wanted(any_order, only_best=any_order, plain_noise=True, one_density=True)
+        fits = searcher._solve_orders(X, Y, orders, rngs, wanted, **given)
         with progress_bar(self.verbose, "sampling", len(orders), "K") as bar:
             return posteriors(fits, prior, n_draws, rngs, bar)
 
@@ -259,5 +285,5 @@ class BayesianJumpRegression(JumpEstimator):
         for cause in causes(searcher, fit, of_optimum=is_held):
             yield cause + " JumpRegression takes that option." * any(name in cause for name in _NOT_COVERED)
         yield from result.doubts()
-        if searcher._chooses_order and result.n_regimes == max(result.sampled):
+        if fit.chose_order and result.n_regimes == max(result.sampled):
             yield f"The likeliest K is the largest tried, {result.n_regimes}, so there may be more. Raise max_regimes."

@@ -93,6 +93,7 @@ def _row_labels(est: Any, rng: np.random.Generator, record: Record, n_regimes: i
     columns = slice(structure.n_terms - structure.intercept)
     by_rows = JumpRegression(
         n_regimes,
+        assume="paper",
         fit_intercept=structure.intercept,
         noise_ratio=record.noise_mask[structure.terms][columns],
         input_model="shared",

@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jlm.estimators._open_options import DEFAULT_MAX_REGIMES, is_named
 from jlm.estimators._results import FitResult
 from jlm.models import Noise, Switching
 
-_MAX_REGIMES = 6  # the default
-
-
-def _is(value: Any, *names: str) -> bool:
-    return isinstance(value, str) and value in names
-
 
 def _ratios(est: Any) -> set[Any]:
-    ratio = est.noise_ratio
+    ratio: Any = 1 if est.noise_ratio is None else est.noise_ratio
     return set(np.ravel(np.array(list(dict(ratio).values()) if hasattr(ratio, "keys") else ratio, dtype=object)))
 
 
@@ -25,27 +20,29 @@ def idle_options(est: Any, result: FitResult) -> Iterator[str]:
     ratios, samples = _ratios(est), result.data.samples
     n_inputs, is_labelled = samples.n_inputs, samples.labels is not None and bool((samples.labels >= 0).all())
     reasons = {
-        "gate": est.gate != "kernel" and not _is(est.switching, "input") and 'unless switching="input"',
-        "initial": est.initial == "estimate" and not _is(est.switching, "markov") and 'unless switching="markov"',
+        "gate": est.gate != "kernel" and not is_named(est.switching, "input") and 'unless switching="input"',
+        "initial": est.initial == "estimate" and not is_named(est.switching, "markov") and 'unless switching="markov"',
         "transition_pattern": est.transition_pattern is not None
-        and not _is(est.switching, "markov")
+        and not is_named(est.switching, "markov")
         and 'unless switching="markov"',
         "weight_prior": est.weight_prior != 0
-        and (isinstance(est.switching, Switching) or _is(est.switching, "input"))
+        and (isinstance(est.switching, Switching) or is_named(est.switching, "input"))
         and "on a gate or a known switching law, which has no weights to estimate",
-        "n_input_components": not _is(est.n_input_components, "auto")
-        and not _is(est.input_model, "auto", "mixture")
+        "n_input_components": not is_named(est.n_input_components, "auto")
+        and not is_named(est.input_model, "auto", "mixture")
         and 'unless input_model is "auto" or "mixture"',
-        "input_model": not n_inputs and _is(est.input_model, "per_regime") and "without inputs",
-        "max_regimes": est.max_regimes != _MAX_REGIMES and not _is(est.n_regimes, "auto") and 'unless n_regimes="auto"',
-        "init": is_labelled and not _is(est.init, "auto") and "when every label is given",
-        "n_init": is_labelled and not _is(est.n_init, "auto") and "when every label is given",
+        "input_model": not n_inputs and is_named(est.input_model, "per_regime") and "without inputs",
+        "max_regimes": est.max_regimes != DEFAULT_MAX_REGIMES
+        and not is_named(est.n_regimes, "auto")
+        and 'unless n_regimes="auto"',
+        "init": is_labelled and not is_named(est.init, "auto") and "when every label is given",
+        "n_init": is_labelled and not is_named(est.n_init, "auto") and "when every label is given",
         "noise_ratio": (ratios != {1} and isinstance(est.noise, Noise) and "beside a known Noise")
         or (not ratios <= {0, 1} and not n_inputs and "without inputs")
         or (not ratios <= {0, 1} and samples.errors is not None and "with error_cov, which has the inputs' errors")
         or (
             not ratios <= {0, 1, np.inf}
-            and _is(est.noise, "per_channel")
+            and is_named(est.noise, "per_channel")
             and 'with noise="per_channel", which estimates every variance; only a 0 counts, for an exact input'
         ),
     }

@@ -30,6 +30,7 @@ from jlm._silence import ignoring
 from jlm._tensors import check_device, to_tensor, usable_device
 from jlm._warnings import FitWarning
 from jlm.data import NoiseRatio, StandardizedData, standardize, with_ties
+from jlm.estimators._open_options import assumes_paper, is_named, with_form
 from jlm.estimators._wrapped import frozen_labels
 from jlm.initializers import STARTS
 from jlm.models import (
@@ -104,7 +105,7 @@ def _model_options(
         inputs = inputs._real_form(dims.n_inputs) if is_complex else inputs
     intercept = check_flag("fit_intercept", est.fit_intercept) or not dims.n_inputs
     shape = (dims.n_regimes, dims.n_outputs, dims.n_inputs + intercept)
-    is_chain = isinstance(est.switching, str) and est.switching == "markov"
+    is_chain = is_named(est.switching, "markov")
     pattern = TransitionPattern.from_option(est.transition_pattern, dims.n_regimes, naming[1]) if is_chain else None
     return ModelOptions(
         fit_intercept=intercept,
@@ -120,6 +121,7 @@ def _model_options(
         n_input_components=_count_or_auto(
             "n_input_components", est.n_input_components, MAX_INPUT_COMPONENTS, "Use fewer."
         ),
+        exact_inputs_may_tell=is_named(est.switching, "independent") and not assumes_paper(est),
         switching=est.switching,
         gate=check_option("gate", est.gate, ("kernel", "linear")),
         outliers=est.outliers if isinstance(est.outliers, Outliers) else check_flag("outliers", est.outliers),
@@ -144,6 +146,7 @@ def resolve(
 
     `names` are those of X's columns. With `any_order`, the family must serve every number of regimes.
     """
+    est = with_form(est, {})
     dims, n_rows = Dimensions(n_regimes, X.shape[2], Y.shape[2]), X.shape[1]
     first, is_complex = sequence_starts(lengths, n_rows), np.iscomplexobj(X)
     options = _model_options(est, dims, X, first, error_cov is not None, (names, any_order))
@@ -221,6 +224,11 @@ def model_vector(est: Any, X: Floats, Y: Floats, **given: Any) -> tuple[ModelFam
 
 def stopping_rule(est: Any, bar: Any = None) -> StoppingRule:
     return StoppingRule(check_count("max_iter", est.max_iter), check_nonnegative("tol", est.tol), bar)
+
+
+def trial_options(est: Any, bar: Any) -> SearchOptions:
+    """Those of a search that has no starts of the user's."""
+    return SearchOptions(stopping_rule(est, bar), optimizer=_optimizer(est))
 
 
 def search_options(est: Any, n_regimes: int | None, X: Floats, Y: Floats, rngs: Generators, bar: Any) -> SearchOptions:

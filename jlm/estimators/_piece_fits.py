@@ -31,7 +31,7 @@ def _mixture_labels(problem: Problem, n_regimes: int, rng: np.random.Generator) 
     X, Y = problem.x.T, problem.z[n_inputs:-1].T / np.sqrt(problem.shape[n_inputs:])
     options: Any = {"fit_intercept": intercept, "noise_ratio": problem.shape[:n_inputs], "input_model": "per_regime"}
     with suppress(ValueError):  # It finds no fit.
-        mixture = JumpRegression(n_regimes, tol=1e-4, verbose=False, **options)
+        mixture = JumpRegression(n_regimes, assume="paper", tol=1e-4, verbose=False, **options)
         return [mixture._solve(X[None], Y[None], [rng])[0].estimates()["labels_"]]
     return []
 

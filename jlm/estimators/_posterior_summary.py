@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jlm._text import align
-from jlm.estimators._summary import column_names
+from jlm.estimators._summary import chosen_options, column_names, ratio_section
 from jlm.uncertainty import Intervals
 
 
@@ -46,6 +46,7 @@ def format_posterior(est: Any, intervals: Intervals) -> str:
         f"Posterior of a jump linear model: {est.n_regimes_} regime{'s' * (est.n_regimes_ > 1)}, "
         f"{model._family.switching.name} switching, {len(est.labels_)} rows",
         f"{len(draws['coef'])} draws" + ", which mixed POORLY" * (not est.converged_),
+        *chosen_options(est),
         "",
         *_of_n_regimes(est, intervals.level),
     ]
@@ -57,4 +58,6 @@ def format_posterior(est: Any, intervals: Intervals) -> str:
     for part in model._parts.values():
         if paragraph := part._summary(model._dims, inputs + outputs, est.labels_):
             lines += ["", *paragraph]
+    if (shifts := getattr(est, "ratio_shifts_", None)) is not None:
+        lines += ["", *ratio_section(est, shifts, is_stated=False)]
     return "\n".join(lines)

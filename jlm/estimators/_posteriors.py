@@ -1,5 +1,6 @@
 """From a search's fits to the posterior of each K, and from that to what `BayesianJumpRegression` stores."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,8 +28,9 @@ def _other_optima(fit: SingleFit) -> Tensor:
     """(S, n) the search's best optima of as many regimes, with this fit's inputs."""
     result, member, _ = fit
     family, (shelves, sets), found = result.family, result.searched, list[tuple[float, Tensor]]()
+    least = fit.score + float(fit.entry.fits.charges[fit.entry.member]) - _OTHERS_REACH
     for own, optima in (runs for runs in shelves if runs.family.n_regimes == family.n_regimes):
-        near = np.flatnonzero((optima.set_index == sets[member]) & (optima.score > fit.score - _OTHERS_REACH))
+        near = np.flatnonzero((optima.set_index == sets[member]) & (optima.score > least))
         blocks = {name: own.block(optima.vector, name)[near] for name in ("regimes", "noise", "switching")}
         found += zip(optima.score[near], family.with_blocks(result.vector[[member] * len(near)], **blocks), strict=True)
     best = sorted(found, key=lambda pair: -pair[0])[:_MOST_OTHERS]
@@ -37,9 +39,11 @@ def _other_optima(fit: SingleFit) -> Tensor:
 
 def _starts(fits: list[SingleFit], prior: Prior, rngs: Generators) -> dict[int, Tensor]:
     """By data set. Those whose fits are in one family climb as one batch."""
+    places: dict[FitResult, list[int]] = defaultdict(list)
+    for b, fit in enumerate(fits):
+        places[fit.result].append(b)
     found: dict[int, Tensor] = {}
-    for result in dict.fromkeys(fit.result for fit in fits):
-        sets = result.searched[1].tolist()
+    for result, sets in places.items():
         others, own = [_other_optima(fits[b]) for b in sets], [rngs[b] for b in sets]
         found.update(zip(sets, starts(result.family, result.data, result.vector, others, prior, own), strict=True))
     return found
@@ -174,6 +178,7 @@ class PosteriorFit:
     def attributes(self) -> dict[str, Any]:
         found, k = self.estimates(), self.n_regimes
         models = {order: self._model(order) for order in self.sampled}
+        found |= self.fits[k].of_the_form(_mean_vector(self.sampled[k]))
         return found | {
             "switch_times_": switches_within(found["labels_"], self.sampled[k].target.data.samples),
             "model_": models[k],

@@ -1,39 +1,40 @@
 """JumpRegression: SCS or other starts, then maximum likelihood."""
 
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from jlm._checks import Floats, Generators, Seed, check_n_regimes, check_weights
+from jlm._checks import Floats, Generators, Seed
 from jlm._compat import ADDED_PARAMETERS
 from jlm._complex import Numbers
 from jlm._progress import progress_bar
 from jlm._tensors import to_numpy
 from jlm._text import Table
 from jlm.dynamics import Forecast, forecast
-from jlm.estimators._evidence import best_order
+from jlm.estimators._choosing import Wanted, choose_forms
 from jlm.estimators._frames import check_names
-from jlm.estimators._options import resolve, search_options
-from jlm.estimators._results import FitResult, SearchRecord, SingleFit, single_fits
+from jlm.estimators._open_options import orders_to_fit, resolved_options, with_form
+from jlm.estimators._results import FitResult, SingleFit, best_fits, fits_by_order
 from jlm.estimators._review import warn_of_doubts
 from jlm.estimators._uncertainty import UncertainEstimator
+from jlm.forms import Choice
 from jlm.models import InputSwitching, Noise, Outliers, StudentTails, check_model, switch_probabilities
-from jlm.search import fit_orders
 
 # A fitted estimator keeps these as they were. The others only say how to compute, and it follows changes to them.
 _OF_THE_MODEL = (
     *("n_regimes", "max_regimes", "fit_intercept", "shared_coef", "coef_pattern", "noise", "noise_ratio", "tails"),
     *("input_model", "n_input_components", "switching", "gate", "initial", "weight_prior", "outliers", "missing"),
-    *("method", "transition_pattern", "noise_power"),
+    *("method", "transition_pattern", "noise_power", "assume"),
 )
 
 
 class JumpRegression(UncertainEstimator):
     """Maximum likelihood for a jump linear model with errors in variables.
+
+    What you state is held. Of `fit_intercept`, `noise_ratio`, `noise`, `noise_power`, `tails` and `outliers`, those
+    that are left as None are chosen from the data, together with K.
 
     `noise`, `tails`, `input_model`, `switching` and `outliers` also take that part of a model, such as a
     `MarkovSwitching`. The part is then known, and held as it is. `input_model` also takes an `Alphabet`. X and Y may be
@@ -41,10 +42,13 @@ class JumpRegression(UncertainEstimator):
 
     Parameters
     ----------
-    n_regimes : K, or "auto" for the best score from 1 to `max_regimes`.
+    n_regimes : K, or "auto" for the best score from 1 to `max_regimes`. Labels for every row, or another
+        option that has a part for each regime, give K too.
+    assume : "paper" chooses no form. Unstated options then mean lines through the origin, equal Gaussian noise on
+        every column, and no outliers, and exact inputs say nothing of the regime.
     fit_intercept : give each regime an offset.
     noise_ratio : σe² / σw², for all inputs or one for each. 0 means an exact input, and inf exact outputs. "auto"
-        estimates it, where the data identify it.
+        estimates it, where the data identify it. If it is None, the intervals cover every plausible ratio.
     noise : "shared", "per_regime", "per_channel" (one variance for each column; `noise_ratio` then only says
         which are exact), "full" or "per_regime_full" (correlated outputs), or a known `Noise`. With `error_cov`
         it is the outputs' intrinsic scatter, and may be "none".
@@ -53,7 +57,7 @@ class JumpRegression(UncertainEstimator):
     tails : "gaussian", or "student" for rows of uneven quality, with estimated degrees of freedom.
     input_model : the distribution of the true inputs. "mixture" learns it, as Gaussian components whose weights
         may depend on the regime. "shared" is one Gaussian, and "per_regime" one for each regime. "auto" takes a
-        mixture where the data need one, and otherwise, or where the inputs are exact, "shared".
+        mixture where the data need one or x tells the regime, and otherwise "shared".
     n_input_components : the components of a mixture, or "auto" for the best score.
     switching : "independent", "markov", or "input" for a gate on x.
     gate : the gate's form: "kernel" for regions of any shape, "linear" for polyhedra.
@@ -87,7 +91,10 @@ class JumpRegression(UncertainEstimator):
     n_iter_, history_ : the winning run's passes, and its objective before the first and after each.
     search_ : a table of the distinct optima that were found, from the best score down. The first is the fit. A
         losing run may be unfinished, and `rows_moved` is the share of the rows that it labels otherwise.
-    selection_ : with n_regimes="auto", a table of the candidates. A `start` of "copy" is a repeated regime.
+    selection_ : if anything was chosen, a table of each K and form that was tried, with its score. A `start` of
+        "copy" is a repeated regime.
+    chosen_ : the options that were left as None, with the values that the data chose.
+    ratio_shifts_ : (S, K, Ny, Nd + 1) how [Θ | b] would move at the ends of the plausible noise ratios, or None.
     """
 
     _fitted_dtype = None
@@ -98,16 +105,19 @@ class JumpRegression(UncertainEstimator):
     n_iter_: int
     history_: Floats
     search_: Table
+    chosen_: dict[str, Any]
+    ratio_shifts_: Floats | None
 
     def __init__(
         self,
-        n_regimes: int | str = 2,
+        n_regimes: int | str = "auto",
         *,
-        fit_intercept: bool = False,
-        noise_ratio: Any = 1.0,
-        noise: str | Noise = "shared",
-        noise_power: float | str = 0.0,
-        tails: str | StudentTails = "gaussian",
+        assume: str | None = None,
+        fit_intercept: bool | None = None,
+        noise_ratio: Any = None,
+        noise: str | Noise | None = None,
+        noise_power: float | str | None = None,
+        tails: str | StudentTails | None = None,
         input_model: Any = "auto",
         n_input_components: int | str = "auto",
         switching: Any = "independent",
@@ -118,7 +128,7 @@ class JumpRegression(UncertainEstimator):
         coef_pattern: Any = None,
         method: str = "em",
         init: Any = "auto",
-        outliers: bool | Outliers = False,
+        outliers: bool | Outliers | None = None,
         missing: str = "raise",
         weight_prior: float = 0.0,
         n_init: int | str = "auto",
@@ -130,6 +140,7 @@ class JumpRegression(UncertainEstimator):
         verbose: bool | str = "auto",
     ) -> None:
         self.n_regimes = n_regimes
+        self.assume = assume
         self.fit_intercept = fit_intercept
         self.noise_ratio = noise_ratio
         self.noise = noise
@@ -175,6 +186,11 @@ class JumpRegression(UncertainEstimator):
         """
         given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
         return self._fit(X, Y, labels=labels, **given)
+
+    @property
+    def options_(self) -> dict[str, Any]:
+        """Every option as the fit resolved it. `JumpRegression(**est.options_)` fits the same model."""
+        return resolved_options(self)
 
     @property
     def transition_matrix_(self) -> Floats:
@@ -238,7 +254,7 @@ class JumpRegression(UncertainEstimator):
         return forecast(check_model(self.model_), x, y, X_future, steps, self._vector_output, seed, **where)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(ADDED_PARAMETERS | state)
+        super().__setstate__(ADDED_PARAMETERS["JumpRegression"] | state)
         if "model_" in state and "_fitted_options" not in state:
             self._keep_options()
 
@@ -254,65 +270,31 @@ class JumpRegression(UncertainEstimator):
     def _keep_options(self) -> None:
         self._fitted_options = deepcopy({name: getattr(self, name) for name in _OF_THE_MODEL})
 
+    def _as_fitted(self) -> Self:
+        return with_form(super()._as_fitted(), getattr(self, "chosen_", {}))
+
     def _takes_no_inputs(self, X: Any) -> bool:
         return X is None or self.fit_intercept is True
 
-    @property
-    def _chooses_order(self) -> bool:
-        return isinstance(self.n_regimes, str) and self.n_regimes == "auto"
-
-    def _orders(self, X: Floats, given: dict[str, Any]) -> range:
-        """The K to fit to data sets like X (B, N, Nd)."""
-        if not self._chooses_order:
-            return range(n_regimes := check_n_regimes(self.n_regimes), n_regimes + 1)
-        if given.get("labels") is not None:
-            raise ValueError('Given labels fix the number of regimes. Pass it in place of n_regimes="auto".')
-        weight = given.get("sample_weight")
-        n_rows = X.shape[1] if weight is None else int(np.count_nonzero(check_weights(weight, X.shape[1])))
-        feasible = (n_rows - 1) // (
-            X.shape[2] * (1 + np.iscomplexobj(X)) + (bool(self.fit_intercept) or not X.shape[2]) + 1
-        )
-        return range(1, max(1, min(check_n_regimes(self.max_regimes), feasible)) + 1)
-
     def _solve(self, X: Floats, Y: Floats, rngs: Generators, **given: Any) -> list[SingleFit]:
-        orders = self._orders(X, given)
-        if self._chooses_order:
-            return best_order(self._solve_orders(X, Y, orders, rngs, only_best=True, **given))
-        return self._search(X, Y, orders, rngs, given, any_order=False)[orders[0]]
+        orders, any_order = orders_to_fit(self, X, given)
+        choices = self._choose(X, Y, orders, rngs, given, Wanted(any_order, only_best=any_order, every_order=False))
+        return best_fits(choices, orders) if any_order else fits_by_order(choices, orders, False)[orders[0]]
 
     def _solve_orders(
-        self, X: Floats, Y: Floats, orders: range, rngs: Generators, only_best: bool = False, **given: Any
+        self, X: Floats, Y: Floats, orders: range, rngs: Generators, wanted: Wanted, **given: Any
     ) -> dict[int, list[SingleFit]]:
-        """The joint search: every data set's fit for every K in `orders`."""
-        return self._search(X, Y, orders, rngs, given, any_order=True, only_best=only_best)
+        """Every data set's fit for every K in `orders`, all in the one form that is chosen for it."""
+        return fits_by_order(self._choose(X, Y, orders, rngs, given, wanted), orders, wanted.any_order)
 
-    def _search(
-        self,
-        X: Floats,
-        Y: Floats,
-        orders: range,
-        rngs: Generators,
-        given: dict[str, Any],
-        any_order: bool,
-        only_best: bool = False,
-    ) -> dict[int, list[SingleFit]]:
+    def _choose(
+        self, X: Floats, Y: Floats, orders: range, rngs: Generators, given: dict[str, Any], wanted: Wanted
+    ) -> list[Choice]:
+        """The joint search over K and the form, for the data sets X (B, N, Nd) and Y (B, N, Ny)."""
         if len(X) > 1 and isinstance(self.switching, InputSwitching):  # A gate is in the units of one data set.
-            each = [self._search(X[[b]], Y[[b]], orders, [rngs[b]], given, any_order, only_best) for b in range(len(X))]
-            return {k: [fits[k][0] for fits in each] for k in orders}
-        family, data = resolve(self, orders[-1], X, Y, **given, any_order=any_order)
-        if any_order and self.method == "hard":
-            raise ValueError(
-                'Hard labels fit better with every regime added, so they cannot choose K. Use method="em".'
-            )
-        with progress_bar(self.verbose, "choosing K" if any_order else "fitting", unit="pass") as bar:
-            options = search_options(self, None if any_order else orders[0], X, Y, rngs, bar)
-            found = fit_orders(family, data, orders, replace(options, only_best_order=only_best), rngs)
-        # Only the fit of a single data set is reviewed, and needs a record.
-        record = SearchRecord((X[0], Y[0], given), family, found.finished, found.others, []) if len(X) == 1 else None
-        fits = {k: single_fits(own, record, found.others) for k, own in found.fits.items()}
-        if record is not None and any_order:  # Without their own record, which would tie the results into a cycle.
-            record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())
-        return fits
+            return [self._choose(X[[b]], Y[[b]], orders, [rngs[b]], given, wanted)[0] for b in range(len(X))]
+        with progress_bar(self.verbose, "choosing K" if wanted.any_order else "fitting", unit="pass") as bar:
+            return choose_forms(self, X, Y, orders, rngs, given, wanted, bar)
 
     def _review(self, result: FitResult) -> None:
         warn_of_doubts(self, result)

@@ -1,5 +1,7 @@
 """From the engine's optima to what an estimator stores: ordered regimes, labels and true inputs."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -8,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jlm._checks import Floats, Ints
+from jlm._checks import Ints
 from jlm._complex import from_real_form, from_real_maps
 from jlm._tensors import to_numpy, to_tensor
 from jlm._text import Table
 from jlm.data import Samples, StandardizedData
 from jlm.diagnostics import optima_table
+from jlm.estimators._evidence import check_sound, selection_table
+from jlm.forms import Choice, Entry, FormFits, shifts_over_ratios
 from jlm.initializers import Subspaces
 from jlm.models import JumpLinearModel, ModelFamily, Parameters, decide, decode
 from jlm.refinement import Optima, Stop, e_step
@@ -23,8 +27,7 @@ from jlm.search import Candidates, FamilyFit
 class SearchRecord(NamedTuple):
     """What the review of a fit needs to know of the search on its one data set."""
 
-    fitted_to: tuple[Floats, Floats, dict[str, Any]]  # X, Y and whatever else was given
-    target: ModelFamily  # what was searched for
+    orders: range  # the K that were open
     finished: list[Candidates]  # the fits, and the contenders that they beat
     others: list[Candidates]  # every run on all rows that stayed in its race
     candidates: list["FitResult"]  # of a search over K
@@ -44,6 +47,8 @@ class FitResult:
     record: SearchRecord | None = None
     decoded_with: Parameters | None = None  # those of `vector`, whose whitening is then at hand
     searched: Any = None  # every run of the search, and the (B,) numbers that these data sets have there
+    choices: Sequence[Choice] = ()  # of a search: how each data set came by its form
+    by_score: bool = False  # the score chose K
 
     @property
     def chose_order(self) -> bool:
@@ -65,12 +70,12 @@ class FitResult:
         assert self.optima is not None
 
         def compared(runs: list[Candidates]) -> list[Candidates]:
-            return [
-                own for own in runs if "selection_" in self.details or own.family.n_regimes == self.family.n_regimes
-            ]
+            return [own for own in runs if self.by_score or own.family.n_regimes == self.family.n_regimes]
 
         winner = Candidates(self.family, self.optima)
-        return optima_table(winner, self.data, compared(self.record.finished), compared(self.record.others))
+        table = optima_table(winner, self.data, compared(self.record.finished), compared(self.record.others))
+        table["score"] += SingleFit(self, 0).score - winner.score[0]  # what the form is charged
+        return table
 
     @cached_property
     def estimates(self) -> dict[str, Any]:
@@ -133,9 +138,24 @@ class SingleFit(NamedTuple):
         return model._from_real_form() if self.result.data.is_complex else model
 
     @property
+    def choice(self) -> Choice:
+        return self.result.choices[self.member]
+
+    @property
+    def entry(self) -> Entry:
+        return self.choice.fits[self.result.family.n_regimes]
+
+    @property
     def score(self) -> float:
-        assert self.result.optima is not None
-        return float(Candidates(self.result.family, self.result.optima).score[self.member])
+        return self.entry.score
+
+    def of_the_form(self, vector: Tensor) -> dict[str, Any]:
+        """The attributes that say what the data chose, for a (1, n) vector of this fit's family."""
+        freedom, data = self.choice.freedom, self.result.data.sets(slice(self.member, self.member + 1))
+        shifts = None
+        if any(freedom.measured):
+            shifts = shifts_over_ratios(self.result.family.parameters(vector, data), data, freedom.measured)
+        return {"chosen_": freedom.options(self.entry.form), "ratio_shifts_": shifts}
 
     def n_parameters(self) -> float:
         result, one = self.result, slice(self.member, self.member + 1)
@@ -157,6 +177,11 @@ class SingleFit(NamedTuple):
         found = self.estimates()
         if self.result.record is not None:
             found["search_"] = self.result.search_table
+        if self.result.choices:
+            found |= self.of_the_form(self.result.vector[self.member : self.member + 1])
+            is_alone = len(self.choice.fits) == 1  # Otherwise some criterion chooses among them, in a table of its own.
+            if self.result.by_score or (is_alone and self.choice.freedom.open_options):
+                found["selection_"] = selection_table(self.choice)
         return found | {
             "switch_times_": switches_within(found["labels_"], self.result.data.samples),
             "model_": self.model(),
@@ -180,8 +205,10 @@ def canonical_order(family: ModelFamily, vector: Tensor) -> Tensor:
     return to_tensor(np.lexsort(np.moveaxis(keys.round(10), 2, 0)[::-1]), vector.device)
 
 
-def _result(fit: FamilyFit, record: SearchRecord | None, runs: list[Candidates]) -> FitResult:
-    family, sets, data, optima = fit
+def _result(fit: FamilyFit, members: list[int]) -> FitResult:
+    family, _, data, optima = fit
+    if len(members) < len(fit.sets):
+        data, optima = data.sets(to_tensor(members, data.scale.device)), optima[members].of(np.arange(len(members)))
     regimes = family.regimes.enforced(family.block(optima.vector, "regimes"), data)
     optima = replace(optima, vector=family.with_blocks(optima.vector, regimes=regimes))
     if data.samples.labels is None and family.regimes.are_exchangeable:
@@ -208,24 +235,46 @@ def _result(fit: FamilyFit, record: SearchRecord | None, runs: list[Candidates])
         "n_iter_": [len(history) - 1 for history in optima.history],
         "history_": [history - shift for history, shift in zip(optima.history, offset, strict=True)],
     }
-    return FitResult(
-        family,
-        data,
-        optima.vector,
-        labels,
-        inputs,
-        details,
-        optima,
-        record,
-        parameters,
-        (runs, sets),
-    )
+    return FitResult(family, data, optima.vector, labels, inputs, details, optima, decoded_with=parameters)
 
 
-def single_fits(fits: list[FamilyFit], record: SearchRecord | None, runs: list[Candidates]) -> list[SingleFit]:
-    """One for each data set, in order."""
+def single_fits(choices: list[Choice], entries: list[Entry], **fields: Any) -> list[SingleFit]:
+    """One for each data set, from its choice and the one of its `fits` that is wanted. Results get those `fields`."""
+    places: dict[FormFits, list[int]] = defaultdict(list)
+    for place, entry in enumerate(entries):
+        places[entry.fits].append(place)
     found: dict[int, SingleFit] = {}
-    for fit in fits:
-        result = _result(fit, record, runs)
-        found.update((place, SingleFit(result, member)) for member, place in enumerate(fit.sets.tolist()))
-    return [found[place] for place in range(len(found))]
+    for fits, own in places.items():
+        members, search = [entries[place].member for place in own], choices[own[0]].found
+        assert search is not None
+        searched = search.others, fits.fit.sets[members]
+        result = replace(_result(fits.fit, members), searched=searched, choices=[choices[b] for b in own], **fields)
+        found.update((place, SingleFit(result, member)) for member, place in enumerate(own))
+    return [found[place] for place in range(len(entries))]
+
+
+def search_record(choices: list[Choice], orders: range) -> SearchRecord | None:
+    """Only the fit of a single data set is reviewed, and needs a record."""
+    found = choices[0].found
+    return SearchRecord(orders, found.finished, found.others, []) if found and len(choices) == 1 else None
+
+
+def fits_by_order(choices: list[Choice], orders: range, any_order: bool) -> dict[int, list[SingleFit]]:
+    """Each data set's fit of every K in its chosen form."""
+    record = search_record(choices, orders)
+    fits = {k: single_fits(choices, [own.fits[k] for own in choices], record=record) for k in choices[0].fits}
+    if record is not None and any_order:  # Without their own record, which would tie the results into a cycle.
+        record.candidates.extend(replace(fit.result, record=None) for (fit,) in fits.values())
+    return fits
+
+
+def best_fits(choices: list[Choice], orders: range) -> list[SingleFit]:
+    """Each data set's fit of the K with the best score."""
+    for choice in choices:
+        check_sound(list(choice.fits.values()))
+    if len(choices) == 1:
+        (fit,) = fits_by_order(choices, orders, any_order=True)[choices[0].best.n_regimes]
+        fits = [SingleFit(replace(fit.result, by_score=True), 0)]
+    else:
+        fits = single_fits(choices, [choice.best for choice in choices], by_score=True)
+    return [fit._replace(lead=lead_of_more_regimes(fit.choice.scores_by_order())) for fit in fits]

@@ -16,7 +16,6 @@ from jlm.diagnostics import (
     implausible_noise_ratio,
     look_like_inverse_variances,
     other_optimum,
-    overruled,
     review,
     separate_regions,
     shared_noise,
@@ -25,8 +24,10 @@ from jlm.diagnostics import (
 )
 from jlm.estimators._advice import misfit, regimes_from_centring, with_fewer_regimes
 from jlm.estimators._idle import idle_options
+from jlm.estimators._open_options import with_form
 from jlm.estimators._results import FitResult
-from jlm.search import Candidates, has_twins, may_have_twins
+from jlm.forms import Choice
+from jlm.search import CLOSE, Candidates, has_twins, may_have_twins
 from jlm.uncertainty import blur_warning, border_blur, undetermined_slopes
 
 
@@ -45,17 +46,20 @@ def causes(est: Any, result: FitResult, of_optimum: bool, of_order: Iterable[str
     family, data, parameters, optimum = result.family, result.data, result.standard_parameters, result.optima
     assert optimum is not None
     at_maximum, is_sound = optimum.moments is not None and result.details["converged_"][0], optimum.sound[0]
-    found = review(family, data, parameters, result.vector, optimum if at_maximum else None, result.chose_order)
+    chosen = result.choices[0].freedom.open_options + ["n_regimes"] * result.chose_order
+    found = review(family, data, parameters, result.vector, optimum if at_maximum else None, chosen)
     is_clear, redundant = at_maximum and not found, found.pop("redundancy", None)
-    yield from (found.pop(topic) for topic in ("circular noise", "lost regimes", "growth") if topic in found)
+    first = ["circular noise", "lost regimes", "growth"]
+    if not data.is_complex:  # There a missing conjugate term passes for an offset, and has a check of its own.
+        first.append("offsets")
+    yield from (found.pop(topic) for topic in first if topic in found)
     blurred: list[str] = []
     if is_sound:
-        yield from _overruled(result) if of_optimum else ()
         yield from _assumptions(est, result)
         if at_maximum:
             blur = border_blur(family, data, result.vector, with_planes=False)
             blurred += blur_warning(family, blur, for_intervals=False)
-        yield from misfit(est, result, input_decides=bool(blurred))
+        yield from misfit(result, input_decides=bool(blurred))
     elif far := far_from_regimes(parameters, data):
         yield f"{far}. Use outliers=True."
     yield from found.values()
@@ -94,10 +98,8 @@ def unfinished(est: Any, result: FitResult) -> Iterator[str]:
 
 
 def _too_few_orders(result: FitResult) -> Iterator[str]:
-    if "selection_" in result.details:
-        tried = result.details["selection_"][0]["n_regimes"]
-        if result.family.n_regimes == tried[-1]:
-            yield f"The best K is the largest tried, {tried[-1]}, so there may be more. Raise max_regimes."
+    if result.by_score and result.record and result.family.n_regimes == result.record.orders[-1]:
+        yield f"The best K is the largest tried, {result.family.n_regimes}, so there may be more. Raise max_regimes."
 
 
 def _never_return(result: FitResult) -> Iterator[str]:
@@ -106,7 +108,7 @@ def _never_return(result: FitResult) -> Iterator[str]:
     if not family.switching.sequential or not family.switching.is_exchangeable or samples.first.sum() > 1:
         return
     n_runs, n_regimes = 1 + np.count_nonzero(np.diff(labels[labels >= 0])), family.n_regimes
-    if 1 < n_runs < (2 * n_regimes if "selection_" in result.details else n_regimes + 1):
+    if 1 < n_runs < (2 * n_regimes if result.by_score else n_regimes + 1):
         yield (
             f"The regimes {'hardly' if n_runs > n_regimes else 'never'} return in this record's {n_runs} segments, "
             "which suits a chain poorly. ChangePointRegression finds such epochs exactly, with intervals."
@@ -116,11 +118,12 @@ def _never_return(result: FitResult) -> Iterator[str]:
 def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
     family, data, labels = result.family, result.data, to_numpy(result.labels[0])
     yield from shared_noise(family, data, result.standard_parameters, labels)
-    if family.noise.assumes_ratio and np.ndim(est.noise_ratio) == 0 and not hasattr(est.noise_ratio, "keys"):
-        yield from implausible_noise_ratio(data, labels, est.noise_ratio == 1)
+    ratio, is_stated = with_form(est, {}).noise_ratio, not result.choices[0].freedom.noise_ratio
+    if is_stated and family.noise.assumes_ratio and np.ndim(ratio) == 0 and not hasattr(ratio, "keys"):
+        yield from implausible_noise_ratio(data, labels, ratio == 1)
     if family.n_regimes > 1 and data.samples.labels is None:
         yield from copied_input(data, labels)
-    yield from regimes_from_centring(est, result)
+    yield from regimes_from_centring(result)
     yield from switches_from_smooth_inputs(family, data, result.standard_parameters, labels)
     if data.samples.weight is not None and any(
         look_like_inverse_variances(fit.standard_parameters, fit.data, to_numpy(fit.labels[0]))
@@ -130,11 +133,6 @@ def _assumptions(est: Any, result: FitResult) -> Iterator[str]:
             "The weights look like inverse variances, but a weight counts rows: 2 is a repeated row. Standard errors "
             "and the choice of K are then wrong. Pass the variances as error_cov instead."
         )
-
-
-def _overruled(result: FitResult) -> Iterator[str]:
-    if result.record and result.optima and result.optima.labels is None and not may_have_twins(result.family):
-        yield from overruled(Candidates(result.family, result.optima), result.record.finished)
 
 
 def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
@@ -150,3 +148,17 @@ def _rivals(result: FitResult, is_clear: bool) -> Iterator[str]:
     yield from collapsed_but_better(winner, result.data, result.record.others)
     if is_clear:
         yield from other_optimum(result.search_table, result.family, result.data)
+    if result.by_score:
+        yield from _other_order(result.choices[0])
+
+
+def _other_order(choice: Choice) -> Iterator[str]:
+    best = choice.best
+    fewer = [entry for entry in choice.tried if entry.n_regimes < best.n_regimes]
+    rival = max(fewer, key=lambda entry: entry.sound_score, default=None)
+    if rival is not None and (gap := best.score - rival.sound_score) < CLOSE:
+        form = "" if rival.form == best.form else f", with {rival.in_words()},"
+        yield (
+            f"K = {rival.n_regimes}{form} is about as likely as the chosen {best.n_regimes}: its score differs by "
+            f"{abs(gap):.2f}. The intervals ignore that. Look at selection_, and pass n_regimes or add rows."
+        )

@@ -89,7 +89,9 @@ def _first_labels(
         merged(free if len(free.counts) >= est.n_regimes else segments(problem, est.n_regimes - 1), est.n_regimes)
     ]
     options = {name: getattr(est, name) for name in ("fit_intercept", "noise_ratio", "noise", "shared_coef")}
-    chain = JumpRegression(est.n_regimes, switching="markov", input_model="shared", tol=1e-5, verbose=False, **options)
+    chain = JumpRegression(
+        est.n_regimes, assume="paper", switching="markov", input_model="shared", tol=1e-5, verbose=False, **options
+    )
     with suppress(ValueError):  # It finds no fit.
         starts.append(chain._solve(X[None], Y[None], [rng], names=names)[0].estimates()["labels_"])
     return starts

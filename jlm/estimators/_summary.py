@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from jlm._checks import Floats, Ints
+from jlm._complex import from_real_maps
 from jlm._text import Table, align, printable
 from jlm.models import Switching
+from jlm.search import CLOSE
 from jlm.uncertainty import StandardErrors
 
 _MANY_ROWS = 100  # beyond this an interval is all but the normal one
@@ -41,16 +43,43 @@ def coefficient_rows(est: Any, k: int, errors: StandardErrors | None, level: flo
                 ]
 
 
-def ratio_section(est: Any, ends: dict[str, Floats]) -> list[str]:
-    if not ends:
-        return []
-    (inputs, outputs), columns = column_names(est), {"as fitted": est.coef_} | ends
+def ratio_section(est: Any, shifts: Floats, is_stated: bool) -> list[str]:
+    """From how [Θ | b] moves with exact inputs, and then with noisier ones."""
+    inputs, outputs = column_names(est)
+    moves = [from_real_maps(own) if np.iscomplexobj(est.coef_) else own for own in shifts[:2, ..., :-1]]
+    noisiest = "exact outputs" if is_stated and len(outputs) == 1 else "noisiest inputs"
     rows = [
-        [f"regime {k}", outputs[i], inputs[j], *(coef[k, i, j] for coef in columns.values())]
+        [f"regime {k}", outputs[i], inputs[j], *((est.coef_ + move)[k, i, j] for move in (0.0, *moves))]
         for k, i, j in np.ndindex(est.coef_.shape)
     ]
-    title = "Range of Θ over the noise ratio, which the intervals take as known"
-    return [title, align([["", "output", "term", *columns], *rows], "  ")]
+    table = align([["", "output", "term", "as fitted", "exact inputs", noisiest], *rows], "  ")
+    if is_stated:
+        return ["Range of Θ over the noise ratio, which the intervals take as known", table]
+    title = "Range of Θ over the plausible noise ratios"
+    return [title, table, "  The intervals cover this range. Stating noise_ratio narrows them."]
+
+
+def chosen_options(est: Any) -> list[str]:
+    """One line, if the data chose any."""
+    chosen = ", ".join(f"{name}={value!r}" for name, value in getattr(est, "chosen_", {}).items())
+    return ["Chosen from the data, and taken as known by the intervals: " + chosen.replace("'", '"')] if chosen else []
+
+
+def choice_section(est: Any) -> list[str]:
+    """The best form for each K, and any other that came close."""
+    table = getattr(est, "selection_", {})
+    if "form" not in table:  # Nothing was chosen, or an earlier release chose K.
+        return ["Choice of K by the score", *(f"  {line}" for line in str(table).splitlines())] if table else []
+    scores = np.where(table["eligible"], table["score"], -np.inf)
+    behind = table["score"][table["selected"]] - table["score"]
+    rows: list[list[Any]] = []
+    for row in np.lexsort((-scores, table["n_regimes"])):
+        is_close = table["eligible"][row] and behind[row] < CLOSE
+        if is_close or not rows or rows[-1][1] != table["n_regimes"][row]:
+            verdict = "chosen" if table["selected"][row] else "close" if is_close else ""
+            verdict = verdict if table["eligible"][row] else "unsound"
+            rows.append([table["form"][row], table["n_regimes"][row], f"{table['score'][row]:.2f}", verdict])
+    return ["Choice of K and the form by the score", align([["form", "K", "score", ""], *rows], "  ")]
 
 
 def diagnosis_section(table: Table) -> list[str]:
@@ -93,6 +122,7 @@ def format_summary(
         + " (all without the labels)"
         * labelled,
         f"standard errors: {_METHODS[errors.method] if errors else 'none, because hard labels are biased'}",
+        *chosen_options(est),
     ]
     shares = model.switching._shares()
     for k in range(est.n_regimes_):
@@ -120,6 +150,4 @@ def format_summary(
         lines += ["", "The regimes' inputs differ, so the intervals allow for the bias of a shared input model."]
     if errors and errors.unidentified:
         lines += ["", f"Not identified by these data: {', '.join(errors.unidentified)}"]
-    if hasattr(est, "selection_"):
-        lines += ["", "Choice of K by the score", *(f"  {line}" for line in str(est.selection_).splitlines())]
     return "\n".join(lines + [line for section in sections if section for line in ("", *section)])

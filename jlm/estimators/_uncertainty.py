@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from jlm._checks import Seed, as_generator, check_count, check_data, check_fraction, check_option
+from jlm._checks import Seed, as_generator, check_count, check_fraction, check_option
 from jlm._naming import naming
 from jlm._silence import ignoring
 from jlm._text import Report, Table
 from jlm._warnings import FitWarning, warn
-from jlm.diagnostics import Check, Residuals, diagnosis, drawn_residuals
-from jlm.estimators._advice import Trials, with_more_regimes
+from jlm.data import StandardizedData
+from jlm.diagnostics import Residuals, diagnosis, drawn_residuals
 from jlm.estimators._base import EstimatorWithErrors
 from jlm.estimators._options import model_vector, stopping_rule
-from jlm.estimators._refits import Refitter, coef_over_noise_ratio
-from jlm.estimators._summary import diagnosis_section, format_summary, ratio_section
+from jlm.estimators._summary import choice_section, diagnosis_section, format_summary, ratio_section
+from jlm.forms import shifts_over_ratios
 from jlm.models import ModelFamily
 from jlm.uncertainty import Intervals, Replicates, StandardErrors, replicate, standard_errors
 
@@ -48,7 +48,7 @@ class UncertainEstimator(EstimatorWithErrors):
         `method` is "observed" (the inverse of the mixture's observed information), "sandwich" (which also holds
         when the noise is not as modelled), or "bootstrap" (rows or groups resampled, or under Markov switching
         sequences simulated). `labels`, `sample_weight`, `lengths`, `error_cov` and `groups` are those that
-        `fit` was given.
+        `fit` was given. Every method holds K and the form as they were chosen.
         """
         check_option("method", method, ("observed", "sandwich", "bootstrap"))
         x, y, _ = self._checked(X, Y, lengths, error_cov, groups)
@@ -78,7 +78,8 @@ class UncertainEstimator(EstimatorWithErrors):
                 rng = as_generator(self.random_state if random_state is None else random_state)
                 return replicate(data, check_count("n_bootstrap", n_bootstrap, 2), run, rng, self.verbose)
 
-            return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap)
+            shifts = getattr(self, "ratio_shifts_", None)
+            return standard_errors(family, data, vector, method, stopping_rule(self), bootstrap, shifts)
 
     def diagnose(
         self,
@@ -97,40 +98,17 @@ class UncertainEstimator(EstimatorWithErrors):
         The `verdict` is "ok", "fails" if the `p_value` is below `level`, "gross" if the departure is large as well,
         or "untested", with NaN for its figures, if too few rows have noise.
 
-        One cause can fail several checks. So their remedies are tried in brief refits, and those that fail open the
-        table, the likeliest cause first. Mend that one alone, and look again. The other arguments are those of `fit`.
+        One cause can fail several checks. So those that fail open the table, with the one whose remedy gains most
+        in likelihood first. Mend that one alone, and look again. The other arguments are those of `fit`.
         """
         level = check_fraction("level", level)
         given = {"sample_weight": sample_weight, "lengths": lengths, "error_cov": error_cov, "groups": groups}
-        return self._diagnosis(X, Y, labels, given, *self._residuals(X, Y, labels, **given), level)
+        return self._diagnosis(X, Y, *self._residuals(X, Y, labels, **given), level)
 
-    def _refitter(self, X: Any, Y: Any, labels: Any, given: dict[str, Any]) -> Refitter:
-        est, names = self._as_fitted(), {"labels": labels, "names": getattr(self, "feature_names_in_", None)}
-        checked = check_data(X, Y, est._allows_nan, not self.n_features_in_, self.model_._dtype)
-        return Refitter(est, *checked, given | names)
-
-    def _diagnosis(
-        self,
-        X: Any,
-        Y: Any,
-        labels: Any,
-        given: dict[str, Any],
-        family: ModelFamily,
-        residuals: Residuals,
-        level: float,
-    ) -> Table:
-        chose_order = hasattr(self, "selection_")
-
-        def advice(gross: list[Check], others: list[Check]) -> dict[str, str]:
-            checks = [with_more_regimes(check, chose_order) for check in gross] + others
-            if sum(len(check.remedies) for check in checks) == 1:
-                return {checks[0].name: checks[0].remedy}
-            trials = Trials(self._refitter(X, Y, labels, given), family, residuals.data)
-            found = [trials.best(check, residuals, residuals.all_labels, family.n_regimes, True) for check in checks]
-            return {trial.check.name: trial.advice for trial in sorted(found, key=lambda trial: trial.rank)}
-
+    def _diagnosis(self, X: Any, Y: Any, family: ModelFamily, residuals: Residuals, level: float) -> Table:
+        chose_order = hasattr(self, "selection_") and np.ptp(self.selection_["n_regimes"]) > 0
         with naming(X, Y):
-            return diagnosis(family, residuals, level, chose_order, advice)
+            return diagnosis(family, residuals, level, bool(chose_order))
 
     def _residuals(
         self, X: Any, Y: Any, labels: Any, sample_weight: Any, **where: Any
@@ -155,10 +133,15 @@ class UncertainEstimator(EstimatorWithErrors):
         with ignoring(FitWarning):  # Whatever there is to say of these data has been said.
             found = self.labels_ if labels is not None else self.predict_regimes(X, Y, **where)
             family, residuals = self._residuals(X, Y, labels, **given)
-            ends = {}
-            if family.noise.assumes_ratio:
-                noisy = family.noise.noisy[: family.dims.n_inputs : residuals.data.n_parts]
-                ends = coef_over_noise_ratio(self._refitter(X, Y, labels, given), found, np.array(noisy))
-            table = self._diagnosis(X, Y, labels, given, family, residuals, _LEVEL)
-            sections = [ratio_section(self, ends), diagnosis_section(table)]
+            table = self._diagnosis(X, Y, family, residuals, _LEVEL)
+            sections = [choice_section(self), self._ratio_section(family, residuals.data), diagnosis_section(table)]
             return Report(format_summary(est, X, Y, found, errors, level, given, labels is not None, sections))
+
+    def _ratio_section(self, family: ModelFamily, data: StandardizedData) -> list[str]:
+        if (shifts := getattr(self, "ratio_shifts_", None)) is not None:
+            return ratio_section(self, shifts, is_stated=False)
+        if not family.noise.assumes_ratio:
+            return []
+        noisy = tuple(map(bool, family.noise.noisy[: data.n_inputs : data.n_parts]))
+        parameters = self.model_._parameters(data.scale.device).in_standard_units(data)
+        return ratio_section(self, shifts_over_ratios(parameters, data, noisy, most_noise=1.0), is_stated=True)

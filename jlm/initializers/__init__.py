@@ -14,7 +14,6 @@ from jlm.initializers._scs import (
     row_space,
     spectral_clustering,
 )
-from jlm.initializers._sharpened import sharpened_clustering
 from jlm.initializers._starts import STARTS, polish, trimmed
 from jlm.initializers._window_clusters import cluster_windows, window_length
 
@@ -40,7 +39,6 @@ __all__ = [
     "nearest",
     "polish",
     "row_space",
-    "sharpened_clustering",
     "spectral_clustering",
     "split_clusters",
     "trimmed",

@@ -31,7 +31,7 @@ from jlm.models._regimes import apply_regimes
 from jlm.models._sampling import regime_rule
 from jlm.models._scenario import Scenario
 from jlm.models._scores import Tally
-from jlm.models._smooth_inputs import are_smooth, profiled
+from jlm.models._smooth_inputs import are_smooth, inputs_are_autocorrelated, profiled, with_vague_inputs
 from jlm.models._statistics import LabelStatistics, Statistics
 from jlm.models._tails import StudentTails
 from jlm.models.inputs import (
@@ -123,6 +123,7 @@ __all__ = [
     "far_rows",
     "given_inputs",
     "input_posteriors",
+    "inputs_are_autocorrelated",
     "log_conditional",
     "log_densities",
     "log_emissions",
@@ -139,5 +140,6 @@ __all__ = [
     "split_densities",
     "switch_probabilities",
     "toeplitz_pattern",
+    "with_vague_inputs",
     "within_labels",
 ]

@@ -81,6 +81,20 @@ class Gaussians(ABC):
         """The moments and scores of each component."""
         return moments, Scores.of_moments(self.whitening, moments)
 
+    def with_precisions(self, weights: Tensor, precisions: Tensor) -> tuple[Tensor, Scores]:
+        """Those, with the rows' (M, C, n) precisions as a further weight on every product that has a residual in it."""
+        weighted = self.moments(weights * precisions, weights)
+        moments, scores = self.reduced(self._with_precise_residuals(self.moments(weights), weighted))
+        precise = self.reduced(weighted)[1]
+        return moments, scores._replace(
+            precision=precise.precision, regressors=precise.regressors, information=precise.information
+        )
+
+    def _with_precise_residuals(self, moments: Tensor, weighted: Tensor) -> Tensor:
+        outputs = slice(self.rows.n_inputs, -1)
+        moments[..., outputs, :], moments[..., outputs] = weighted[..., outputs, :], weighted[..., outputs]
+        return moments
+
 
 class Products(Gaussians):
     """Two matrix products on the pairwise products of z: the fastest way, where cancellation is harmless."""

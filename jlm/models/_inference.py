@@ -11,6 +11,7 @@ from jlm._tensors import CHUNK, diagonal, join, one_hot, slices
 from jlm.data import Samples
 from jlm.models._components import HALF_LOG_2PI, Components
 from jlm.models._densities import Among, Gaussians, Piecewise, Products, Residuals
+from jlm.models._growing_outputs import GrowingOutputs
 from jlm.models._imputed import Imputed
 from jlm.models._laws import Density, TailLaw
 from jlm.models._parameters import Parameters
@@ -78,6 +79,8 @@ class _Emission:
         self._kind = gaussians_for(samples, standardized or measured, n_gaussians, parameters.grows)
         if law.confines:
             self._kind = gaussians_for(samples, False, n_gaussians, parameters.grows)
+        elif self._kind is Growing and samples.missing is None and samples.errors is None:
+            self._kind = GrowingOutputs if parameters.has_exact_inputs else Growing
         elif self._kind is Products:
             sizes = samples.z.norm(dim=2).amax(0) / samples.n_rows**0.5 if measured else None
             self._kind = Products if Products.suits(self._gaussians, sizes) else Residuals

@@ -29,6 +29,7 @@ class ModelOptions:
     tails: Any = "gaussian"
     input_model: Any = "shared"
     n_input_components: int | None = None  # None lets the fit choose
+    exact_inputs_may_tell: bool = False  # the regime, under input_model="auto"
     switching: Any = "independent"
     gate: str = "kernel"
     outliers: Any = False

@@ -84,17 +84,10 @@ class _ClosedForm:
         self.log_density = peak - gaussians.squares(slice(rows.n_inputs)) / 2 - shape * self._log_ratio
 
     def tally(self, weights: Tensor) -> Tally:
-        """The Gaussian sums, with E[τ | z] as a further weight on every product that has a residual in it."""
-        gaussians, dof, size, outputs = self._gaussians, self._dof, self._size, self._outputs
-        tau = (1 + size / dof) / (1 + self._ratio)
-        moments, weighted = gaussians.moments(weights), gaussians.moments(weights * tau, weights)
-        moments[..., outputs, :], moments[..., outputs] = weighted[..., outputs, :], weighted[..., outputs]
-        moments, scores = gaussians.reduced(moments)
-        precise = gaussians.reduced(weighted)[1]
+        dof, size = self._dof, self._size
+        tau = (1 + size / dof) / (1 + self._ratio)  # E[τ | z]
+        moments, scores = self._gaussians.with_precisions(weights, tau)
         score = ((dof + size) / 2).digamma() - (dof / 2).digamma() + 1 - self._log_ratio - tau
-        scores = scores._replace(
-            precision=precise.precision, regressors=precise.regressors, information=precise.information
-        )
         return Tally(moments, scores, (weights * score).sum((1, 2)) * dof[:, 0, 0] / 2)
 
     def expected_inputs(self) -> Tensor:

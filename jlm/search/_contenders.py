@@ -26,6 +26,13 @@ def _may_be_result(search: Search, line: Line) -> bool:
     return line.has_mixture or not (isinstance(wanted, MixturePart) and wanted.is_learned and wanted.components)
 
 
+def _stay_plain(search: Search) -> np.ndarray:
+    """(B,) the data sets whose fits of every K are to have one Gaussian for the inputs, as their best fit has."""
+    plain = search.pool.best(lambda line: line.is_plain and _may_be_result(search, line))
+    is_best = plain.found & (plain.shelf == search.pool.best().shelf)
+    return is_best & search.options.one_density
+
+
 def _near_leader(search: Search, k: int, leader: Standings) -> dict[int, list[_Entry]]:
     """By data set, where it has more than one run: the sound ones that trail its leader by little."""
     shelves = [(s, runs) for s, runs in enumerate(search.pool.shelves) if runs.family.n_regimes == k]
@@ -44,8 +51,14 @@ def _near_leader(search: Search, k: int, leader: Standings) -> dict[int, list[_E
 def contenders(search: Search, k: int) -> list[Standings]:
     """The best run of K regimes, and then those with other regimes that are close behind it."""
     leader = search.pool.best(lambda line: line.n_regimes == k and _may_be_result(search, line))
+    stay_plain = _stay_plain(search)
+    if stay_plain.any():
+        plain = search.pool.best(lambda line: line.n_regimes == k and line.is_plain)
+        leader = Standings(*(np.where(stay_plain, *pair) for pair in zip(plain, leader, strict=True)))
     rivals = [Standings.empty(search.n_sets) for _ in range(_MOST_RIVALS)]
     for b, entries in _near_leader(search, k, leader).items():
+        if stay_plain[b]:
+            continue
         taken = [entry.maps for entry in entries if (entry.shelf, entry.place) == (leader.shelf[b], leader.place[b])]
         for score, shelf, place, maps in sorted(entries, key=lambda entry: -entry.score):
             if len(taken) <= _MOST_RIVALS and differ(maps, np.array(taken)).all():

@@ -66,7 +66,9 @@ def finer_inputs(search: Search, k: int) -> Iterator[Starts]:
     target = search.family(k)
     wanted, is_gated = target.inputs, target.switching.conditions_on_inputs and target.switching.known
     assert isinstance(wanted, MixturePart)
-    is_needed = not wanted.is_optional or target.noise.needs_input_shape or search.options.exhaustive
+    # Growing noise shows its place by how it grows, and a fine density under it is too dear to try unasked.
+    needs_shape = target.noise.needs_input_shape and not (search.options.only_carried and target.growth.first_power)
+    is_needed = not wanted.is_optional or needs_shape or search.options.exhaustive
     if search.all_rows is None and search.data.samples.n_rows > MOST_DENSITY_ROWS and has_many_rows(search):
         yield from _from_subsample(search, k, is_needed)
         return
@@ -77,7 +79,8 @@ def finer_inputs(search: Search, k: int) -> Iterator[Starts]:
             misfit = screened(search, k).misfit
         else:  # One regime needs it only to be compared with more that have a density of their own.
             misfit = search.pool.best(lambda own: not own.is_plain).score >= search.pool.best().score
-        due = search.is_open(k) & (is_needed | misfit)
+        # A density that all regimes share says nothing of y given exact inputs.
+        due = search.is_open(k) & (is_needed | (misfit & search.data.has_noisy_inputs))
         for runs in search.unseen(("first mixture", line), search.pool.lines[line], due):
             yield from _finer(search, runs, by_regime=False)
     # Regimes get components of their own where the screen, or the lead of a Gaussian for each, calls for that.

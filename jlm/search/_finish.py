@@ -53,7 +53,10 @@ def _finished(final: Search, runs: Candidates) -> Iterator[Candidates]:
     """Each stand-in gives way to the part that was asked for. A learned density is held while the rest converges."""
     target, k = final.family(runs.family.n_regimes), runs.family.n_regimes
     climb = partial(final.climb, to_beat=np.fmax(final.to_be_chosen(k), final.pool.of_order(k).sound_score - CLOSE))
-    if starts := _as_mixture(runs, target.inputs) or _with_alphabet(runs, target.inputs):
+    keeps_gaussians = not (final.data.has_noisy_inputs or target.inputs.is_result)  # They only tell the regime then.
+    if not keeps_gaussians and (starts := _as_mixture(runs, target.inputs)):
+        runs = climb(starts)
+    if starts := _with_alphabet(runs, target.inputs):
         runs = climb(starts)
     family = runs.family.with_parts(tails=target.tails, inputs=runs.family.inputs.settled())
     has_rough_tails = target.tails.n_scales(final.data) != runs.family.tails.n_scales(final.data)

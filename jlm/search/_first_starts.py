@@ -27,9 +27,9 @@ from jlm.models import JumpLinearModel, MixtureInputs, MixturePart, ModelFamily,
 from jlm.refinement import Stop
 from jlm.search._input_screen import screened
 from jlm.search._loop import Search
-from jlm.search._options import SearchOptions
+from jlm.search._options import Carried, SearchOptions
 from jlm.search._pool import Line, Starts
-from jlm.search._subsample import has_many_rows, unexplained
+from jlm.search._subsample import MOST_DENSITY_ROWS, has_many_rows, unexplained
 
 _USUAL = ["subsets", "k-subspaces", "local", "subsets", "random", "neighbourhoods"]
 _START_WORK = 2**15  # rows × regimes × starts: small problems get more starts, which cost them little
@@ -41,6 +41,7 @@ _CLEAR_EIGENGAP = 0.2  # of the Laplacian's eigenvalue K + 1
 _CLEAR_WINDOWS = 3.0  # with a surplus regime or too few, the next merge costs about as much as the last
 _WINDOWS_PER_REGIME = 16
 _FEW_GROSS, _NARROW = 0.15, 0.05  # of the rows, and of the background's scale
+_EXPLAINING = 0.25  # of the background's scale: the deviation of a regime that explains three quarters of y's variance
 
 
 def rounds(options: SearchOptions) -> list[int]:
@@ -171,6 +172,34 @@ def given(search: Search, k: int) -> Iterator[Starts]:
             yield together([Starts(family, vector_from_labels(family, *pair), sets, name) for pair in first])
 
 
+def _from_carried(family: ModelFamily, search: Search, start: Carried) -> Starts:
+    data, labels = search.own_data(start.sets), start.labels[:, None]
+    labels = trimmed(data, labels, family.n_regimes) if data.trim else labels
+    return from_labels(family, data, start.sets, labels, ["another form"])
+
+
+def carried(search: Search, k: int) -> Iterator[Starts]:
+    """The labels that were found under another form of the model, and the density that was learned with them."""
+    own = [start for start in search.options.carried if start.n_regimes == k]
+    on_subsample = has_many_rows(search) and search.data.samples.n_rows > MOST_DENSITY_ROWS
+    if not own or on_subsample or not len(search.first_time(("carried", k), not search.round)):
+        return
+    families, wanted = initial_families(search, k), search.family(k).inputs
+    for start in () if has_many_rows(search) else own:  # With many, a density comes by way of the subsample.
+        if start.with_density is not None and isinstance(wanted, MixturePart) and wanted.is_learned:
+            data, starts = search.own_data(start.sets), _from_carried(families[0], search, start)
+            theirs = start.with_density.in_standard_units(data)
+            mixture = wanted.matching(theirs)
+            vector = families[0].with_blocks(starts.vector, inputs=mixture.encode(theirs, data))
+            yield starts._replace(family=families[0].with_parts(inputs=mixture), vector=vector)
+    for family in families:
+        starts = together([_from_carried(family, search, start) for start in own])
+        if search.options.with_fresh_starts and not _needs_no_search(search, k) and not has_many_rows(search):
+            sets = np.unique(starts.set_index)
+            starts = together([starts, random_starts(family, search.data, sets, _FEWEST_STARTS, search.rngs(k))])
+        yield starts
+
+
 def _is_settled(search: Search, family: ModelFamily) -> np.ndarray:
     """(B,) the leader of this family's line is a sound optimum."""
     leader = search.pool.best(Line.of(family).__eq__)
@@ -200,13 +229,15 @@ def from_window_clusters(search: Search, k: int) -> Iterator[Starts]:
 def _has_few_gross_errors(search: Search, k: int) -> np.ndarray:
     """(B,) and no regime wide enough to be hiding more."""
     found, background = np.zeros(search.n_sets, dtype=bool), search.data.background
-    for family, optima in search.pool.runs(search.pool.of_order(k)) if background is not None else ():
+    # Outliers that were found by a trial, and not asked for, are few unless the regimes explain little.
+    leader, narrow = (search.leader(k), _EXPLAINING) if search.options.carried else (search.pool.of_order(k), _NARROW)
+    for family, optima in search.pool.runs(leader) if background is not None else ():
         data = search.own_data(optima.set_index)
         assert data.background is not None
         residual = family.parameters(optima.vector, data).pooled().whitening.output_root.square().sum(3).sqrt()
         width = (residual / data.background[:, None, 1, data.n_inputs :]).amin(2).amax(1)
         gross = 1 - optima.counts.sum(1) / data.samples.total_weight
-        found[optima.set_index] = optima.sound & to_numpy((width < _NARROW) & (gross < _FEW_GROSS))
+        found[optima.set_index] = optima.sound & to_numpy((width < narrow) & (gross < _FEW_GROSS))
     return found
 
 

@@ -118,4 +118,6 @@ def _screen(parameters: Parameters, data: StandardizedData) -> InputScreen:
     p_values = np.hstack([_p_values(x[sets], excess[sets], residual[sets], weight[sets]) for sets in groups])
     steps, bend, residual_steps, pooled_steps = p_values < _LEVEL
     either = bend | to_numpy(indistinct)
+    if not data.has_noisy_inputs:  # Their density then matters only as far as it tells the regime.
+        return InputScreen(bend | pooled_steps, either | pooled_steps)
     return InputScreen(either | steps | residual_steps | unusual, either | pooled_steps)

@@ -16,7 +16,9 @@ from jlm.models import ModelFamily, log_densities
 from jlm.refinement import Referee, signatures, tie_margin
 from jlm.search._options import SearchOptions
 from jlm.search._pool import CLOSE, Candidates, Line, Pool, Standings, Starts, differ
+from jlm.search._release import are_believable
 from jlm.search._score import regime_penalty, score
+from jlm.search._twins import charge_for_wide_regimes
 
 # These only save time. In the score:
 CONTENDING = 10.0  # a run that trails by more is not taken on to more rows, or finished
@@ -25,6 +27,11 @@ _MOST_SWEEPS = 20
 
 # The starts that it has for K regimes. Each batch is raced before the next is asked for.
 Proposal = Callable[["Search", int], Iterable[Starts]]
+
+
+def reach(data: StandardizedData) -> Floats:
+    """(B,) how far a fit may trail in the score and still be worth improving."""
+    return CONTENDING + _REACH * to_numpy(data.samples.total_weight)
 
 
 @dataclass(eq=False)
@@ -37,7 +44,7 @@ class Search:
     options: SearchOptions
     proposals: Sequence[Sequence[Proposal]]  # those of each group are asked until they have nothing new
     seed_of: Callable[[int], int]  # for each data set
-    is_eligible: Callable[[Candidates], np.ndarray] | None = None  # a further condition for being sound
+    floored: StandardizedData | None = None  # all rows with the floor under their noise, if `data` has it lifted
     all_rows: int | None = None  # how many there are, if these are a subsample
     round: int = 0  # 0 is the search that needs no `n_init`, and each later round adds starts
     memory: dict[Hashable, Any] = field(default_factory=dict)  # for what a proposal must keep between its calls
@@ -76,8 +83,11 @@ class Search:
         stopping = self.options.stopping if passes is None else self.options.stopping.at_most(passes)
         referee = Referee(partial(score, self.target, family, self.data), to_beat)
         optima = self.options.optimizer.race(family, self.data, vector, set_index, origin, stopping, referee)
-        if self.is_eligible is not None:
-            optima = replace(optima, sound=optima.sound & self.is_eligible(Candidates(family, optima)))
+        runs = Candidates(family, optima)
+        if self.floored is not None:
+            optima = replace(optima, sound=optima.sound & are_believable(self.floored, runs))
+        if self.options.doubts_wide_regimes:
+            optima = replace(optima, score=runs.score - charge_for_wide_regimes(self.data, runs))
         return Candidates(family, optima)
 
     def _numbered_as_labelled(self, starts: Starts) -> Starts:
@@ -157,11 +167,16 @@ class Search:
             alike = line.has_mixture or not other.has_mixture
             return alike and (self.options.only_best_order or other.n_regimes == line.n_regimes)
 
-        return self.pool.best(is_rival).sound_score - self.reach
+        return np.fmax(self.pool.best(is_rival).sound_score, self._elsewhere) - self.reach
+
+    @property
+    def _elsewhere(self) -> Floats:
+        """(B,) the score of the best fit in another form, where that is to be beaten."""
+        return np.full(self.n_sets, -np.inf) if self.options.to_beat is None else self.options.to_beat
 
     @cached_property
     def reach(self) -> Floats:
-        return CONTENDING + _REACH * to_numpy(self.data.samples.total_weight)
+        return reach(self.data)
 
     def to_be_chosen(self, k: int) -> Floats:
         """(B,) the score below which a fit of K regimes is of no interest, since one of fewer is ahead."""

@@ -1,7 +1,6 @@
-"""Lifting the floor that tied outputs set under the noise. See "Rounded and tied values" in docs/noise.md."""
+"""Fits below the floor that tied outputs set under the noise. See "Rounded and tied values" in docs/noise.md."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,38 +9,12 @@ import torch
 from jlm._tensors import diagonal, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import log_emissions, output_residuals
-from jlm.search._loop import Search
-from jlm.search._pool import Candidates, Starts
+from jlm.search._pool import Candidates
 
 _ROUNDING = 1 / 12  # the variance that rounding itself adds, in squared steps
 _LOCKED = 0.5  # the mean resultant length of the residuals' phases: 0 for rounding errors, 1 for ties
 _NEIGHBOURS = 0.1  # of the rows on an exact regime: the most that may lie one step off it
 _ROWS = 4_096
-
-
-def rest_on_floor(search: Search, k: int) -> np.ndarray:
-    """(B,) of the best fits of K regimes."""
-    resting = np.zeros(search.n_sets, dtype=bool)
-    for family, optima in search.pool.runs(search.pool.of_order(k)):
-        data = search.own_data(optima.set_index)
-        assert data.variance_floor is not None
-        on_floor = family.parameters(optima.vector, data).own_output_var <= (1 + 1e-6) * data.variance_floor[:, None]
-        resting[optima.set_index] = to_numpy(on_floor.flatten(1).any(1))
-    return resting
-
-
-def without_floor(floored: Search, search: Search, k: int) -> Iterator[Starts]:
-    """A proposal: the best fits of the `floored` search, free to go below the floor."""
-    due = search.mask(search.first_time(("without floor", k), not search.round))
-    for family, optima in (
-        floored.pool.runs(floored.pool.of_order(k), due) if search.data.samples is floored.data.samples else ()
-    ):
-        noise = family.noise.encode(
-            family.parameters(optima.vector, floored.own_data(optima.set_index)), search.own_data(optima.set_index)
-        )
-        family, vector = family.under_stand_in_law(family.with_blocks(optima.vector, noise=noise))
-        family = family.with_parts(tails=family.tails.stand_in(), inputs=family.inputs.unsettled())
-        yield Starts(family, vector, optima.set_index, optima.start)
 
 
 def are_believable(floored: StandardizedData, runs: Candidates) -> np.ndarray:

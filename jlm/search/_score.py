@@ -1,13 +1,15 @@
 """The one score by which fits are compared. "The score" in docs/searching.md says why it rests on y given x.
 
-It is Σ log p(y | x) less four penalties:
+It is Σ log p(y | x) less five penalties:
 
-- BIC's, for the parameters of the regimes, the noise, the tails, the switching and the outliers.
+- BIC's, for the parameters of the regimes, the noise, the tails, the switching and the outliers, with the term by
+  which AICc allows for few rows.
 - AIC's, for a density of the inputs or a gate. These are there to predict, and BIC would keep them too coarse for Θ.
 - The attenuation of Θ under one density for regimes whose inputs differ. Flattened slopes predict y as well as true
   ones, so y given x cannot show that bias.
 - What regimes capture by chance among gross errors. A plane passes through as many of those as it has coefficients,
   wherever they lie.
+- A prior against two regimes with one Θ, under a pattern of transitions that would reward them.
 """
 
 import math
@@ -20,9 +22,11 @@ from jlm._checks import Floats, Ints
 from jlm._tensors import CHUNK, TINY, cholesky, diagonal, divide, ridged, slices, to_numpy, to_tensor
 from jlm.data import StandardizedData
 from jlm.models import Conditional, MixturePart, ModelFamily, Parameters, are_smooth, given_inputs
+from jlm.search._twins import distinctness, may_have_twins
 
 FIRST_COMPONENTS = 4  # for each regime if they depend on it: fewer can do worse than one, and stop the search
 _DENSITY_AS_RESULT = 0.1  # the weight of log p(x), where the user asks for a density or for clusters
+_TWINS = 10.0  # the charge for two regimes that the data tell apart by less than this. It falls to 0 at twice that.
 
 
 def regime_penalty(family: ModelFamily, data: StandardizedData) -> Floats:
@@ -32,7 +36,9 @@ def regime_penalty(family: ModelFamily, data: StandardizedData) -> Floats:
     if family.inputs.depends_on_regime and not family.inputs.known:
         # Where a regime lives counts as a plane between it and the rest.
         size += (family.n_regimes - 1) * data.n_inputs
-    return size * to_numpy(data.samples.total_weight.log()).clip(min=0.0) / 2
+    n_rows = to_numpy(data.samples.total_weight)
+    n_spare = to_numpy(data.samples.total_weight / data.row_unit[:, 0]) * data.n_outputs - size - 1
+    return size * np.log(n_rows).clip(min=0.0) / 2 + size * (size + 1) / n_spare.clip(min=1.0)
 
 
 def _input_noise(parameters: Parameters, data: StandardizedData) -> Tensor:
@@ -96,26 +102,18 @@ def _attenuation(parameters: Parameters, data: StandardizedData, scatter: Tensor
     return (divergence * diagonal(divide(noise, cov)).mean(2))[:, :-1].sum(1)
 
 
-def _captured_by_chance(parameters: Parameters, data: StandardizedData) -> Tensor:
-    """(M,) what the regimes could gain among gross errors alone: each passes through any `n_terms` of them."""
+def _captured_by_chance(parameters: Parameters, data: StandardizedData, counts: Tensor) -> Tensor:
+    """(M,) what the regimes could gain among gross errors alone: each passes through any `n_terms` of them.
+
+    A regime is charged as far as its (M, K) rows could be gross errors at all.
+    """
     assert data.background is not None
     deviation = diagonal(parameters.pooled().whitening.output_root)
     # The ratio of the peaks of a Gaussian and of the Cauchy background.
     ratio = (math.pi / 2) ** 0.5 * data.background[:, None, 1, data.n_inputs :] / deviation
-    return data.n_terms * ratio.log().clamp(min=0.0).sum((1, 2))
-
-
-def _credit(family: ModelFamily, parameters: Parameters, data: StandardizedData, sums: Conditional) -> Tensor:
-    return _DENSITY_AS_RESULT * (sums.of_inputs - family.inputs.n_parameters(parameters, data))
-
-
-def credit_for_density(target: ModelFamily, family: ModelFamily, data: StandardizedData, vector: Tensor) -> float:
-    """What the score of one fit owes to log p(x). Without that it compares with fits of other input models."""
-    if not target.inputs.is_result:
-        return 0.0
-    parameters = family.parameters(vector, data)
-    sums = given_inputs(parameters, data.samples, _tells_regime(family), False, with_x=True)
-    return float(_credit(family, parameters, data, sums))
+    n_gross = (data.samples.total_weight - counts.sum(1)).clamp(min=0.0)
+    share = (n_gross[:, None] / counts.clamp(min=TINY)).clamp(max=1.0)
+    return data.n_terms * (share * ratio.log().clamp(min=0.0).sum(2)).sum(1)
 
 
 def _tells_regime(family: ModelFamily) -> bool:
@@ -131,9 +129,11 @@ def _score(target: ModelFamily, family: ModelFamily, data: StandardizedData, vec
     if wanted.is_learned and family.n_regimes > 1 and not by_regime and not target.switching.known:
         value -= _attenuation(parameters, data, sums.scatter)
     if data.background is not None:
-        value -= _captured_by_chance(parameters, data)
+        value -= _captured_by_chance(parameters, data, sums.scatter[..., -1, -1])
+    if may_have_twins(family):
+        value -= (2 * _TWINS - distinctness(parameters, sums.scatter[..., -1, -1])).clamp(0.0, _TWINS)
     if wanted.is_result:
-        value += _credit(family, parameters, data, sums)
+        value += _DENSITY_AS_RESULT * (sums.of_inputs - family.inputs.n_parameters(parameters, data))
     return to_numpy(value) - regime_penalty(family, data) - data.log_jacobian(slice(data.n_inputs, None))
 
 

@@ -84,8 +84,15 @@ def on_subsample(family: ModelFamily) -> ModelFamily:
     return family.with_parts(switching=family.switching.for_subsample())
 
 
-def _smaller(search: Search, some: StandardizedData, labels: Tensor | None = None, **changes: Any) -> Search:
-    options = replace(search.options, labels=labels, stopping=search.options.stopping.no_finer_than(_ROUGH_TOL))
+def _smaller(search: Search, some: StandardizedData, rows: Ints | None = None, **changes: Any) -> Search:
+    """On `some` of the rows. If their places are given, the labels that start the search go along."""
+    options, labels, carried = search.options, None, []
+    if rows is not None:
+        index = to_tensor(rows, some.scale.device)
+        labels = None if options.labels is None else options.labels[:, index]
+        carried = [start._replace(labels=start.labels[:, index]) for start in options.carried]
+    stopping = options.stopping.no_finer_than(_ROUGH_TOL)
+    options = replace(options, labels=labels, stopping=stopping, carried=carried, to_beat=None)
     all_rows = search.all_rows or search.data.samples.n_rows
     return search.on(some, target=on_subsample(search.target), options=options, all_rows=all_rows, **changes)
 
@@ -117,10 +124,7 @@ def smaller_search(search: Search) -> Search:
         family = search.family(search.orders[-1])
         size = max(race_size(family, search.data), search.data.samples.n_rows // _GROWTH)
         some, rows = subsample_with(family, search.data, size, _thinned(search.data, size))
-        labels = search.options.labels
-        search.memory["smaller"] = _smaller(
-            search, some, None if labels is None else labels[:, to_tensor(rows, labels.device)]
-        )
+        search.memory["smaller"] = _smaller(search, some, rows)
     return search.memory["smaller"]
 
 
@@ -157,7 +161,7 @@ def around_unexplained_rows(search: Search, k: int) -> Iterator[Starts]:
             some = subsample(family, own, size, np.flatnonzero(rows))
             memory = {"most rows": some.samples.n_rows}
             wider = _smaller(
-                search, some, seed_of=lambda _, b=b: search.seed_of(b), memory=memory, proposals=search.proposals[:1]
+                search, some, seed_of=lambda _, b=b: search.seed_of(b), memory=memory, proposals=search.proposals[:2]
             ).run()
             for order in search.orders:
                 yield from promoted(search, wider, order, np.array([b]), True)

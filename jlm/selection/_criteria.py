@@ -1,5 +1,6 @@
 """The criteria. Each looks at one data set's fitted candidates and returns a verdict."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -120,11 +121,17 @@ def custom(function: Callable[..., float]) -> Callable[[Case], Verdict]:
 
 
 def cross_validation(cases: list[Case]) -> list[Verdict]:
-    """For all data sets at once, so that their folds are one batch."""
-    first, X, Y = cases[0], np.array([case.X for case in cases]), np.array([case.Y for case in cases])
-    rngs = [case.rng for case in cases]
-    scores = held_out_likelihoods(first.fitted, X, Y, first.given, first.n_folds, _TEST_TOL, rngs)
-    return list(map(_within_one_error, cases, scores))
+    """For all data sets at once, so that the folds of those with one form are one batch."""
+    by_form: dict[str, list[Case]] = defaultdict(list)
+    for case in cases:
+        by_form[repr(next(iter(case.fitted.values())).chosen_)].append(case)
+    verdicts: dict[Case, Verdict] = {}
+    for own in by_form.values():
+        first, X, Y = own[0], np.array([case.X for case in own]), np.array([case.Y for case in own])
+        rngs = [case.rng for case in own]
+        scores = held_out_likelihoods(first.fitted, X, Y, first.given, first.n_folds, _TEST_TOL, rngs)
+        verdicts.update(zip(own, map(_within_one_error, own, scores), strict=True))
+    return [verdicts[case] for case in cases]
 
 
 def _within_one_error(case: Case, scores: Floats) -> Verdict:
@@ -234,7 +241,7 @@ def evidence(cases: list[Case]) -> list[Verdict]:
 def _geometry(case: Case) -> tuple[Any, Any, Any, list[int], int]:
     """The engine's view of the best model by BIC, the candidates that Z's rank can show, and the most it can."""
     est = list(case.fitted.values())[_by_bic(case).choice]
-    if est.outliers or np.isnan(case.X).any() or np.isnan(case.Y).any():
+    if est.model_.outliers is not None or np.isnan(case.X).any() or np.isnan(case.Y).any():
         raise ValueError("Subspace evidence needs complete rows without gross errors. Use a likelihood criterion.")
     if not est.model_.n_inputs:
         raise ValueError("Subspace evidence needs inputs. Use a likelihood criterion.")

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import clone
 
 from jlm._checks import Floats, Generators, Ints, as_floats, check_groups, sequence_starts
-from jlm.estimators import JumpRegression
+from jlm.estimators import JumpRegression, Wanted
 from jlm.models import JumpLinearModel, MixtureInputs
 
 _BATCH_CELLS = 2**19  # numbers in the folds that are fitted together
@@ -32,7 +32,7 @@ def held_out_likelihoods(
     tol: float,
     rngs: Generators,
 ) -> Floats:
-    """(B, candidates, folds) for (B, N, ·) data, with the options of the `fitted` candidates.
+    """(B, candidates, folds) for (B, N, ·) data, in the form of the `fitted` candidates.
 
     Under Markov switching the folds are stretches, and with groups they hold whole ones.
     """
@@ -40,7 +40,8 @@ def held_out_likelihoods(
     orders, first = list(fitted), next(iter(fitted.values()))
     in_time, opens = first.model_._family.switching.sequential, sequence_starts(given["lengths"], n_rows)
     estimates_start = getattr(first.model_.switching, "initial", None) is not None
-    template = clone(first).set_params(tol=max(first.tol, tol), initial="estimate" if estimates_start else "stationary")
+    start = "estimate" if estimates_start else "stationary"
+    template = clone(first).set_params(**first.options_ | {"tol": max(first.tol, tol), "initial": start})
     by_row = {name: as_floats(name, given[name]) for name in ("sample_weight", "error_cov") if given[name] is not None}
     if given["groups"] is not None:
         by_row["groups"] = check_groups(given["groups"], n_rows)  # type: ignore[assignment]
@@ -66,7 +67,9 @@ def held_out_likelihoods(
     for batch in np.split(pairs, range(together, len(pairs), together)):
         sets, train = batch[:, :1], np.array([np.flatnonzero(fold[b] != held) for b, held in batch])
         own_rngs = [rngs[b].spawn(1)[0] for b in batch[:, 0]]
-        fits = template._solve_orders(X[sets, train], Y[sets, train], span, own_rngs, **part(train[0]), names=names)
+        fits = template._solve_orders(
+            X[sets, train], Y[sets, train], span, own_rngs, Wanted(), **part(train[0]), names=names
+        )
         for place, (b, _) in enumerate(batch):
             models[b].append([fits[k][place].model() for k in orders])
     for b, by_fold in enumerate(models):

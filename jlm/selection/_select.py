@@ -24,7 +24,7 @@ from jlm._checks import (
 from jlm._naming import header, naming
 from jlm._text import Table
 from jlm._warnings import warn
-from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, evidence_table, warn_of_doubts
+from jlm.estimators import JumpEstimator, JumpRegression, SingleFit, Wanted, evidence_table, warn_of_doubts
 from jlm.selection._criteria import CRITERIA, Case, custom, each
 
 Criterion = str | Callable[[JumpRegression, Any, Any], float]
@@ -130,7 +130,18 @@ class RegimeSelector(JumpEstimator):
     @property
     def _search_settings(self) -> list[Any]:
         """All that the candidates' fits depend on, besides the data."""
-        return [self.estimator, self.candidates, self.random_state]
+        return [self.estimator, self.candidates, self.random_state, self._wanted]
+
+    @property
+    def _wanted(self) -> Wanted:
+        """Some criteria know only plain noise, and the posterior must not reward a K for its density of the inputs."""
+        name = self.criterion if isinstance(self.criterion, str) else ""
+        return Wanted(plain_noise=name in ("evidence", "subspace", "eigengap"), one_density=name == "evidence")
+
+    @property
+    def options_(self) -> dict[str, Any]:
+        """Those of the chosen `JumpRegression`, as its fit resolved them."""
+        return self.best_estimator_.options_
 
     def _cases(
         self, X: Floats, Y: Floats, rngs: Generators, given: dict[str, Any], as_passed: tuple[Any, Any] | None
@@ -139,7 +150,9 @@ class RegimeSelector(JumpEstimator):
         if not orders:
             raise ValueError(f"candidates must list numbers of regimes, such as range(1, 7); got {self.candidates!r}.")
         names = header(as_passed and as_passed[0])
-        fits = self._template._solve_orders(X, Y, range(orders[0], orders[-1] + 1), rngs, **given, names=names)
+        fits = self._template._solve_orders(
+            X, Y, range(orders[0], orders[-1] + 1), rngs, self._wanted, **given, names=names
+        )
         blanks = {
             k: clone(self._template).set_params(n_regimes=k, max_regimes=JumpRegression().max_regimes) for k in orders
         }
@@ -147,7 +160,8 @@ class RegimeSelector(JumpEstimator):
         for index, (x, y, rng) in enumerate(zip(X, Y, rngs, strict=True)):
             own, passed = {k: fits[k][index] for k in orders}, as_passed or (x, y)
             fitted = {k: copy(blanks[k])._adopt(fit.attributes(), *passed, given) for k, fit in own.items()}
-            found.append(Case(x, y, given, fitted, own, evidence_table(own), rng, passed, as_passed is None))
+            table = evidence_table([fit.entry for fit in own.values()])
+            found.append(Case(x, y, given, fitted, own, table, rng, passed, as_passed is None))
         return found
 
     def _selections(
@@ -215,7 +229,8 @@ def select_n_regimes(
 
     Parameters
     ----------
-    estimator : gives the model's options. It is not changed, and its `n_regimes` is ignored.
+    estimator : gives the model's options. It is not changed, and its `n_regimes` is ignored. What it leaves unstated
+        is chosen by the score, and all candidates are then compared in that one form.
     criterion : "bic", "aic", "icl", "cv", "evidence" (the likeliest K under the default `Prior`), "score",
         "bootstrap", "subspace", "eigengap", or a function of (fitted estimator, X, Y) for which lower is better.
     n_bootstrap : replicates of each bootstrap test.

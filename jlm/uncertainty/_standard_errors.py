@@ -28,6 +28,7 @@ from jlm.uncertainty._information import (
 from jlm.uncertainty._input_bias import coarse_density, without_input_bias
 from jlm.uncertainty._learned_density import information_with_density
 from jlm.uncertainty._mixture_information import assembled_information
+from jlm.uncertainty._over_ratios import ErrorsOverRatios
 from jlm.uncertainty._weak_inputs import undetermined_slopes
 
 __all__ = ["Intervals", "StandardErrors"]  # Pickles of earlier releases look for them here.
@@ -40,8 +41,12 @@ def standard_errors(
     method: str,
     stopping: StoppingRule,
     replicate: Callable[[Replicates], np.ndarray],
+    ratio_shifts: Floats | None = None,
 ) -> StandardErrors:
-    """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`."""
+    """`method` is "observed", "sandwich" or "bootstrap"; only the last calls `replicate`.
+
+    `ratio_shifts` say how [Θ | b] would move under other noise ratios, if none was stated.
+    """
     has_probabilities = family.parameters(vector, data).switching.probabilities() is not None
     with torch.no_grad():
         blur = border_blur(family, data, vector, with_planes=True)
@@ -66,6 +71,7 @@ def standard_errors(
     ours, theirs = (reported(family, data, point) for point in (vector, without_input_bias(*fitted, stopping)))
     bias = {f"{name}_bias": to_numpy(ours[name] - theirs[name])[0] for name in ("coef", "intercept")}
     errors = _tabulated(found, bias | _small_sample(family, data, resp, method), method, has_probabilities)
+    errors = errors if ratio_shifts is None else ErrorsOverRatios.of(errors, ratio_shifts)
     errors = ComplexErrors.of(errors) if data.is_complex else errors
     if names := errors.unidentified:
         shown = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")

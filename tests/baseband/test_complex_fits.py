@@ -18,6 +18,7 @@ from scipy.io import savemat
 import jlm
 from jlm.cli import main
 from tests.baseband.channels import GAINS, QAM16, QPSK, drawn, normal, two_gains
+from tests.helpers import paper_model, paper_posterior
 
 SCENARIO = two_gains()
 DATA = SCENARIO.sample(25, 0)
@@ -25,7 +26,7 @@ X, Y = DATA.X, DATA.Y
 
 
 def fit(X=X, Y=Y, given=None, **options):
-    return jlm.JumpRegression(**{"input_model": "shared", "random_state": 0} | options).fit(X, Y, **given or {})
+    return paper_model(**{"input_model": "shared", "random_state": 0} | options).fit(X, Y, **given or {})
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +74,7 @@ def test_the_summary_has_complex_estimates(est):
 
 
 def test_a_study_meets_the_bound_and_resumes(tmp_path):
-    estimators = {"SCS": jlm.SCS(2), "ML": jlm.JumpRegression(2, input_model="shared")}
+    estimators = {"SCS": jlm.SCS(2), "ML": paper_model(2, input_model="shared")}
     result, again = (
         jlm.compare(estimators, SCENARIO, 25, 200, random_state=0, checkpoint=tmp_path / "c") for _ in "12"
     )
@@ -162,7 +163,7 @@ def test_an_input_that_is_only_noise_has_no_slope():
     ("call", "message"),
     [
         (lambda est: jlm.Algebraic().fit(X, Y), "Complex data not supported"),
-        (lambda est: jlm.BayesianJumpRegression().fit(X, Y), "Complex data not supported"),
+        (lambda est: paper_posterior().fit(X, Y), "Complex data not supported"),
         (lambda est: jlm.DynamicJumpRegression().fit(X, Y), "Complex data not supported"),
         (lambda est: jlm.select_n_regimes(est, X, Y), "Complex data not supported"),
         (lambda est: jlm.JumpLinearModel([[[1]]], jlm.Noise(1, 1)).denoise(X, Y), "Complex data not supported"),

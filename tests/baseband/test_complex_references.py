@@ -12,6 +12,7 @@ from scipy.special import logsumexp, softmax
 
 import jlm
 from tests.baseband.channels import QAM16, QPSK, drawn, normal, two_gains
+from tests.helpers import paper_model
 
 pytestmark = pytest.mark.filterwarnings("error::jlm.FitWarning")
 seeds = st.integers(0, 10_000)
@@ -43,7 +44,7 @@ def test_scs_is_exact_without_noise(seed, shape, affinity):
 def test_so_are_both_estimators_on_symbols_whose_real_form_has_no_connected_graph(symbols):
     scenario = two_gains(symbols, 200)
     data = scenario.sample(np.inf)
-    for est in (jlm.SCS(2), jlm.JumpRegression(2, noise_ratio=0, random_state=0)):
+    for est in (jlm.SCS(2), paper_model(2, noise_ratio=0, random_state=0)):
         assert_allclose(est.fit(data.X, data.Y).coef_, scenario.coef, atol=1e-7)
 
 
@@ -155,7 +156,7 @@ def test_a_fit_under_an_alphabet_is_the_maximum_and_its_errors_the_curvature():
         return -logsumexp(table, (0, 1), softmax([0, point[5]])[:, None, None] / 4).sum()
 
     best = minimize(cost, [0.8, 0.6, 1, 0, -2, 0], tol=1e-9)
-    est = jlm.JumpRegression(2, input_model=jlm.Alphabet(QPSK), random_state=0).fit(data.X, data.Y)
+    est = paper_model(2, input_model=jlm.Alphabet(QPSK), random_state=0).fit(data.X, data.Y)
     assert_allclose(est.coef_.ravel(), best.x[:4].view(complex), atol=1e-4)
     assert_allclose(est.model_.noise.output_var, np.exp(best.x[4]), rtol=1e-3)
     assert est.n_parameters_ == 6

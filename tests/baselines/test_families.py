@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 
 import jlm
 from jlm.baselines._sparse import self_expression
-from tests.helpers import n_mislabelled
+from tests.helpers import n_mislabelled, paper_model
 
 DATA = jlm.datasets.random_system(2, 2, 3, 120, random_state=1).sample(35, 0)
 FAMILIES = [
@@ -37,7 +37,7 @@ def test_independent_subspaces_are_exact_without_noise(family, seed, shape, inte
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda own: type(own).__name__)
 def test_each_labels_and_starts_a_fit(family):
     assert n_mislabelled(family.fit(DATA.X, DATA.Y).labels_, DATA.labels) <= 3
-    assert jlm.JumpRegression(2, init=family).fit(DATA.X, DATA.Y).start_ == type(family).__name__
+    assert paper_model(2, init=family).fit(DATA.X, DATA.Y).start_ == type(family).__name__
 
 
 @pytest.mark.filterwarnings("error")
@@ -45,7 +45,7 @@ def test_a_start_keeps_its_own_doubts_to_itself():
     data = jlm.datasets.random_system(2, 1, 2, 200, intercept=True, random_state=0).sample(30, 0)
     with pytest.raises(jlm.FitWarning, match="offset"):
         jlm.KSubspaces(random_state=0).fit(data.X, data.Y)
-    assert jlm.JumpRegression(fit_intercept=True, init=jlm.KSubspaces(random_state=0)).fit(data.X, data.Y).converged_
+    assert paper_model(fit_intercept=True, init=jlm.KSubspaces(random_state=0)).fit(data.X, data.Y).converged_
 
 
 def distances(est, data):

@@ -13,6 +13,7 @@ import jlm
 from jlm.cli import main
 from jlm.cli._arguments import parser
 from jlm.cli._commands import as_flags
+from tests.helpers import paper_model, paper_posterior
 
 DATA = jlm.datasets.random_system(2, 2, 1, 120, intercept=True, dwell=20, random_state=0).sample(30, 0)
 TABLE = pd.DataFrame(np.hstack([DATA.X, DATA.Y]), columns=["a", "b", "=c"]).assign(run=np.arange(120) // 60, one=1)
@@ -21,6 +22,7 @@ TABLE = TABLE.assign(
 )
 BARS = np.tile(0.02**2 * np.array([[1, 0, 0.5], [0, 0, 0], [0.5, 0, 1]]), (120, 1, 1))
 FIT = ["fit", "data.csv", "--inputs", "a,b", "--outputs", "=c", "--intercept"]
+PAPER = [*FIT, "--regimes", "2", "--assume", "paper"]
 
 
 @pytest.fixture
@@ -65,9 +67,9 @@ def run(tmp_path, monkeypatch, capsys):
 def test_json_is_the_librarys_answer(run, flags, options, given):
     if flags:  # The search for a mixture of inputs takes most of the time, and once is enough.
         flags, options = [*flags, "--input-model", "shared"], options | {"input_model": "shared"}
-    status, out, err = run(*FIT, *flags, "--seed", "3", "--json")
+    status, out, err = run(*PAPER, *flags, "--seed", "3", "--json")
     fit, found = (
-        jlm.JumpRegression(fit_intercept=True, random_state=3, **options).fit(DATA.X, DATA.Y, **given),
+        paper_model(fit_intercept=True, random_state=3, **options).fit(DATA.X, DATA.Y, **given),
         json.loads(out),
     )
     assert (status, err, found["n_regimes"], found["inputs"]) == (0, "", 2, ["a", "b"])
@@ -80,7 +82,9 @@ def test_json_is_the_librarys_answer(run, flags, options, given):
     assert_allclose(found["intercept_se"], errors.intercept, rtol=1e-5)
 
 
-@pytest.mark.parametrize("flags", [["--regimes", "1"], ["--changes", "0"], ["--border", "threshold", "--regimes", "1"]])
+@pytest.mark.parametrize(
+    "flags", [["--regimes", "1", "--assume", "paper"], ["--changes", "0"], ["--border", "threshold", "--regimes", "1"]]
+)
 def test_the_standard_errors_of_one_line_are_those_of_least_squares(run, flags):
     found = json.loads(run(*FIT, "--inputs", "a", "--noise-ratio", "0", *flags, "--json")[1])
     line = stats.linregress(TABLE.a, TABLE["=c"])
@@ -88,14 +92,24 @@ def test_the_standard_errors_of_one_line_are_those_of_least_squares(run, flags):
     assert errors == pytest.approx([line.stderr, line.intercept_stderr], rel=0.02)
 
 
+def test_without_flags_the_form_and_k_are_chosen_and_reported(run):
+    status, out, err = run(*FIT[:-1], "--max-regimes", "3", "--no-outliers", "--json")
+    found = json.loads(out)
+    assert (status, err, found["n_regimes"], found["chosen"]["fit_intercept"]) == (0, "", 2, True)
+    assert "outliers" not in found["chosen"]
+    assert [row["n_regimes"] for row in found["selection"] if row["selected"]] == [2]
+    assert "Stating --noise-ratio narrows" in run(*FIT, "--regimes", "2")[1]
+    assert "contradict" in run(*FIT, "--no-intercept")[2]
+
+
 def test_hard_labels_have_no_standard_errors(run):
-    found = json.loads(run(*FIT, "--method", "hard", "--json")[1])
+    found = json.loads(run(*PAPER, "--method", "hard", "--json")[1])
     assert (found["coef_se"], found["intercept_se"]) == (None, None)
 
 
 def test_a_fit_too_large_for_standard_errors_is_still_printed(run, monkeypatch):
     monkeypatch.setattr("jlm.uncertainty._information.MAX_INFORMATION_PARAMETERS", 2)
-    status, out, err = run(*FIT, "--regimes", "1", "--input-model", "shared", "--json")
+    status, out, err = run(*PAPER, "--regimes", "1", "--input-model", "shared", "--json")
     assert (status, json.loads(out)["coef_se"]) == (0, None)
     assert "The JSON has no standard errors" in err
 
@@ -104,9 +118,9 @@ def test_the_refusal_of_a_code_gives_flags_that_read_it(run):
     coded = TABLE.astype(object)
     coded.loc[3, "a"], coded.loc[5, "b"], coded.loc[7, "=c"] = "***", "--", -999
     coded.to_csv("data.csv", index=False)
-    flags = shlex.split(run(*FIT)[2].partition("pass ")[2])
+    flags = shlex.split(run(*PAPER)[2].partition("pass ")[2])
     codes = ["--missing-code=--", "--missing-code", "-999"]
-    fitted = json.loads(run(*FIT, *flags, *codes, "--input-model", "shared", "--save", "m.json", "--json")[1])
+    fitted = json.loads(run(*PAPER, *flags, *codes, "--input-model", "shared", "--save", "m.json", "--json")[1])
     rows = np.hstack([DATA.X, DATA.Y])
     rows[[3, 5, 7], [0, 1, 2]] = np.nan
     expected = pytest.approx(jlm.load("m.json").model_.log_likelihood(rows[:, :2], rows[:, 2:]))
@@ -115,7 +129,7 @@ def test_the_refusal_of_a_code_gives_flags_that_read_it(run):
 
 
 def test_apply_reads_no_code_of_the_fit_as_data_unless_others_are_named(run):
-    run(*FIT, "--missing-code", "-999", "--input-model", "shared", "--save", "m.json")
+    run(*PAPER, "--missing-code", "-999", "--input-model", "shared", "--save", "m.json")
     TABLE.assign(a=TABLE.a.mask(TABLE.index == 3, -999)).to_csv("data.csv", index=False)
     status, _, err = run("apply", "m.json", "data.csv")
     assert status != 0
@@ -124,21 +138,25 @@ def test_apply_reads_no_code_of_the_fit_as_data_unless_others_are_named(run):
 
 
 def test_constraints_and_named_labels(run):
-    found = json.loads(run(*FIT, "--shared-coef", "b", "--coef-pattern", "[-1,-1,0]", "--labels", "name", "--json")[1])
-    fit = jlm.JumpRegression(fit_intercept=True, shared_coef=1, coef_pattern=[-1, -1, 0], random_state=0)
+    found = json.loads(
+        run(*PAPER, "--shared-coef", "b", "--coef-pattern", "[-1,-1,0]", "--labels", "name", "--json")[1]
+    )
+    fit = paper_model(fit_intercept=True, shared_coef=1, coef_pattern=[-1, -1, 0], random_state=0)
     assert_allclose(found["coef"], fit.fit(DATA.X, DATA.Y, labels=1 - DATA.labels).coef_)
     assert (found["regime_names"], found["intercept"]) == (["high", "low"], [[0], [0]])
 
 
 def test_no_inputs_from_fit_to_apply(run):
-    status, out, _ = run("fit", "data.csv", "--outputs", "=c", "--save", "m.json", "--plot", "m.png", "--json")
-    fit = jlm.JumpRegression(random_state=0).fit(None, DATA.Y)
+    status, out, _ = run(
+        "fit", "data.csv", "--outputs", "=c", *PAPER[-4:], "--save", "m.json", "--plot", "m.png", "--json"
+    )
+    fit = paper_model(random_state=0).fit(None, DATA.Y)
     assert_allclose(json.loads(out)["intercept"], fit.intercept_)
     assert (status, json.loads(run("apply", "m.json", "data.csv", "--json")[1])["labels"]) == (0, fit.labels_.tolist())
 
 
 def test_a_model_with_error_bars_is_not_applied_without_them(run):
-    assert run(*FIT, "--errors", "bar,bar,bar", "--save", "m.json", "--rows", "m.csv", "--plot", "m.png")[0] == 0
+    assert run(*PAPER, "--errors", "bar,bar,bar", "--save", "m.json", "--rows", "m.csv", "--plot", "m.png")[0] == 0
     status, _, err = run("apply", "m.json", "data.csv")
     assert (status, "Pass --errors" in err) == (1, True)
     assert "needs 3 entries" in run("apply", "m.json", "data.csv", "--errors", "bar")[2]
@@ -146,7 +164,7 @@ def test_a_model_with_error_bars_is_not_applied_without_them(run):
 
 
 def test_fit_save_and_apply(run, tmp_path):
-    status, out, err = run(*FIT, "--save", "model.json", "--rows", "fit.csv", "--plot", "fit.png")
+    status, out, err = run(*PAPER, "--save", "model.json", "--rows", "fit.csv", "--plot", "fit.png")
     assert (status, err) == (0, "")
     assert ["=c", "b"] in [line.split()[:2] for line in out.splitlines()]
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
@@ -172,7 +190,7 @@ def test_a_matrix_in_an_npz_file_round_trips(run):
 
 def test_advice_is_given_in_flags(run):
     TABLE.assign(**{"=c": TABLE["=c"] + 5}).to_csv("data.csv", index=False)
-    status, _, err = run(*FIT[:-1])
+    status, _, err = run(*[own for own in PAPER if own != "--intercept"])
     assert status == 0
     assert " --intercept" in err
 
@@ -188,12 +206,12 @@ def test_an_advised_noise_ratio_can_be_typed(ratio, flag):
 
 def test_the_diagnosis_is_printed_drawn_and_recorded(run, tmp_path):
     TABLE.assign(**{"=c": TABLE["=c"] + 0.5 * TABLE.a**2}).to_csv("data.csv", index=False)
-    status, out, err = run(*FIT, "--diagnosis", "residuals.png")
+    status, out, err = run(*PAPER, "--diagnosis", "residuals.png")
     assert status == 0
     assert "show curvature" in err
     assert "For curvature, use powers or logarithms of the inputs" in out
     assert (tmp_path / "residuals.png").stat().st_size > 10_000
-    checks = {row["check"]: row["verdict"] for row in json.loads(run(*FIT, "--json")[1])["diagnosis"]}
+    checks = {row["check"]: row["verdict"] for row in json.loads(run(*PAPER, "--json")[1])["diagnosis"]}
     assert checks["curvature"] == "gross"
 
 
@@ -233,8 +251,8 @@ def test_help_loads_nothing_heavy():
 
 def test_the_posterior(run):
     flags = ["--posterior", "--regimes", "auto", "--max-regimes", "2", "--gap-scale", "3", "--n-draws", "100"]
-    status, out, _ = run(*FIT, *flags, "--json", "--save", "m.json", "--plot", "p.png", "--rows", "r.csv")
-    est = jlm.BayesianJumpRegression(
+    status, out, _ = run(*PAPER, *flags, "--json", "--save", "m.json", "--plot", "p.png", "--rows", "r.csv")
+    est = paper_posterior(
         "auto", max_regimes=2, fit_intercept=True, prior=jlm.Prior(gap_scale=3), n_draws=100, random_state=0
     )
     with pytest.warns(jlm.FitWarning, match="largest tried"):
@@ -245,7 +263,7 @@ def test_the_posterior(run):
     assert_allclose(record["coef_intervals"], est.confidence_intervals().coef, atol=0.01)
     assert_allclose(record["coef_se"], np.diff(record["coef_intervals"])[..., 0] / 3.92, rtol=0.3)
     assert_allclose(pd.read_csv("r.csv")[["a_denoised", "b_denoised"]], est.inputs_, atol=0.01)
-    assert "95% credible" in run(*FIT, "--posterior", "--n-draws", "100")[1]
+    assert "95% credible" in run(*PAPER, "--posterior", "--n-draws", "100")[1]
     assert run("apply", "m.json", "data.csv")[0] == 0
 
 

@@ -26,6 +26,7 @@ from sklearn.preprocessing import StandardScaler
 
 import jlm
 from jlm.comparison._fingerprint import fingerprint
+from tests.helpers import paper_model
 
 pytestmark = pytest.mark.filterwarnings("error::jlm.FitWarning")
 
@@ -93,14 +94,14 @@ def ring(value):
 SETTINGS = {
     "underscore": lambda v: Own(lambda_=v),
     "warm start": lambda v: WarmStarted(coef_=v),
-    "tensor": lambda v: jlm.JumpRegression(init=torch.tensor([0, v])),
+    "tensor": lambda v: paper_model(init=torch.tensor([0, v])),
     "scalar with a gradient": lambda v: Own(k=torch.tensor(float(v), dtype=torch.bfloat16, requires_grad=True)),
     "strided tensor": lambda v: Own(k=torch.full((1, 3), v)[:, 1]),
     "sparse tensor": lambda v: Own(k=(v * torch.eye(2)).to_sparse()),
     "torch generator": lambda v: Own(k=torch.Generator().manual_seed(v)),
     "weights": lambda v: Own(k=network(v)),
     "layer option": lambda v: Own(k=torch.nn.Sequential(network(1), torch.nn.Dropout(v / 4))),
-    "Series": lambda v: jlm.JumpRegression(init=pd.Series([0] * 500 + [v] + [0] * 500)),
+    "Series": lambda v: paper_model(init=pd.Series([0] * 500 + [v] + [0] * 500)),
     "index": lambda v: Own(k=pd.Series([1, 2], index=[0, v])),
     "DataFrame": lambda v: Own(k=pd.DataFrame({"a": ["p", "q"], "b": [0, v]})),
     "large integers": lambda v: Own(k=pd.DataFrame({"a": [0.5, 1.5], "b": [0, 2**60 + v]})),
@@ -112,7 +113,7 @@ SETTINGS = {
     "slots": lambda v: Own(k=Slotted(v)),
     "enum": lambda v: Own(k=Loss(v)),
     "held fit": lambda v: Own(k=fitted(v)),
-    "frozen fit": lambda v: jlm.JumpRegression(init=FrozenEstimator(fitted(v))),
+    "frozen fit": lambda v: paper_model(init=FrozenEstimator(fitted(v))),
     "frozen fit in a list": lambda v: jlm.FromClusters([frozen(v)]),
     "private part of a fit": lambda v: Own(k=KNeighborsRegressor(1, algorithm="brute").fit([[0.0]], [v])),
     "compiled tree": lambda v: Own(k=cKDTree(np.arange(40.0)[:, None] * v)),
@@ -186,11 +187,11 @@ def test_later_options_count_only_when_they_are_set(version):
 
 def study(path, weight):
     own = Own(lambda_=weight, start=torch.tensor([1.0, 2.0]), groups=pd.Series([0, 1]), net=network(1, depth=0))
-    estimators = {"EM": jlm.JumpRegression(), "own": own}
+    estimators = {"EM": paper_model(), "own": own}
     return jlm.compare(estimators, SCENARIO, 30, 4, random_state=0, batch_size=2, checkpoint=path)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stored_checkpoint_resumes_with_its_own_settings_only(root, tmp_path, version):
     """Never write the fixtures again."""
     path = Path(shutil.copy(root / f"tests/fixtures/checkpoint-v{version}.jsonl", tmp_path))
@@ -204,7 +205,7 @@ def test_a_version_2_checkpoint_resumes_and_names_what_it_cannot_check(root, tmp
     """Never write the fixture again."""
     path = Path(shutil.copy(root / "tests/fixtures/checkpoint-v2-unseen.jsonl", tmp_path))
     stored = json.loads(path.read_text().splitlines()[1])["rows"]
-    estimators = {"EM": jlm.JumpRegression(), "own": Own(lambda_=1, start=torch.tensor([1.0, 2.0]))}
+    estimators = {"EM": paper_model(), "own": Own(lambda_=1, start=torch.tensor([1.0, 2.0]))}
     with pytest.warns(jlm.FitWarning, match="does not record every setting of 'own':"):
         result = jlm.compare(estimators, SCENARIO, 30, 4, random_state=0, checkpoint=path)
     assert result.rows["time"][:2].tolist() == [row["time"] for row in stored]
@@ -247,7 +248,7 @@ def test_plain_settings_are_described_as_in_version_3():
     """Its checkpoints then resume without a warning."""
     own = Own(path=Path("a"), lock=threading.Lock(), loss=Loss(1), device=torch.device("cpu"), gain=1j, f=np.sin)
     model = jlm.datasets.chessboard(20, random_state=0).model(20)
-    for value in (own, SCENARIO, model, jlm.RegimeSelector(jlm.JumpRegression(init=model), range(1, 3))):
+    for value in (own, SCENARIO, model, jlm.RegimeSelector(paper_model(init=model), range(1, 3))):
         assert fingerprint({"e": value}) == fingerprint({"e": value}, 3)
 
 

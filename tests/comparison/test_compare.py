@@ -15,9 +15,10 @@ import torch
 from numpy.testing import assert_allclose
 
 import jlm
+from jlm._compat import defaults_of_checkpoint
 from jlm.datasets import random_system, siso_jump
 from jlm.estimators import seeded_copy
-from tests.helpers import tent
+from tests.helpers import paper_model, tent
 
 LINES = siso_jump(100, dwell=25, random_state=0)
 HARD = random_system(3, 2, 1, 150, random_state=0)
@@ -99,16 +100,16 @@ def test_failures_are_rows_and_their_text_is_no_formula(tmp_path):
 
 @pytest.fixture(scope="module")
 def baseline():
-    return frame(jlm.compare({"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=0))
+    return frame(jlm.compare({"EM": paper_model(3, input_model="shared")}, SOURCES, 25, 6, random_state=0))
 
 
 def test_results_depend_on_neither_batch_nor_company(baseline):
-    estimators = {"other": jlm.LocalKMeans(3), "EM": jlm.JumpRegression(3, input_model="shared")}
+    estimators = {"other": jlm.LocalKMeans(3), "EM": paper_model(3, input_model="shared")}
     rows = frame(jlm.compare(estimators, SOURCES, [30, 25], 6, random_state=0, batch_size=4))
     assert_same(rows.query("estimator == 'EM' and snr_db == 25"), baseline)
     assert_same(frame(jlm.compare({"EM": OneByOne(3, input_model="shared")}, SOURCES, 25, 6, random_state=0)), baseline)
     assert not np.allclose(
-        jlm.compare({"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=1).rows["mse"],
+        jlm.compare({"EM": paper_model(3, input_model="shared")}, SOURCES, 25, 6, random_state=1).rows["mse"],
         baseline.mse,
     )
 
@@ -119,10 +120,10 @@ def test_results_depend_on_neither_batch_nor_company(baseline):
         jlm.SCS(2),
         jlm.LocalKMeans(2),
         jlm.Algebraic(2),
-        jlm.JumpRegression(method="hard"),
-        jlm.JumpRegression(switching="markov", outliers=True),
-        jlm.JumpRegression(switching="input"),
-        jlm.JumpRegression(init=jlm.LocalKMeans(2)),
+        paper_model(method="hard"),
+        paper_model(switching="markov", outliers=True),
+        paper_model(switching="input"),
+        paper_model(init=jlm.LocalKMeans(2)),
         jlm.RegimeSelector(candidates=(1, 2)),
     ],
     ids=str,
@@ -140,7 +141,7 @@ def test_workers(baseline):
     assert_same(
         frame(
             jlm.compare(
-                {"EM": jlm.JumpRegression(3, input_model="shared")},
+                {"EM": paper_model(3, input_model="shared")},
                 SOURCES,
                 25,
                 6,
@@ -176,7 +177,7 @@ def test_a_dask_cluster(baseline):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "n_workers": 1, "threads_per_worker": 2}
     with LocalCluster(**local) as cluster, Client(cluster), get_task_stream() as tasks, joblib.parallel_config("dask"):
         result = jlm.compare(
-            {"EM": jlm.JumpRegression(3, input_model="shared")}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=-1
+            {"EM": paper_model(3, input_model="shared")}, SOURCES, 25, 6, random_state=0, batch_size=2, n_jobs=-1
         )
     assert tasks.data
     assert_same(frame(result), baseline)
@@ -241,7 +242,7 @@ def test_a_version_1_checkpoint_resumes(root, tmp_path):
     stored = (root / "tests/fixtures/checkpoint-v1.jsonl").read_text()
     (tmp_path / "study").write_text(stored)
     scenario = jlm.Scenario([[[0.5]], [[1.5]]], np.arange(1.0, 21)[:, None], np.arange(20) % 2)
-    estimators = {"EM": jlm.JumpRegression(noise=jlm.Noise(0.1, 0.1))}
+    estimators = {"EM": paper_model(noise=jlm.Noise(0.1, 0.1))}
     result = jlm.compare(estimators, scenario, 30, 4, random_state=0, checkpoint=tmp_path / "study")
     assert result.rows["time"][:2].tolist() == [row["time"] for row in json.loads(stored.splitlines()[1])["rows"]]
     assert not result.rows["failed"].any()
@@ -253,7 +254,7 @@ def test_a_version_2_checkpoint_resumes_with_its_own_input_model_only(root, tmp_
     (tmp_path / "study").write_text(stored)
     scenario = jlm.Scenario([[[0.5]], [[1.5]]], np.arange(1.0, 21)[:, None], np.arange(20) % 2)
     with nullcontext() if resumes else pytest.raises(ValueError, match="other estimators"):
-        estimators = {"EM": jlm.JumpRegression(input_model=input_model)}
+        estimators = {"EM": paper_model(input_model=input_model)}
         result = jlm.compare(estimators, scenario, 30, 4, random_state=0, checkpoint=tmp_path / "study")
         assert result.rows["time"][:2].tolist() == [row["time"] for row in json.loads(stored.splitlines()[1])["rows"]]
 
@@ -264,23 +265,24 @@ class Wrapped:
     options = ()
 
     def fit(self, X, Y):
-        found = jlm.JumpRegression(fit_intercept=True, random_state=0, **dict(self.options)).fit(X, Y)
+        found = paper_model(fit_intercept=True, random_state=0, **dict(self.options)).fit(X, Y)
         self.coef_, self.labels_ = found.coef_, found.labels_
 
 
 @pytest.mark.parametrize(
     "wrap",
     [
-        lambda options: jlm.JumpRegression(fit_intercept=True, **options),
-        lambda options: jlm.RegimeSelector(jlm.JumpRegression(fit_intercept=True, **options), [2]),
+        lambda options: paper_model(fit_intercept=True, **options),
+        lambda options: jlm.RegimeSelector(paper_model(fit_intercept=True, **options), [2]),
         lambda options: type("Wrapped", (Wrapped,), {"options": options})(),
     ],
 )
 def test_a_version_1_checkpoint_goes_on_with_the_default_that_began_it(tmp_path, wrap):
     study = {"scenario": tent(100), "snr_db": 20, "n_trials": 2, "random_state": 0, "batch_size": 1}
-    whole = jlm.compare({"EM": wrap({"input_model": "shared"})}, **study, checkpoint=tmp_path / "study")
+    with defaults_of_checkpoint(1):  # So that it is fingerprinted as it was then.
+        whole = jlm.compare({"EM": wrap({"input_model": "shared"})}, **study, checkpoint=tmp_path / "study")
     header, block, _ = (tmp_path / "study").read_text().splitlines(keepends=True)
-    (tmp_path / "study").write_text(header.replace('"version": 4', '"version": 1') + block)
+    (tmp_path / "study").write_text(header.replace('"version": 5', '"version": 1') + block)
     with pytest.warns(jlm.FitWarning, match='begun when input_model="shared" was the default'):
         resumed = jlm.compare({"EM": wrap({})}, **study, checkpoint=tmp_path / "study")
     assert_allclose(resumed.rows["mse"], whole.rows["mse"])

@@ -10,6 +10,7 @@ from scipy.stats import mannwhitneyu, ttest_rel, wasserstein_distance_nd
 
 import jlm
 from jlm.comparison._scoring import scores
+from tests.helpers import paper_model
 
 LINES = jlm.datasets.siso_jump(100, random_state=0)
 PAIR = {"SCS": jlm.SCS(2), "oracle": jlm.Clairvoyant()}
@@ -24,9 +25,9 @@ def _close_figures():
 @pytest.fixture(scope="module")
 def detection():
     scenarios = {"one": jlm.datasets.siso_jump(100, slopes=[0.75], random_state=0), "two": LINES}
-    shared = jlm.JumpRegression(input_model="shared")
+    shared = paper_model(input_model="shared")
     estimators = {name: jlm.RegimeSelector(shared, (1, 2), name) for name in ("bic", "score", "subspace")}
-    estimators |= {"auto": jlm.JumpRegression("auto", max_regimes=2, input_model="shared"), "SCS": jlm.SCS(2)}
+    estimators |= {"auto": paper_model("auto", max_regimes=2, input_model="shared"), "SCS": jlm.SCS(2)}
     return jlm.compare(estimators, scenarios, 26, 16, random_state=0)
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jlm
+from tests.helpers import paper_model
 
 BASE = jlm.datasets.siso_jump(60, slopes=(0.5, 1.5), random_state=0)
 RIVALS = {"SCS": jlm.SCS(2), "oracle": jlm.Clairvoyant(), "K-subspaces": jlm.KSubspaces(2, n_init=2)}
@@ -101,7 +102,7 @@ def test_k_the_rows_and_gross_errors_may_vary():
         model = jlm.datasets.random_system(next(orders), 1, 2, random_state=rng).model(snr_db)
         return replace(model, outliers=jlm.Outliers(0.1, [0] * 3, [30] * 3)).sample(rng.integers(80, 120), rng)
 
-    robust = jlm.JumpRegression("auto", max_regimes=2, outliers=True, input_model="shared")
+    robust = paper_model("auto", max_regimes=2, outliers=True, input_model="shared")
     result = study(anything, {"robust": robust, "oracle": jlm.Clairvoyant()}, 30, 3)
     assert set(result.rows["true_n_regimes"]) == {1, 2}
     assert_array_equal(result.rows["n_regimes"], result.rows["true_n_regimes"])
@@ -123,7 +124,7 @@ def test_a_resume_and_a_pickle_give_the_same_rows(tmp_path):
 
 
 def test_the_coverage_is_that_of_single_fits():
-    est, covered = jlm.JumpRegression(2, input_model="shared", random_state=0), []
+    est, covered = paper_model(2, input_model="shared", random_state=0), []
     for trial in range(6):
         data = BASE.sample(20, np.random.default_rng([0, trial]))
         ends = est.fit(data.X, data.Y).confidence_intervals(data.X, data.Y, 0.5).coef

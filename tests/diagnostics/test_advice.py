@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jlm
+from tests.helpers import paper_model
 
 
 def fitted(X, Y, n_regimes=1, where=None, **options):
     options = {"fit_intercept": True, "noise_ratio": 0, "random_state": 0} | options
     with warnings.catch_warnings(record=True, action="always") as caught:
-        est = jlm.JumpRegression(n_regimes, **options).fit(X, Y, **where or {})
+        est = paper_model(n_regimes, **options).fit(X, Y, **where or {})
     return est, [str(warning.message) for warning in caught]
 
 
@@ -50,7 +51,8 @@ def test_a_wrong_power_is_found_in_either_direction(rng):
 def test_a_fan_of_regimes_is_not_taken_for_growing_noise(rng):
     x = rng.uniform(0, 5, 300)
     y = rng.choice([1, 1.5, 2], 300) * x + 0.05 * rng.normal(size=300)
-    assert fitted(x[:, None], y)[1][0].endswith('Use more regimes (n_regimes="auto").')
+    est, said = fitted(x[:, None], y, "auto", assume=None, max_regimes=4)
+    assert (est.n_regimes_, est.chosen_["noise_power"], said) == (3, 0, [])
 
 
 @pytest.mark.parametrize(("column", "n_regimes"), [("age", 1), ("age", "auto"), ("smokes", "auto")])
@@ -68,7 +70,7 @@ def test_noise_that_changes_along_an_input_and_not_with_the_signal(rng, column, 
 
 def test_a_selector_names_the_cause_and_not_the_many_regimes_that_it_gives(rng, recwarn):
     X = rng.uniform(1, 10, (200, 1))
-    selector = jlm.RegimeSelector(jlm.JumpRegression(noise_ratio=0), (1, 2))
+    selector = jlm.RegimeSelector(paper_model(noise_ratio=0), (1, 2))
     assert selector.fit(X, X[:, 0] * (1 + 0.1 * rng.normal(size=200))).n_regimes_ == 2
     assert ['noise_power="auto"' in str(warning.message) for warning in recwarn] == [True]
 
@@ -85,7 +87,7 @@ def test_the_check_of_noise_by_input_is_a_correlation_of_ranks_and_sizes(rng):
 def test_regimes_that_imitate_growing_noise(reference_data):
     table = reference_data("engel")
     (message,) = fitted(table[["income"]], table.foodexp, "auto", max_regimes=3)[1]
-    assert 'with noise_power="auto", 1 fits better' in message
+    assert re.search("may only imitate noise that (grows|changes along column 'income')", message)
 
 
 @pytest.mark.parametrize(("n_regimes", "size"), [(1, 2), (1, 6), (2, 6), ("auto", 6)])
@@ -143,6 +145,13 @@ def test_sorted_rows_are_not_called_autocorrelated(rng):
     (message,) = fitted(X, np.sin(X.dose) + 0.1 * rng.normal(size=200))[1]
     assert "sorted by column 'dose'" in message
     assert "autocorrelation" not in message
+
+
+def test_rows_that_are_sorted_by_a_rounded_output_are_not_either(rng):
+    x = rng.normal(68, 1.8, 900)
+    x, y = x.round(), (0.65 * x + rng.normal(0, 2.2, 900)).round()
+    order = np.lexsort((-x, y))
+    assert not fitted(x[order, None], y[order])[1]
 
 
 def test_a_record_in_the_order_of_its_clock_still_is(rng):

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import jlm
+from tests.helpers import paper_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 
@@ -17,7 +18,7 @@ MODEL = jlm.JumpLinearModel([[[1.0], [0.5]], [[-1.0], [2.0]]], jlm.Noise(0, 0.04
 
 
 def fit(X, Y, n_regimes=2, given=None, **options):
-    est = jlm.JumpRegression(n_regimes, **{"noise_ratio": 0, "random_state": 0} | options)
+    est = paper_model(n_regimes, **{"noise_ratio": 0, "random_state": 0} | options)
     return est.fit(X, Y, **given or {})
 
 

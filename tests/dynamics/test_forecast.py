@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jlm
+from tests.helpers import paper_model
 
 CHAIN = jlm.MarkovSwitching([[0.9, 0.1], [0.3, 0.7]])
 THRESHOLD = jlm.InputSwitching([[0, 0, 5, 0], [0, 0, -5, 0]], [0, 0, 0], [1, 1, 1])
@@ -22,7 +23,7 @@ def arx(seed=0, **parts):
 
 def estimator(model, X, Y):
     """One that holds exactly this model."""
-    est = jlm.JumpRegression(1, noise_ratio=0, fit_intercept=True).fit(X, Y)
+    est = paper_model(1, noise_ratio=0, fit_intercept=True).fit(X, Y)
     est.model_ = model
     return est
 
@@ -89,7 +90,7 @@ def test_a_simulated_forecast_agrees_with_the_models_own_runs(parts):
 def test_an_autoregression_needs_no_coming_inputs_and_an_arx_model_does():
     y = np.cumsum(np.random.default_rng(0).normal(size=60))
     X, Y = jlm.lagged(None, y, output_lags=1)
-    est = jlm.JumpRegression(1, noise_ratio=0).fit(X, Y)
+    est = paper_model(1, noise_ratio=0).fit(X, Y)
     assert_allclose(est.forecast(X, Y, steps=3).mean.ravel(), y[-1] * est.coef_.item() ** np.arange(1, 4))
     X, Y = record(arx())[1]
     with pytest.raises(ValueError, match="Column 0 of X repeats no earlier output"):

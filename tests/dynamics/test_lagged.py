@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import jlm
+from tests.helpers import paper_model
 
 U = np.random.default_rng(0).normal(size=600)
 ARX = np.array([[[1.0, 0.5, 0.6, -0.2]], [[2.0, -1.0, -0.3, 0.1]]])
@@ -42,7 +43,7 @@ def test_a_simulated_switched_system_is_recovered():
     model = jlm.JumpLinearModel(ARX, jlm.Noise(0, 0.01), switching=jlm.MarkovSwitching([[0.95, 0.05], [0.05, 0.95]]))
     outputs, labels = DESIGN.simulate(model, U, random_state=0)
     design = jlm.lagged(U, outputs, 1, 2)
-    fit = jlm.JumpRegression(switching="markov", noise_ratio=0, random_state=0).fit(*design, lengths=design.lengths)
+    fit = paper_model(switching="markov", noise_ratio=0, random_state=0).fit(*design, lengths=design.lengths)
     assert_allclose(fit.coef_, ARX, atol=0.03)
     assert np.mean(fit.labels_ == labels[design.index]) > 0.98
 

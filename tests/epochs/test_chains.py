@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jlm
-from tests.helpers import log_densities
+from tests.helpers import log_densities, paper_model
 
 FORWARD = np.eye(3) + np.eye(3, k=1)
 
@@ -24,7 +24,7 @@ def stages(seed):
 def test_switch_probabilities_are_sums_over_all_paths(switching):
     data = jlm.datasets.siso_jump(dwell=20, random_state=0).sample(25, 0)
     est, (X, Y) = (
-        jlm.JumpRegression(switching=switching, input_model="shared").fit(data.X, data.Y),
+        paper_model(switching=switching, input_model="shared").fit(data.X, data.Y),
         (data.X[16:24], data.Y[16:24]),
     )
     paths = np.array(list(itertools.product(range(2), repeat=8)))
@@ -39,9 +39,7 @@ def test_switch_probabilities_are_sums_over_all_paths(switching):
 @pytest.mark.parametrize("seed", [0, 2])
 def test_forbidden_moves_are_never_made_and_no_regime_is_spent_on_durations(seed):
     labels, y, lengths = stages(seed)
-    est = jlm.JumpRegression(3, switching="markov", transition_pattern=FORWARD, random_state=0).fit(
-        None, y, lengths=lengths
-    )
+    est = paper_model(3, switching="markov", transition_pattern=FORWARD, random_state=0).fit(None, y, lengths=lengths)
     assert np.mean(est.labels_ != labels) < 0.1
     assert_array_equal(est.transition_matrix_ > 0, FORWARD)
     assert est.n_parameters_ == 3 + 1 + 2 + 2  # means, noise, moves, first regime
@@ -55,7 +53,7 @@ def test_forbidden_moves_are_never_made_and_no_regime_is_spent_on_durations(seed
 
 def test_a_pattern_numbers_the_regimes_of_one_record():
     data = jlm.datasets.siso_jump(200, slopes=[0.7, 0.3, 1.2, 0.9], dwell=50, random_state=0).sample(30, 0)
-    est = jlm.JumpRegression(
+    est = paper_model(
         4, switching="markov", transition_pattern=np.eye(4) + np.eye(4, k=1), input_model="shared", random_state=0
     )
     assert_allclose(est.fit(data.X, data.Y).coef_, data.model.coef, atol=0.02)
@@ -68,17 +66,22 @@ def test_a_pattern_numbers_the_regimes_of_one_record():
         ({"transition_pattern": FORWARD / 2}, "booleans"),
         ({"transition_pattern": np.eye(3, k=1)}, "no move from regime 2"),
         ({"initial": "stationary"}, "no stationary start"),
-        ({"n_regimes": "auto"}, "fixes the number of regimes"),
     ],
 )
 def test_bad_patterns_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        jlm.JumpRegression(**{"n_regimes": 3, "switching": "markov", "transition_pattern": FORWARD} | options).fit(
+        paper_model(**{"n_regimes": 3, "switching": "markov", "transition_pattern": FORWARD} | options).fit(
             None, stages(0)[1]
         )
+
+
+def test_a_pattern_tells_the_number_of_regimes():
+    _, y, lengths = stages(0)
+    est = paper_model("auto", switching="markov", transition_pattern=FORWARD).fit(None, y, lengths=lengths)
+    assert est.n_regimes_ == 3
 
 
 def test_a_chain_whose_regimes_never_return_points_to_change_points():
     y = np.repeat([0, 4, 8], 50) + np.random.default_rng(0).normal(size=150)
     with pytest.warns(jlm.FitWarning, match="never return.*ChangePointRegression"):
-        jlm.JumpRegression(3, switching="markov", initial="estimate", random_state=0).fit(None, y)
+        paper_model(3, switching="markov", initial="estimate", random_state=0).fit(None, y)

@@ -11,16 +11,17 @@ from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
+from tests.helpers import paper_model
 
 DATA = siso_jump(200, slopes=[0.5, 1.5], random_state=0).sample(30, 1)
 RNG = np.random.default_rng(0)
 ESTIMATORS = [
     jlm.JumpRegression(random_state=0),
-    jlm.JumpRegression(noise="per_regime", noise_ratio=0, fit_intercept=True, random_state=0),
-    jlm.JumpRegression(noise="per_channel", input_model="per_regime", max_iter=25, random_state=0),
-    jlm.JumpRegression(switching="markov", outliers=True, max_iter=25, random_state=0),
-    jlm.JumpRegression(switching="input", max_iter=25, random_state=0),
-    jlm.JumpRegression(method="hard", random_state=0),
+    paper_model(noise="per_regime", noise_ratio=0, fit_intercept=True, random_state=0),
+    paper_model(noise="per_channel", input_model="per_regime", max_iter=25, random_state=0),
+    paper_model(switching="markov", outliers=True, max_iter=25, random_state=0),
+    paper_model(switching="input", max_iter=25, random_state=0),
+    paper_model(method="hard", random_state=0),
     jlm.SCS(),
     jlm.Algebraic(),
     jlm.LocalKMeans(random_state=0),
@@ -55,7 +56,7 @@ def attempt(est, X, Y, heard=UserWarning):
 @pytest.mark.parametrize("case", CASES)
 def test_never_nan_and_never_a_raw_exception(case, est):
     X, Y, n_regimes = CASES[case]
-    heard = UserWarning if est in ESTIMATORS[:2] else ConvergenceWarning  # Advice tries the others' options anyway.
+    heard = UserWarning if est in ESTIMATORS[:2] else ConvergenceWarning
     fit, said = attempt(clone(est).set_params(n_regimes=n_regimes), X, Y, heard)
     if fit is not None:
         results = (fit.coef_, fit.intercept_, fit.inputs_, fit.predict(X), fit.responsibilities(X, Y), fit.bic(X, Y))
@@ -73,10 +74,10 @@ def test_never_nan_and_never_a_raw_exception(case, est):
     ],
 )
 def test_those_with_an_answer_get_it(case, slopes):
-    assert_allclose(jlm.JumpRegression(random_state=0).fit(*CASES[case][:2]).coef_.ravel(), slopes, atol=0.02)
+    assert_allclose(jlm.JumpRegression(2, random_state=0).fit(*CASES[case][:2]).coef_.ravel(), slopes, atol=0.02)
 
 
-@pytest.mark.parametrize("est", [jlm.JumpRegression(fit_intercept=True, random_state=0), jlm.SCS(fit_intercept=True)])
+@pytest.mark.parametrize("est", [paper_model(fit_intercept=True, random_state=0), jlm.SCS(fit_intercept=True)])
 def test_an_offset_of_a_million_moves_only_the_intercepts(est):
     data = random_system(2, 1, 2, 200, intercept=True, random_state=0).sample(30, 0)
     near, far = clone(est).fit(data.X, data.Y), clone(est).fit(data.X + 1e6, data.Y + 1e6)
@@ -88,7 +89,7 @@ def test_an_offset_of_a_million_moves_only_the_intercepts(est):
 def test_twenty_rows_split_18_to_2_over_40_seeds():
     for seed in range(40):
         data = siso_jump(20, slopes=[0.5, 1.5], weights=[0.9, 0.1], random_state=seed).sample(30, seed)
-        fit, said = attempt(jlm.JumpRegression(random_state=seed), data.X, data.Y)
+        fit, said = attempt(paper_model(random_state=seed), data.X, data.Y)
         assert fit.coef_.ravel() == pytest.approx([0.5, 1.5], abs=0.3) or "egime" in said
 
 
@@ -97,8 +98,8 @@ def test_twenty_rows_split_18_to_2_over_40_seeds():
 def test_one_row_50_deviations_out(column, deviation):
     z = np.hstack([DATA.X, DATA.Y])
     z[7, column] += 50 * deviation
-    assert "outliers=True" in attempt(jlm.JumpRegression(random_state=0), z[:, :1], z[:, 1:])[1]
-    robust = jlm.JumpRegression(outliers=True, random_state=0).fit(z[:, :1], z[:, 1:])
+    assert "outliers=True" in attempt(paper_model(random_state=0), z[:, :1], z[:, 1:])[1]
+    robust = jlm.JumpRegression(2, random_state=0).fit(z[:, :1], z[:, 1:])
     assert np.flatnonzero(robust.labels_ < 0).tolist() == [7]
     assert_allclose(robust.coef_.ravel(), [0.5, 1.5], atol=0.02)
 
@@ -106,7 +107,7 @@ def test_one_row_50_deviations_out(column, deviation):
 @pytest.mark.parametrize("snr_db", [20, np.inf])
 def test_two_identical_regimes_are_pointed_out(snr_db):
     data = siso_jump(slopes=[0.7, 0.7], random_state=0).sample(snr_db, 1)
-    assert "fewer regimes" in attempt(jlm.JumpRegression(random_state=0), data.X, data.Y)[1]
+    assert "fewer regimes" in attempt(paper_model(random_state=0), data.X, data.Y)[1]
 
 
 def test_every_kind_of_array_gives_the_same_fit(tmp_path):
@@ -122,7 +123,7 @@ def test_every_kind_of_array_gives_the_same_fit(tmp_path):
         np.load(tmp_path / "z.npy", mmap_mode="r"),
         torch.tensor(z, dtype=torch.float32, requires_grad=True),
     ]
-    for est in (jlm.JumpRegression(), jlm.SCS()):
+    for est in (paper_model(), jlm.SCS()):
         expected = clone(est).fit(z[:, :2], z[:, 2:])
         for kind in kinds:
             assert est.fit(kind[:, :2], kind[:, 2:]).model_ == expected.model_

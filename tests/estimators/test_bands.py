@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jlm
+from tests.helpers import paper_model, paper_posterior
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.normal(3, 1, (40, 2)), RNG.normal(3, 2, (5, 2))
@@ -17,10 +18,10 @@ EXACT = {"fit_intercept": True, "noise_ratio": 0}
 @pytest.mark.parametrize(
     ("est", "tolerance"),
     [
-        (jlm.JumpRegression(1, **EXACT), 1e-6),
+        (paper_model(1, **EXACT), 1e-6),
         (jlm.ChangePointRegression(0, **EXACT), 1e-6),
         (jlm.PiecewiseRegression(1, **EXACT), 1e-6),
-        (jlm.BayesianJumpRegression(1, **EXACT, input_model="shared", random_state=0), 0.2),
+        (paper_posterior(1, **EXACT, input_model="shared", random_state=0), 0.2),
     ],
 )
 def test_the_band_of_one_regime_is_that_of_least_squares(est, tolerance):
@@ -37,7 +38,7 @@ def test_the_band_of_one_regime_is_that_of_least_squares(est, tolerance):
 
 def test_the_covariance_is_in_the_order_of_slopes_and_then_intercept_for_each_regime_and_output():
     data = jlm.datasets.random_system(2, 2, 2, 100, intercept=True, random_state=0).sample(25, 0)
-    est = jlm.JumpRegression(fit_intercept=True, input_model="shared", random_state=0).fit(data.X, data.Y)
+    est = paper_model(fit_intercept=True, input_model="shared", random_state=0).fit(data.X, data.Y)
     errors = est.standard_errors(data.X, data.Y)
     assert_allclose(np.diag(errors.cov), np.dstack([errors.coef, errors.intercept]).ravel() ** 2)
     at_origin = est.confidence_band(data.X, data.Y, [[0, 0]])[0]
@@ -50,7 +51,7 @@ def test_the_band_of_a_mean_needs_no_inputs():
 
 
 def test_the_plot_draws_the_band_on_the_fitted_rows_only():
-    est = jlm.JumpRegression(1, **EXACT).fit(X[:, :1], Y)
+    est = paper_model(1, **EXACT).fit(X[:, :1], Y)
     (patch,) = jlm.plot.regimes(est, X[:, :1], Y, ax=Figure().subplots()).patches
     assert_allclose(patch.get_xy()[0], [X[:, 0].min(), est.confidence_band(X[:, :1], Y, X[:, :1].min(0)[None]).flat[0]])
     assert not jlm.plot.regimes(est, X[:, 1:], Y, ax=Figure().subplots()).patches

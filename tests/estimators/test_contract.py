@@ -26,8 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 QUICK = {"input_model": "shared", "random_state": 0}
 # Two regimes each, on the rows below.
 ESTIMATORS = [
-    jlm.JumpRegression(**QUICK),
-    jlm.BayesianJumpRegression(n_draws=100, **QUICK),
+    jlm.JumpRegression(max_regimes=2, **QUICK),
+    jlm.BayesianJumpRegression(2, n_draws=100, **QUICK),
     jlm.ChangePointRegression(1),
     jlm.PiecewiseRegression(noise_ratio=0),
     jlm.DynamicJumpRegression(),
@@ -52,13 +52,13 @@ class ClairvoyantOfOneRegime(jlm.Clairvoyant):
 
 # The checks' data have several inputs and one output, where A4 allows SCS one regime only.
 FOR_SKLEARN = [
-    jlm.JumpRegression(max_iter=3, **QUICK),  # Outputs of pure noise have no optimum.
+    jlm.JumpRegression(2, assume="paper", max_iter=3, **QUICK),  # Outputs of pure noise have no optimum.
     jlm.JumpRegression(1, max_iter=3),
     jlm.BayesianJumpRegression(1, noise_ratio=0, n_draws=100, **QUICK),
     jlm.ChangePointRegression(noise_ratio=0),
     jlm.PiecewiseRegression("auto", noise_ratio=0, max_regimes=2),
     jlm.DynamicJumpRegression(1, noise_ratio=0),
-    jlm.RegimeSelector(jlm.JumpRegression(input_model="shared", max_iter=3), candidates=(1,)),
+    jlm.RegimeSelector(jlm.JumpRegression(assume="paper", input_model="shared", max_iter=3), candidates=(1,)),
     jlm.SCS(1),
     ClairvoyantOfOneRegime(),
     jlm.Algebraic(1),

@@ -12,13 +12,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import jlm
+from tests.helpers import paper_model
 
 DATA = jlm.datasets.random_system(2, 2, 2, 120, random_state=0).sample(25, 0)
 X, Y = pd.DataFrame(DATA.X, columns=["detach", "isna"]), pd.DataFrame(DATA.Y, columns=["c", "d"])
 
 
 def regression(n_regimes=2, **options):
-    return jlm.JumpRegression(n_regimes, input_model="shared", random_state=0, **options)
+    return paper_model(n_regimes, input_model="shared", random_state=0, **options)
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jlm
-from tests.helpers import log_densities, random_mixture, random_model, tent
+from tests.helpers import log_densities, paper_model, random_mixture, random_model, tent
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -36,7 +36,7 @@ PARTS = {
 
 
 def regression(n_regimes=2, **options):
-    return jlm.JumpRegression(n_regimes, **{"random_state": 0, "verbose": False} | options)
+    return paper_model(n_regimes, **{"random_state": 0, "verbose": False} | options)
 
 
 @pytest.mark.parametrize("kind", PARTS)
@@ -80,11 +80,9 @@ def test_a_known_part_with_units_serves_every_trial_of_a_batch(kind):
     ("options", "message"),
     [
         ({"n_regimes": 3, "switching": PARTS["chain"][1]}, "does not fit 3 regimes"),
-        ({"n_regimes": "auto", "switching": PARTS["chain"][1]}, "n_regimes|number of regimes"),
         ({"input_model": jlm.GaussianInputs([0, 0], np.eye(2))}, "does not fit"),
         ({"switching": jlm.StudentTails(3)}, "Unknown switching"),
         ({"n_regimes": 3, "init": PLAIN}, r"\(2, 1, 1\), and this fit has \(3, 1, 1\)"),
-        ({"n_regimes": "auto", "init": PLAIN}, "serve one number of regimes"),
         ({"init": replace(PLAIN, noise=jlm.Noise(0, 0))}, "no density"),
     ],
 )
@@ -179,13 +177,13 @@ def test_an_idle_option_warns_and_changes_nothing(name, options, given):
 def test_a_frozen_estimator_starts_a_fit_of_other_rows():
     model = jlm.JumpLinearModel([[[0.5]], [[2.0]]], jlm.Noise(0.01, 0.01))
     earlier, data = model.sample(100, 0), model.sample(150, 1)
-    frozen = FrozenEstimator(jlm.JumpRegression(random_state=0).fit(earlier.X, earlier.Y))
-    est = jlm.JumpRegression(init=frozen).fit(data.X, data.Y)
+    frozen = FrozenEstimator(paper_model(random_state=0).fit(earlier.X, earlier.Y))
+    est = paper_model(init=frozen).fit(data.X, data.Y)
     assert est.start_ == "model"
     assert est.coef_.ravel() == pytest.approx([0.5, 2], abs=0.1)
     clusters = FrozenEstimator(KMeans(2, random_state=0).fit(earlier.X))
-    assert jlm.JumpRegression(init=clusters).fit(data.X, data.Y).start_ == "FrozenEstimator"
+    assert paper_model(init=clusters).fit(data.X, data.Y).start_ == "FrozenEstimator"
     both = FrozenEstimator(KMeans(2, random_state=0).fit(np.hstack([earlier.X, earlier.Y])))
     scaled = make_pipeline(StandardScaler(with_mean=False), clone(frozen.estimator)).fit(earlier.X, earlier.Y)
     for init in both, FrozenEstimator(scaled):
-        assert jlm.JumpRegression(init=init).fit(data.X, data.Y).coef_ == pytest.approx(est.coef_, abs=1e-3)
+        assert paper_model(init=init).fit(data.X, data.Y).coef_ == pytest.approx(est.coef_, abs=1e-3)

@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import jlm
-from tests.helpers import n_mislabelled
+from tests.helpers import n_mislabelled, paper_model
 
-Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0)
+Affine = partial(paper_model, fit_intercept=True, random_state=0)
 COEF = np.array([[[0.5], [2.0]], [[2.0], [-1.0]]])
 CORR = np.array([[1, 0.8], [0.8, 1]])
 

@@ -9,14 +9,14 @@ from scipy.stats import ortho_group
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
-from tests.helpers import matched
+from tests.helpers import matched, paper_model
 
 BOARD = chessboard(random_state=0)
 DATA = chessboard(320, random_state=0).sample(25, 1)
 
 
 def fit(X=DATA.X, Y=DATA.Y, *, given=None, **options):
-    return jlm.JumpRegression(random_state=0, **options).fit(X, Y, **(given or {}))
+    return paper_model(random_state=0, **options).fit(X, Y, **(given or {}))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def fit(X=DATA.X, Y=DATA.Y, *, given=None, **options):
     ],
 )
 def test_refinement_nears_the_bound_where_scs_does_not(scenario, snr_db, input_model, n_trials, most):
-    estimators = {"SCS": jlm.SCS(2, "squared"), "EM": jlm.JumpRegression(input_model=input_model)}
+    estimators = {"SCS": jlm.SCS(2, "squared"), "EM": paper_model(input_model=input_model)}
     scs, em = jlm.compare(estimators, scenario, snr_db, n_trials, random_state=0).summary()["mse_over_crb"]
     assert 1 < em < most < scs
 
@@ -132,7 +132,7 @@ def test_permuting_scaling_and_rotating_change_the_fit_only_as_they_should(seed,
         ortho_group.rvs(2, random_state=seed),
         10**exponent,
     )
-    for est in (jlm.JumpRegression(fit_intercept=intercept, random_state=0), jlm.SCS(fit_intercept=intercept)):
+    for est in (paper_model(fit_intercept=intercept, random_state=0), jlm.SCS(fit_intercept=intercept)):
         with warnings.catch_warnings(action="ignore", category=jlm.FitWarning):
             est.fit(data.X, data.Y)
             coef, labels, inputs, offsets = est.coef_, est.labels_, est.inputs_, est.intercept_
@@ -144,7 +144,7 @@ def test_permuting_scaling_and_rotating_change_the_fit_only_as_they_should(seed,
         assert_allclose(np.sort(est.intercept_, 0) / scale, np.sort(offsets, 0), atol=1e-5)
 
 
-@pytest.mark.parametrize("est", [jlm.JumpRegression(1), jlm.JumpRegression(2, random_state=0), jlm.SCS(2)])
+@pytest.mark.parametrize("est", [paper_model(1), paper_model(2, random_state=0), jlm.SCS(2)])
 def test_a_fit_that_plainly_needs_intercepts_warns(est):
     data = siso_jump(slopes=[0.5, 1.0], random_state=0).sample(30, 1)
     with pytest.warns(jlm.FitWarning, match="fit_intercept=True") as caught:

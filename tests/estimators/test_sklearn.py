@@ -27,7 +27,7 @@ def frames():
 
 def test_grid_search_over_a_pipeline_finds_two_regimes(frames):
     pipeline = make_pipeline(
-        StandardScaler(), jlm.JumpRegression(fit_intercept=True, noise="per_channel", random_state=0)
+        StandardScaler(), jlm.JumpRegression(assume="paper", fit_intercept=True, noise="per_channel", random_state=0)
     )
     search = GridSearchCV(
         pipeline,
@@ -53,12 +53,12 @@ def test_a_seed_repeats_the_fit_and_no_global_state_is_touched():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"switching": "markov", "outliers": True}, {"switching": "input"}, {"method": "hard"}]
+    "options", [{"assume": None}, {"switching": "markov", "outliers": True}, {"switching": "input"}, {"method": "hard"}]
 )
 def test_every_tensor_is_made_on_the_chosen_device(options):
     """With another default device, any tensor made without naming its device breaks the fit."""
     data = random_system(3, 2, 1, 150, random_state=0).sample(25, 0)
-    est = jlm.JumpRegression(3, device="cpu", max_iter=6, random_state=0, **options)
+    est = jlm.JumpRegression(3, device="cpu", max_iter=6, random_state=0, **{"assume": "paper"} | options)
     expected = clone(est).fit(data.X, data.Y)
     with torch.device("meta"):
         assert est.fit(data.X, data.Y).summary(data.X, data.Y) == expected.summary(data.X, data.Y)

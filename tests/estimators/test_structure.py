@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 from sklearn.mixture import GaussianMixture
 
 import jlm
-from tests.helpers import log_densities, random_model
+from tests.helpers import log_densities, paper_model, random_model
 
-Exact = partial(jlm.JumpRegression, noise_ratio=0, random_state=0)
+Exact = partial(paper_model, noise_ratio=0, random_state=0)
 
 
 @pytest.mark.parametrize("degree", [3, 9, 13])
@@ -36,7 +36,7 @@ def test_one_regime_with_exact_inputs_is_least_squares_however_ill_conditioned(d
 def test_no_inputs_give_a_gaussian_mixture():
     rng = np.random.default_rng(0)
     Y = np.r_[rng.normal(0, 1, (150, 2)) @ [[1, 0.6], [0, 1]], rng.normal(4, 0.5, (100, 2))]
-    est = jlm.JumpRegression("auto", max_regimes=3, noise="per_regime_full", random_state=0).fit(None, Y)
+    est = paper_model("auto", max_regimes=3, noise="per_regime_full", random_state=0).fit(None, Y)
     peer = GaussianMixture(2, tol=1e-12, reg_covar=0, random_state=0).fit(Y)
     assert est.coef_.shape == (2, 2, 0)
     assert est.bic(None, Y) == pytest.approx(peer.bic(Y))
@@ -57,7 +57,7 @@ def test_a_column_of_ones_is_an_intercept(ratio):
     data = jlm.datasets.random_system(2, 1, 1, 200, intercept=True, random_state=1).sample(20, 0)
     X, make = (
         np.c_[data.X, np.ones(200)],
-        partial(jlm.JumpRegression, noise_ratio=ratio, input_model="shared", random_state=0),
+        partial(paper_model, noise_ratio=ratio, input_model="shared", random_state=0),
     )
     ones, offset = make().fit(X, data.Y), make(fit_intercept=True).fit(data.X, data.Y)
     assert_allclose(ones.coef_, np.dstack([offset.coef_, offset.intercept_]), atol=1e-4)
@@ -163,7 +163,7 @@ def test_a_left_to_right_chain_gets_no_invented_transitions():
 def test_sequences_without_a_switch_converge():
     x = 1 + np.random.default_rng(0).random((13, 1))
     y = x[:, 0] * np.repeat([1, -1], [5, 8]) + 0.01 * np.random.default_rng(1).normal(size=13)
-    est = jlm.JumpRegression(switching="markov", max_iter=50, random_state=0).fit(x, y, lengths=[5, 8])
+    est = paper_model(switching="markov", max_iter=50, random_state=0).fit(x, y, lengths=[5, 8])
     assert (est.converged_, len(est.switch_times_)) == (True, 0)
     assert_allclose(est.transition_matrix_, np.eye(2), atol=1e-6)
 

@@ -9,6 +9,7 @@ from scipy.stats import linregress
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
+from tests.helpers import paper_model
 
 
 def numerical_hessian(function, point, steps):
@@ -21,7 +22,7 @@ def numerical_hessian(function, point, steps):
 def test_observed_information_equals_finite_differences_of_the_likelihood(switching):
     data = siso_jump(dwell=20, random_state=0).sample(25, 1)
     X, Y = 3 * data.X + 5, 3 * data.Y - 2
-    fit = jlm.JumpRegression(fit_intercept=True, switching=switching, random_state=0).fit(X, Y)
+    fit = paper_model(fit_intercept=True, switching=switching, random_state=0).fit(X, Y)
     model, chain = fit.model_, switching == "markov"
 
     def log_likelihood(v):
@@ -45,7 +46,7 @@ def test_one_line_has_the_errors_of_least_squares_and_of_whites_sandwich():
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)
     y = 1 + 2 * x + x * rng.normal(size=300)
-    fit, line = jlm.JumpRegression(1, fit_intercept=True, noise_ratio=0).fit(x[:, None], y), linregress(x, y)
+    fit, line = paper_model(1, fit_intercept=True, noise_ratio=0).fit(x[:, None], y), linregress(x, y)
     white = np.linalg.norm((x - x.mean()) * (y - line.intercept - line.slope * x)) / np.sum((x - x.mean()) ** 2)
     assert white > 1.4 * line.stderr
     assert fit.standard_errors(x[:, None], y).coef.item() == pytest.approx(line.stderr * np.sqrt(298 / 300))
@@ -64,7 +65,7 @@ def test_one_line_has_the_errors_of_least_squares_and_of_whites_sandwich():
 def test_the_three_methods_agree_when_the_model_holds(options):
     data = random_system(2, 2, 2, 400, dwell=20, random_state=0).sample(20, 1)
     Y = np.where((np.arange(400)[:, None] % 9 == [0, 1]) & ("missing" in options), np.nan, data.Y)
-    fit = jlm.JumpRegression(random_state=0, **options).fit(data.X, Y)
+    fit = paper_model(random_state=0, **options).fit(data.X, Y)
     observed, *others = (
         fit.standard_errors(data.X, Y, m, n_bootstrap=100).coef for m in ("observed", "sandwich", "bootstrap")
     )
@@ -75,7 +76,7 @@ def test_intervals_cover_and_those_that_trust_the_labels_do_not():
     scenario, honest, naive = siso_jump(random_state=0), [], []
     for seed in range(150):
         data = scenario.sample(27, seed)
-        fit = jlm.JumpRegression(input_model="shared").fit(data.X, data.Y)
+        fit = paper_model(input_model="shared").fit(data.X, data.Y)
         low, high = np.moveaxis(fit.confidence_intervals(data.X, data.Y).coef, -1, 0)
         honest.append((low < scenario.coef) & (scenario.coef < high))
         joint = jlm.joint_ml(data.X, data.Y, fit.labels_)
@@ -85,7 +86,7 @@ def test_intervals_cover_and_those_that_trust_the_labels_do_not():
 
 def test_the_bias_of_shared_inputs_is_reported_only_where_the_inputs_differ():
     data = chessboard(100_000, random_state=0).sample(20, 1)
-    fit = jlm.JumpRegression(input_model="shared").fit(data.X, data.Y)
+    fit = paper_model(input_model="shared").fit(data.X, data.Y)
     error = fit.coef_ - data.model.coef
     assert np.sum((error - fit.standard_errors(data.X, data.Y).coef_bias) ** 2) < 0.5 * np.sum(error**2)
     data = data.model.sample(2000, 0)
@@ -97,7 +98,7 @@ def test_the_bias_of_shared_inputs_is_reported_only_where_the_inputs_differ():
 def test_one_line_does_not_identify_its_slope_when_both_noises_are_free(method, intercept):
     data = siso_jump(slopes=[0.7], random_state=0).sample(15, 1)
     with pytest.warns(jlm.FitWarning, match="does not identify how the noise divides"):
-        fit = jlm.JumpRegression(1, noise="per_channel", fit_intercept=intercept).fit(data.X, data.Y)
+        fit = paper_model(1, noise="per_channel", fit_intercept=intercept).fit(data.X, data.Y)
     with pytest.warns(jlm.FitWarning, match="do not identify"):
         errors = fit.standard_errors(data.X, data.Y, method, n_bootstrap=10)
     assert np.isinf(errors.coef).all()
@@ -108,7 +109,7 @@ def test_one_line_does_not_identify_its_slope_when_both_noises_are_free(method, 
 def test_the_summary_names_the_columns_and_keeps_them_on_one_line():
     data = siso_jump(dwell=50, random_state=0).sample(30, 1)
     X, y = pd.DataFrame({"volts\n\x1b[2J": data.X[:, 0]}), pd.Series(data.Y[:, 0], name="amps")
-    fit = jlm.JumpRegression(switching="markov").fit(X, y)
+    fit = paper_model(switching="markov").fit(X, y)
     text = fit.summary(X, y)
     row = next(line.split() for line in text.splitlines() if line.lstrip().startswith("amps"))
     assert row[1] == r"volts\n\x1b[2J"
@@ -124,7 +125,7 @@ def test_the_summary_names_the_columns_and_keeps_them_on_one_line():
 def test_estimates_on_a_boundary_are_not_unidentified(options, method):
     """No noise, no gross errors, and transitions that never happen."""
     data = random_system(3, 2, 2, 225, dwell=25, random_state=0).sample(np.inf)
-    fit = jlm.JumpRegression(3, random_state=0, verbose=False, **options).fit(data.X, data.Y)
+    fit = paper_model(3, random_state=0, verbose=False, **options).fit(data.X, data.Y)
     errors = fit.standard_errors(data.X, data.Y, method, n_bootstrap=5)
     assert errors.unidentified == ()
     assert errors.coef.max() < 1e-8
@@ -132,7 +133,7 @@ def test_estimates_on_a_boundary_are_not_unidentified(options, method):
 
 def test_known_labels_count_in_every_method_and_in_the_summary():
     data = siso_jump(dwell=50, random_state=0).sample(15, 1)
-    fit = jlm.JumpRegression(switching="markov").fit(data.X, data.Y, data.labels)
+    fit = paper_model(switching="markov").fit(data.X, data.Y, data.labels)
     for method in ("observed", "bootstrap"):
         errors = fit.standard_errors(data.X, data.Y, method, labels=data.labels, random_state=0)
         assert_allclose(errors.coef, jlm.joint_ml(data.X, data.Y, data.labels).coef_stderr, rtol=0.25)
@@ -152,7 +153,7 @@ def slope_warnings(X, Y, n_regimes=1, given=None, **options):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         options = {"fit_intercept": True, "random_state": 0, "verbose": False} | options
-        fit = jlm.JumpRegression(n_regimes, **options).fit(X, Y, **given or {})
+        fit = paper_model(n_regimes, **options).fit(X, Y, **given or {})
         said.clear()
         fit.standard_errors(X, Y, **given or {})
     return fit, [str(each.message) for each in said if "are not determined" in str(each.message)]

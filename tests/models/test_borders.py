@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jlm
-from tests.helpers import random_mixture
+from tests.helpers import paper_model, random_mixture
 
 FLAT = np.zeros((2, 2))
 CELLS = jlm.RegionSwitching([0.1, -0.2, 0], [[1, 0.2], [-0.6, 1], [-0.4, -1]])
@@ -97,7 +97,7 @@ def test_a_threshold_autoregression_is_simulated_by_its_own_past():
         (lambda: model_with(RING).sample(labels=[0, 1]), "decide the labels"),
         (lambda: model_with(RING).predict([[0, np.nan]]), "every input"),
         (
-            lambda: jlm.JumpRegression(switching=RING).fit(*np.random.default_rng(0).normal(size=(2, 30, 2))),
+            lambda: paper_model(switching=RING).fit(*np.random.default_rng(0).normal(size=(2, 30, 2))),
             "PiecewiseReg",
         ),
     ],

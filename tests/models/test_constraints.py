@@ -10,8 +10,9 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import jlm
+from tests.helpers import paper_model
 
-Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0)
+Affine = partial(paper_model, fit_intercept=True, random_state=0)
 PATTERNS = st.lists(st.integers(-1, 3), min_size=12, max_size=12).map(lambda entries: np.reshape(entries, (2, 2, 3)))
 
 
@@ -110,7 +111,7 @@ def test_a_pattern_that_sets_one_regime_apart_decides_their_order(flat):
     est = Affine(3, coef_pattern=pattern).fit(data.X, data.Y)
     assert (est.coef_[flat].item(), est.intercept_[flat].item()) == (0, pytest.approx(3, abs=0.1))
     with pytest.raises(ValueError, match="treats the regimes differently"):
-        Affine("auto", coef_pattern=pattern).fit(data.X, data.Y)
+        jlm.select_n_regimes(Affine(coef_pattern=pattern), data.X, data.Y)
 
 
 def test_a_toeplitz_pattern_is_a_mimo_convolution_and_serves_any_number_of_regimes():
@@ -122,7 +123,7 @@ def test_a_toeplitz_pattern_is_a_mimo_convolution_and_serves_any_number_of_regim
         for k, block in zip(labels, u, strict=True)
     ]
     X, Y = u.reshape(120, -1), np.swapaxes(y, 1, 2).reshape(120, -1)
-    est = jlm.JumpRegression("auto", max_regimes=3, coef_pattern=pattern, noise_ratio=0, random_state=0)
+    est = paper_model("auto", max_regimes=3, coef_pattern=pattern, noise_ratio=0, random_state=0)
     est.fit(X, Y + 1e-3 * rng.normal(size=Y.shape))
     first_rows = taps[:, ::-1].transpose(0, 2, 1, 3).reshape(2, 2, 6)
     assert_allclose(est.coef_[:, :2, :6], first_rows[np.argsort(first_rows[:, 0, 0])], atol=1e-3)

@@ -14,6 +14,7 @@ from scipy import optimize, stats
 import jlm
 from jlm.estimators._options import model_vector
 from jlm.models import log_evidence
+from tests.helpers import paper_model, paper_posterior
 
 pytestmark = pytest.mark.filterwarnings("error::jlm.FitWarning")
 
@@ -22,7 +23,7 @@ TWO = jlm.JumpLinearModel([[[0.5], [2.0]], [[2.0], [-1.0]]], jlm.Noise(0.01, 0.0
 
 def fit(X, Y, n_regimes=1, given=None, **options):
     options = {"noise_power": "auto", "fit_intercept": True, "input_model": "shared", "random_state": 0} | options
-    return jlm.JumpRegression(n_regimes, **options).fit(X, Y, **given or {})
+    return paper_model(n_regimes, **options).fit(X, Y, **given or {})
 
 
 def assays(seed, n_rows=100, share=0.05, largest=300):
@@ -190,7 +191,7 @@ def test_what_takes_the_noise_as_constant_refuses_a_power():
     for call in (
         lambda: jlm.crb.clairvoyant(TWO, data.inputs, data.labels),
         lambda: jlm.joint_ml(data.X, data.Y, data.labels, noise=TWO.noise),
-        lambda: jlm.BayesianJumpRegression(noise=TWO.noise).fit(data.X, data.Y),
+        lambda: paper_posterior(noise=TWO.noise).fit(data.X, data.Y),
         lambda: jlm.PiecewiseRegression(noise=TWO.noise).fit(data.X, data.Y),
         lambda: jlm.ChangePointRegression(noise=TWO.noise).fit(data.X, data.Y),
         lambda: jlm.DynamicJumpRegression(noise=TWO.noise).fit(data.X, data.Y),

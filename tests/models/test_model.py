@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import cauchy
 
 import jlm
-from tests.helpers import gaussians, log_densities, random_model
+from tests.helpers import gaussians, log_densities, paper_model, random_model
 
 sizes = st.integers(1, 3)
 
@@ -124,7 +124,7 @@ def test_bad_models_are_refused(build, message):
 def test_gaps_by_pattern_agree_with_gaps_by_row(monkeypatch):
     data = random_model(0).sample(300, 0)
     z = np.where(np.random.default_rng(0).random((300, 4)) < 0.2, np.nan, np.c_[data.X, data.Y])
-    est = jlm.JumpRegression(fit_intercept=True, input_model="per_regime", missing="marginalize", init=data.labels)
+    est = paper_model(fit_intercept=True, input_model="per_regime", missing="marginalize", init=data.labels)
     by_row = est.fit(z[:, :2], z[:, 2:]).history_
     monkeypatch.setattr("jlm.models._densities._MANY_COMPONENTS", 0)
     assert_allclose(est.fit(z[:, :2], z[:, 2:]).history_[:5], by_row[:5], rtol=1e-10)

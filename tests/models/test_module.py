@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from torch.func import functional_call
 
 import jlm
-from tests.helpers import random_mixture
+from tests.helpers import paper_model, random_mixture
 
 RNG = np.random.default_rng(0)
 PLAIN = jlm.JumpLinearModel(RNG.normal(size=(2, 2, 2)), jlm.Noise(0.1, 0.2), intercept=RNG.normal(size=(2, 2)))
@@ -93,7 +93,7 @@ def test_gaps_sequences_and_groups():
 def test_l_bfgs_reaches_the_optimum_of_em(name, options):
     truth = replace(PLAIN, **PARTS[name])
     data = truth.sample(300, 0)
-    est = jlm.JumpRegression(2, fit_intercept=True, input_model="shared", random_state=0, **options).fit(data.X, data.Y)
+    est = paper_model(2, fit_intercept=True, input_model="shared", random_state=0, **options).fit(data.X, data.Y)
     module = est.model_.to_torch(per_channel=name == "noise by regime")
     with torch.no_grad():
         for own in module.parameters():

@@ -12,7 +12,7 @@ import jlm
 from jlm._tensors import one_hot, to_numpy, to_tensor
 from jlm.models import PointwiseLaw
 from jlm.models.switching import Switching, SwitchingPart, draw, log_shares
-from tests.helpers import log_densities
+from tests.helpers import log_densities, paper_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ DATA = MODEL.sample(1200, 0, lengths=LENGTHS)
 
 @pytest.fixture
 def fit():
-    est = jlm.JumpRegression(switching=OpeningPart, input_model="shared", random_state=0)
+    est = paper_model(switching=OpeningPart, input_model="shared", random_state=0)
     return clone(est).fit(DATA.X, DATA.Y, lengths=LENGTHS)
 
 

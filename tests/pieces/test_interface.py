@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.cli import main
-from tests.helpers import tent
+from tests.helpers import paper_model, tent
 
 pytestmark = pytest.mark.filterwarnings("error::jlm.FitWarning")
 RNG = np.random.default_rng(0)
@@ -124,14 +124,14 @@ def said(est, *data):
 
 
 def test_jump_regression_points_here_when_predict_ignores_the_regions():
-    est, shuffled = jlm.JumpRegression(fit_intercept=True, noise_ratio=0, random_state=0), RNG.permutation(120) < 60
+    est, shuffled = paper_model(fit_intercept=True, noise_ratio=0, random_state=0), RNG.permutation(120) < 60
     assert "predict ignores" in said(est, X, Y)
     assert not said(est, X, np.where(shuffled, X.dose, -X.dose) + NOISE)
 
 
 def test_jump_regression_points_here_when_a_gates_piece_returns_without_need():
     t, noise = np.linspace(0, 599, 150)[:, None], np.random.default_rng(4).normal(size=150)
-    est = jlm.JumpRegression(3, fit_intercept=True, noise_ratio=0, switching="input", random_state=0)
+    est = paper_model(3, fit_intercept=True, noise_ratio=0, switching="input", random_state=0)
     assert "a regime returns" in said(est, t, np.interp(t[:, 0], [0, 200, 420, 599], [0, 30, 140, 319]) + 15 * noise)
     assert not said(est.set_params(n_regimes=2), t, 5 * (np.abs(t[:, 0] - 300) < 100) + noise)
 

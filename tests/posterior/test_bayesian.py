@@ -10,13 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.datasets import random_system, siso_jump
-from tests.helpers import tent
+from tests.helpers import paper_model, paper_posterior, tent
 
 pytestmark = pytest.mark.filterwarnings("ignore:The likeliest K is the largest")
 
 
 def bayes(n_regimes=2, **options):
-    return jlm.BayesianJumpRegression(n_regimes, **{"random_state": 0, "n_draws": 500, "verbose": False} | options)
+    return paper_posterior(n_regimes, **{"random_state": 0, "n_draws": 500, "verbose": False} | options)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_the_evidence_with_intercepts_and_two_outputs_is_that_of_draws_from_the_
 
 
 def test_the_mean_beats_maximum_likelihood_where_the_regimes_are_close():
-    both = {"ML": jlm.JumpRegression(input_model="shared"), "mean": bayes(input_model="shared", n_draws=100)}
+    both = {"ML": paper_model(input_model="shared"), "mean": bayes(input_model="shared", n_draws=100)}
     ml, mean = jlm.compare(both, siso_jump(random_state=0), 17.5, 16, random_state=0).summary()["mse_over_crb"]
     assert mean < 7 < ml / 2
 
@@ -142,7 +142,7 @@ def test_a_chain_and_noise_by_regime():
     est = bayes("auto", max_regimes=2, noise="per_regime", noise_ratio=0, switching="markov").fit(data.X, data.Y)
     draws = est.draws()
     assert est.selection_["posterior"][1] > 0.99
-    likeliest = jlm.JumpRegression(noise="per_regime", noise_ratio=0, switching="markov").fit(data.X, data.Y).model_
+    likeliest = paper_model(noise="per_regime", noise_ratio=0, switching="markov").fit(data.X, data.Y).model_
     assert_allclose(np.sort(draws["output_var"].mean(0).ravel()), np.sort(likeliest.noise.output_var.ravel()), rtol=0.2)
     assert np.diagonal(draws["transition"].mean(0)).min() > 0.85
     assert np.corrcoef(est.predict(data.X)[:, 0], data.X[:, 0])[0, 1] > 0.999
@@ -158,7 +158,7 @@ def test_a_learned_density_is_held():
 
 def test_very_noisy_inputs_get_the_errors_of_maximum_likelihood():
     data = jlm.JumpLinearModel([[[1.0]]], jlm.Noise(1, 1)).sample(2000, 0)
-    expected = jlm.JumpRegression(1, input_model="shared").fit(data.X, data.Y).standard_errors(data.X, data.Y).coef
+    expected = paper_model(1, input_model="shared").fit(data.X, data.Y).standard_errors(data.X, data.Y).coef
     found = bayes(1, input_model="shared", n_draws=2000).fit(data.X, data.Y).draws()["coef"].std(0)
     assert_allclose(found, expected, rtol=0.07)
 

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
-from tests.helpers import log_densities, matched
+from tests.helpers import log_densities, matched, paper_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 
@@ -32,7 +32,7 @@ def test_every_combination_climbs_the_models_own_likelihood_to_a_maximum(noise, 
     X, Y, damaged = data.X, data.Y.copy(), kind == "damaged"
     if damaged:
         Y[::7, 0], Y[::23] = np.nan, 9.0 * X[::23]
-    fit = jlm.JumpRegression(
+    fit = paper_model(
         fit_intercept=True,
         noise=noise,
         noise_ratio=float(kind != "exact inputs"),
@@ -74,7 +74,7 @@ def test_the_optimum_is_that_of_a_general_optimiser(prior):
         )
 
     best = minimize(cost, [0.5, 1.0, -5, 0, -1, 0.8])
-    fit = jlm.JumpRegression(weight_prior=prior).fit(data.X, data.Y)
+    fit = paper_model(weight_prior=prior).fit(data.X, data.Y)
     assert fit.history_[-1] == pytest.approx(-best.fun, abs=1e-6)
     assert_allclose([*fit.coef_.ravel(), logit(fit.model_.switching.weights[0])], best.x[[0, 1, 5]], atol=1e-3)
 
@@ -82,9 +82,7 @@ def test_the_optimum_is_that_of_a_general_optimiser(prior):
 def test_transitions_are_optimal_when_many_sequences_start_from_the_stationary_distribution():
     law, lengths = jlm.MarkovSwitching([[0.9, 0.1], [0.3, 0.7]]), [3] * 100
     data = jlm.JumpLinearModel([[[0.0]], [[2.0]]], jlm.Noise(0.05, 0.05), switching=law).sample(300, 0, lengths=lengths)
-    fit = jlm.JumpRegression(switching="markov", initial="stationary", random_state=0).fit(
-        data.X, data.Y, lengths=lengths
-    )
+    fit = paper_model(switching="markov", initial="stationary", random_state=0).fit(data.X, data.Y, lengths=lengths)
 
     def cost(v):
         law = jlm.MarkovSwitching([[expit(v[0]), expit(-v[0])], [expit(-v[1]), expit(v[1])]])
@@ -98,7 +96,7 @@ def test_transitions_are_optimal_when_many_sequences_start_from_the_stationary_d
 def test_exact_without_noise_whether_or_not_a4_holds(shape, method):
     scenario = random_system(*shape, 400, separation=0.1, random_state=2)
     data = scenario.sample(np.inf)
-    fit = jlm.JumpRegression(shape[0], method=method, random_state=0).fit(data.X, data.Y)
+    fit = paper_model(shape[0], method=method, random_state=0).fit(data.X, data.Y)
     coef, labels = matched(fit, scenario.coef)
     assert fit.converged_
     assert_array_equal(labels, data.labels)
@@ -109,15 +107,13 @@ def test_exact_without_noise_whether_or_not_a4_holds(shape, method):
 @pytest.mark.parametrize(("shape", "snr_db"), [((3, 2, 1), 20), ((5, 2, 1), 30), ((4, 2, 6), 10)])
 def test_default_starts_find_the_optimum_next_to_the_truth(shape, snr_db):
     data = random_system(*shape, 800, random_state=5).sample(snr_db, 0)
-    default, oracle = (
-        jlm.JumpRegression(shape[0], init=i, random_state=0).fit(data.X, data.Y) for i in ("auto", data.labels)
-    )
+    default, oracle = (paper_model(shape[0], init=i, random_state=0).fit(data.X, data.Y) for i in ("auto", data.labels))
     assert default.history_[-1] >= oracle.history_[-1] - 1e-3
 
 
 def test_soft_labels_remove_the_bias_that_hard_ones_keep():
     data = siso_jump(100_000, random_state=0).sample(20, 1)
-    soft, hard = (jlm.JumpRegression(method=method, init="scs").fit(data.X, data.Y) for method in ("em", "hard"))
+    soft, hard = (paper_model(method=method, init="scs").fit(data.X, data.Y) for method in ("em", "hard"))
     assert_allclose(soft.coef_.ravel(), [0.7, 0.8], atol=0.005)
     assert np.ptp(hard.coef_) > 0.16
 
@@ -125,7 +121,7 @@ def test_soft_labels_remove_the_bias_that_hard_ones_keep():
 @pytest.mark.parametrize("noise", ["shared", "per_regime"])
 def test_the_hard_method_ends_on_joint_ml_of_its_labels(noise):
     data = chessboard(random_state=0).sample(12, 1)
-    fit = jlm.JumpRegression(method="hard", noise=noise, random_state=0).fit(data.X, data.Y)
+    fit = paper_model(method="hard", noise=noise, random_state=0).fit(data.X, data.Y)
     joint = jlm.joint_ml(data.X, data.Y, fit.labels_)
     assert fit.converged_
     assert (np.diff(fit.history_) >= 0).all()
@@ -137,7 +133,7 @@ def test_the_hard_method_ends_on_joint_ml_of_its_labels(noise):
 def test_running_out_of_passes_is_not_convergence(method):
     data = chessboard(random_state=0).sample(10, 1)
     with pytest.warns(ConvergenceWarning, match="max_iter=2"):
-        fit = jlm.JumpRegression(method=method, max_iter=2, random_state=0).fit(data.X, data.Y)
+        fit = paper_model(method=method, max_iter=2, random_state=0).fit(data.X, data.Y)
     assert (fit.converged_, fit.stop_reason_, fit.n_iter_, len(fit.history_)) == (False, "max_iter", 2, 3)
 
 
@@ -146,10 +142,8 @@ def test_a_regime_collapsed_onto_repeated_rows_does_not_win():
     X, Y = np.vstack([data.X, [[0.5]] * 4]), np.vstack([data.Y, data.Y[:1].repeat(4, 0)])
     options = {"n_regimes": 3, "fit_intercept": True, "noise": "per_regime", "random_state": 0}
     with pytest.warns(ConvergenceWarning, match="No sound fit"):
-        lured = jlm.JumpRegression(**options, init=np.r_[data.labels, [2] * 4]).fit(
-            X, Y, labels=np.r_[data.labels, [2] * 4]
-        )
-    fit = jlm.JumpRegression(**options).fit(X, Y)
+        lured = paper_model(**options, init=np.r_[data.labels, [2] * 4]).fit(X, Y, labels=np.r_[data.labels, [2] * 4])
+    fit = paper_model(**options).fit(X, Y)
     assert (lured.stop_reason_, fit.stop_reason_) == ("collapsed", "converged")
     assert lured.history_[-1] > fit.history_[-1]
     assert fit.model_.noise.output_var.min() > 1e-5
@@ -157,9 +151,9 @@ def test_a_regime_collapsed_onto_repeated_rows_does_not_win():
 
 def test_the_wide_path_agrees_with_the_narrow_one(monkeypatch):
     data = random_system(3, 2, 4, 300, random_state=0).sample(15, 1)
-    narrow = jlm.JumpRegression(3, init="scs", random_state=0).fit(data.X, data.Y)
+    narrow = paper_model(3, init="scs", random_state=0).fit(data.X, data.Y)
     monkeypatch.setattr("jlm.data._samples._MAX_PRODUCT_COLUMNS", 0)
-    wide = jlm.JumpRegression(3, init="scs", random_state=0).fit(data.X, data.Y)
+    wide = paper_model(3, init="scs", random_state=0).fit(data.X, data.Y)
     assert_allclose(wide.history_, narrow.history_, rtol=1e-10)
     assert_allclose(wide.coef_, narrow.coef_, atol=1e-8)
 
@@ -176,5 +170,5 @@ def test_a_regime_too_brief_for_the_subsample_is_found(options):
     )
     data = jlm.Scenario(coef, inputs, labels).sample(35, 0)
     assert_allclose(
-        jlm.JumpRegression(input_model="shared", random_state=0, **options).fit(data.X, data.Y).coef_, coef, atol=0.05
+        paper_model(input_model="shared", random_state=0, **options).fit(data.X, data.Y).coef_, coef, atol=0.05
     )

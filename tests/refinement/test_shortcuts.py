@@ -13,7 +13,7 @@ from jlm._tensors import best_of
 from jlm.datasets import chessboard, random_system
 from jlm.models._imputed import Imputed
 from jlm.models.inputs._mixture import MixtureLaw
-from tests.helpers import log_components, log_densities, random_mixture, random_model
+from tests.helpers import log_components, log_densities, paper_model, random_mixture, random_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 
@@ -25,7 +25,7 @@ def with_gaps(seed, share):
 
 def wide_fit(X, Y, **options):
     options = {"input_model": "shared"} | options
-    return jlm.JumpRegression(fit_intercept=True, missing="marginalize", random_state=0, **options).fit(X, Y)
+    return paper_model(fit_intercept=True, missing="marginalize", random_state=0, **options).fit(X, Y)
 
 
 @pytest.mark.parametrize("share", [0.02, 0.3])
@@ -61,7 +61,7 @@ def test_components_without_weight_are_passed_over(seed):
 
 def test_a_fit_is_the_same_with_them(monkeypatch):
     data = chessboard(3_000, random_state=0).sample(20, 1)
-    est = jlm.JumpRegression(input_model="mixture", n_input_components=32, random_state=0)
+    est = paper_model(input_model="mixture", n_input_components=32, random_state=0)
     without = est.fit(data.X, data.Y).model_
     assert (without.input_model.weights < 1e-300).sum() == 32
     monkeypatch.setattr(MixtureLaw, "in_use", lambda self: None)

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
-from tests.helpers import matched, tent
+from tests.helpers import matched, paper_model, tent
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +21,7 @@ DATA = tent(1000).sample(20, 1)
 
 
 def regression(n_regimes=2, **options):
-    return jlm.JumpRegression(n_regimes, **{"fit_intercept": True, "random_state": 0, "verbose": False} | options)
+    return paper_model(n_regimes, **{"fit_intercept": True, "random_state": 0, "verbose": False} | options)
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ def test_with_ten_inputs_of_which_one_decides():
 
 def test_one_gaussian_stays_where_it_is_enough():
     data = siso_jump(random_state=0).sample(30, 1)
-    default, shared = (jlm.JumpRegression(input_model=name).fit(data.X, data.Y) for name in ("auto", "shared"))
+    default, shared = (paper_model(input_model=name).fit(data.X, data.Y) for name in ("auto", "shared"))
     assert default.model_ == shared.model_
 
 
@@ -214,7 +214,7 @@ def test_no_component_collapses_onto_repeated_rows():
 
 def test_exact_without_noise():
     data = chessboard(400, n_cells=2, random_state=0).sample(np.inf)
-    fit = jlm.JumpRegression(input_model="mixture", verbose=False).fit(data.X, data.Y)
+    fit = paper_model(input_model="mixture", verbose=False).fit(data.X, data.Y)
     assert_allclose(fit.coef_, data.model.coef, atol=1e-8)
     assert_array_equal(fit.labels_, data.labels)
 
@@ -296,9 +296,7 @@ def test_many_inputs_still_have_standard_errors():
 def test_no_regime_wins_by_the_form_of_its_weights():
     """On this system the forms are close, and a larger K with plainer weights would win the joint BIC."""
     scenario = random_system(3, 2, 1, 300, separation=1, random_state=3)
-    study = jlm.compare(
-        {"auto": jlm.JumpRegression("auto", max_regimes=5)}, scenario, 25, 10, random_state=0, verbose=False
-    )
+    study = jlm.compare({"auto": paper_model("auto", max_regimes=5)}, scenario, 25, 10, random_state=0, verbose=False)
     assert_array_equal(study.rows["n_regimes"], 3)
 
 

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jlm
+from tests.helpers import paper_model
 
-Robust = partial(jlm.JumpRegression, fit_intercept=True, outliers=True, random_state=0)
+Robust = partial(paper_model, fit_intercept=True, outliers=True, random_state=0)
 
 
 @pytest.mark.parametrize("share", [0.6, 0.8])

@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import jlm
-from jlm.estimators import _regression
-from tests.helpers import matched, tent
+from jlm.estimators import _choosing
+from tests.helpers import matched, paper_model, tent
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 seeds = given(st.integers(0, 9999))
@@ -33,7 +33,7 @@ def problem(seed, snr_db=None):
 
 
 def fit(data, n_regimes=None, labels=None, **options):
-    est = jlm.JumpRegression(n_regimes or data.model.n_regimes, fit_intercept=True, random_state=0, verbose=False)
+    est = paper_model(n_regimes or data.model.n_regimes, fit_intercept=True, random_state=0, verbose=False)
     return est.set_params(**options).fit(data.X, data.Y, labels)
 
 
@@ -72,10 +72,10 @@ def test_no_plain_fit_of_another_k_beats_auto(seed):
 @settings(max_examples=3)
 @seeds
 def test_triggers_only_save_time(seed):
-    data, options = problem(seed, 25), _regression.search_options
+    data, options = problem(seed, 25), _choosing.search_options
     usual = fit(data)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_regression, "search_options", lambda *given: replace(options(*given), exhaustive=True))
+        patch.setattr(_choosing, "search_options", lambda *given: replace(options(*given), exhaustive=True))
         slow = fit(data)
     errors = usual.standard_errors(data.X, data.Y).coef
     assert (np.abs(matched(slow, usual.coef_)[0] - usual.coef_) < 2 * errors).all()
@@ -84,17 +84,18 @@ def test_triggers_only_save_time(seed):
 def test_example_1_takes_one_run(monkeypatch):
     data, runs, race = jlm.datasets.siso_jump(random_state=0).sample(30, 1), [], jlm.refinement.EM.race
     monkeypatch.setattr(jlm.refinement.EM, "race", lambda *given: runs.append(len(given[3])) or race(*given))
-    jlm.JumpRegression().fit(data.X, data.Y)
+    paper_model().fit(data.X, data.Y)
     assert runs == [1]
 
 
-def test_the_score_of_a_mixture_of_regressions_is_minus_half_its_bic():
+def test_the_score_of_a_mixture_of_regressions_is_minus_half_its_bic_less_the_term_for_few_rows():
     data = problem(0, 25)
     est = fit(data, noise_ratio=0)
     lines = data.X @ est.coef_[:, 0].T + est.intercept_.T
     terms = norm.logpdf(data.Y, lines, est.model_.noise.output_var**0.5) + np.log(est.model_.switching.weights)
     n_parameters = est.coef_.size + est.intercept_.size + est.n_regimes_
-    assert score(est) == pytest.approx(logsumexp(terms, 1).sum() - n_parameters * np.log(240) / 2, abs=1e-6)
+    penalty = n_parameters * np.log(240) / 2 + n_parameters * (n_parameters + 1) / (240 - n_parameters - 1)
+    assert score(est) == pytest.approx(logsumexp(terms, 1).sum() - penalty, abs=1e-6)
 
 
 def test_the_table_of_optima_opens_with_the_fit():
@@ -112,7 +113,7 @@ def test_a_choice_of_k_that_is_close_warns_of_the_smaller():
     for seed in range(6):
         data = scenario.sample(22.5, seed)
         with warnings.catch_warnings(record=True, action="always") as said:
-            table = jlm.JumpRegression("auto", max_regimes=3, random_state=0).fit(data.X, data.Y).selection_
+            table = paper_model("auto", max_regimes=3, random_state=0).fit(data.X, data.Y).selection_
         is_close = 0 < table["score"][1] - table["score"][0] < 3
         assert any("K = 1 is about as likely" in str(warning.message) for warning in said) == is_close
         n_warned += is_close

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import jlm
+from tests.helpers import paper_model
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -18,7 +19,7 @@ INPUTS = {
 
 
 def chain(n_regimes, **options):
-    return jlm.JumpRegression(n_regimes, switching="markov", random_state=0, verbose=False, **options)
+    return paper_model(n_regimes, switching="markov", random_state=0, verbose=False, **options)
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_iris
 
 import jlm
-from tests.helpers import n_mislabelled
+from tests.helpers import n_mislabelled, paper_model
 
-Affine = partial(jlm.JumpRegression, fit_intercept=True, random_state=0)
+Affine = partial(paper_model, fit_intercept=True, random_state=0)
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 
 
@@ -86,7 +86,7 @@ def test_noise_that_is_only_the_rounding_is_measured_as_it_is():
 
 def test_exact_data_on_a_lattice_stay_exact():
     x = np.arange(1.0, 41)[:, None]
-    est = jlm.JumpRegression(random_state=0).fit(x, x[:, 0] * np.tile([2, 3], 20))
+    est = paper_model(random_state=0).fit(x, x[:, 0] * np.tile([2, 3], 20))
     assert_allclose(est.coef_.ravel(), [2, 3], atol=1e-9)
     assert est.model_.noise.output_var < 1e-12
 
@@ -115,6 +115,6 @@ def test_a_few_repeated_values_do_not_displace_a_real_regime(whole_rows):
 
 @pytest.mark.parametrize("levels", [[40.0, 90.0], [10.0, 20.0, 30.0]])
 def test_levels_without_noise_that_last_are_no_rounding(levels):
-    est = jlm.JumpRegression("auto", max_regimes=4, switching="markov", random_state=0).fit(None, np.repeat(levels, 15))
+    est = paper_model("auto", max_regimes=4, switching="markov", random_state=0).fit(None, np.repeat(levels, 15))
     assert_allclose(est.intercept_.ravel(), levels, atol=1e-6)
     assert est.model_.noise.output_var < 1e-10

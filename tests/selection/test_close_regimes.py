@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jlm
 from jlm.datasets import random_system, siso_jump
-from tests.helpers import tent
+from tests.helpers import paper_model, paper_posterior, tent
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best K is the largest")
 
-SHARED = jlm.JumpRegression(input_model="shared", random_state=0)
+SHARED = paper_model(input_model="shared", random_state=0)
 
 
 def rejections(scenario, snr_db, k, n_trials, level=0.05, **options):
-    est = jlm.JumpRegression(input_model="shared", max_iter=10, **options)
+    est = paper_model(input_model="shared", max_iter=10, **options)
     selector = jlm.RegimeSelector(est, [k, k + 1], "score", level=level)
     return np.mean(jlm.compare({"": selector}, scenario, snr_db, n_trials, random_state=0).rows["n_regimes"] > k)
 
@@ -45,7 +45,7 @@ def test_the_score_test_sees_regimes_that_make_no_fan(kind):
         "one output of three": jlm.Scenario(np.ones((2, 3, 1)), inputs, labels, intercept=[[0, 0, 0], [0, 0.15, 0]]),
         "tent": tent(),
     }[kind]
-    data, est = scenario.sample(20, 0), jlm.JumpRegression(input_model="shared", fit_intercept=kind != "two symbols")
+    data, est = scenario.sample(20, 0), paper_model(input_model="shared", fit_intercept=kind != "two symbols")
     assert jlm.select_n_regimes(est, data.X, data.Y, [1], "score").table["p_value"][0] < 0.005
 
 
@@ -61,7 +61,7 @@ def test_the_evidence_is_that_of_the_estimator_and_bic_points_to_it():
     with pytest.warns(jlm.FitWarning, match="approx_posterior is too sure. Use BayesianJumpRegression"):
         assert jlm.select_n_regimes(SHARED, data.X, data.Y, [1, 2]).n_regimes == 1
     found = jlm.select_n_regimes(SHARED, data.X, data.Y, [1, 2], "evidence")
-    est = jlm.BayesianJumpRegression(2, input_model="shared", random_state=1).fit(data.X, data.Y)
+    est = paper_posterior(2, input_model="shared", random_state=1).fit(data.X, data.Y)
     assert found.n_regimes == 2
     assert_allclose(found.table["log_evidence"][1], est.selection_["log_evidence"], atol=0.15)
 
@@ -73,13 +73,13 @@ def test_criteria_in_a_study_share_their_fits_and_give_what_they_give_alone(monk
     selectors = {
         name: jlm.RegimeSelector(SHARED, criterion=name, **settings) for name in ("evidence", "bootstrap", "score")
     }
-    selectors["other"] = jlm.RegimeSelector(jlm.JumpRegression(noise_ratio=0), **settings)
+    selectors["other"] = jlm.RegimeSelector(paper_model(noise_ratio=0), **settings)
 
     def rows(names):
         return jlm.compare({n: selectors[n] for n in names}, siso_jump(100, random_state=0), 23, 5, random_state=0).rows
 
     together = rows(selectors)
-    assert len(searches) == 2
+    assert len(searches) == 3  # The posterior has a search of its own, with one density of the inputs.
     for column in ("n_regimes", "input_mse"):
         assert_array_equal(together[column], np.concatenate([rows([name])[column] for name in selectors]))
 

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import jlm
+from tests.helpers import paper_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jlm.FitWarning")
 
@@ -22,7 +23,7 @@ X = RNG.uniform(1, 2, (60, 1))
 Y = X[:, 0] * (1 + (GROUPS % 4 > 1) / 4) + RNG.normal(0, 0.1, 60)
 BARS = np.column_stack([np.zeros(60), RNG.uniform(0.001, 0.005, 60)])
 TRAIN, TEST = np.arange(36), np.arange(36, 60)
-LINE = jlm.JumpRegression(1, noise_ratio=0, random_state=0)
+LINE = paper_model(1, noise_ratio=0, random_state=0)
 
 
 @pytest.fixture

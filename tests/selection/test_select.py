@@ -8,12 +8,13 @@ from scipy.special import softmax
 
 import jlm
 from jlm.datasets import chessboard, random_system, siso_jump
+from tests.helpers import paper_model
 
 ONE, TWO = (random_system(k, 1, 3, 200, separation=2, random_state=0).sample(25, 1) for k in (1, 2))
 
 
 def select(data, candidates=(1, 2, 3), criterion="bic", settings=None, **options):
-    est = jlm.JumpRegression(random_state=0, **options)
+    est = paper_model(random_state=0, **options)
     return jlm.select_n_regimes(est, data.X, data.Y, candidates, criterion, **(settings or {}))
 
 
@@ -52,22 +53,20 @@ def test_the_likelihood_never_falls_as_k_grows(options):
 @pytest.mark.parametrize("snr_db", [30, np.inf])
 def test_auto_is_right_with_or_without_noise(n_regimes, n_outputs, snr_db):
     data = random_system(n_regimes, 2, n_outputs, 300, separation=1, random_state=1).sample(snr_db, 0)
-    fit = jlm.JumpRegression("auto", random_state=0).fit(data.X, data.Y)
+    fit = paper_model("auto", random_state=0).fit(data.X, data.Y)
     assert fit.n_regimes_ == n_regimes
     assert fit.selection_["n_regimes"].tolist() == [1, 2, 3, 4, 5, 6]
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])
 def test_scaling_moves_every_bic_alike(scale):
-    plain, scaled = (
-        jlm.JumpRegression("auto", max_regimes=3, random_state=0).fit(s * TWO.X, s * TWO.Y) for s in (1, scale)
-    )
+    plain, scaled = (paper_model("auto", max_regimes=3, random_state=0).fit(s * TWO.X, s * TWO.Y) for s in (1, scale))
     assert scaled.n_regimes_ == plain.n_regimes_
     assert_allclose(scaled.selection_["bic"] - plain.selection_["bic"], 2 * 200 * 4 * np.log(scale), atol=1e-2)
 
 
 def test_narrow_components_do_not_decide_k():
-    est = jlm.JumpRegression("auto", max_regimes=3, noise="per_regime", fit_intercept=True)
+    est = paper_model("auto", max_regimes=3, noise="per_regime", fit_intercept=True)
     study = jlm.compare({"auto": est}, siso_jump(60, slopes=[0.7], random_state=0), 20, 40, random_state=0)
     assert study.summary()["right_n_regimes"].item() >= 0.9
 
@@ -80,9 +79,7 @@ def test_a_p_value_is_never_zero():
 
 def test_the_bootstrap_test_holds_its_level_and_has_power():
     test = {
-        "test": jlm.RegimeSelector(
-            jlm.JumpRegression(input_model="shared"), [1, 2], "bootstrap", n_bootstrap=19, level=0.25
-        )
+        "test": jlm.RegimeSelector(paper_model(input_model="shared"), [1, 2], "bootstrap", n_bootstrap=19, level=0.25)
     }
     scenarios = {"null": siso_jump(100, slopes=[0.7], random_state=0), "two": siso_jump(100, random_state=0)}
     kept, found = jlm.compare(test, scenarios, 27, 40, random_state=0).summary()["right_n_regimes"]
@@ -138,7 +135,7 @@ def test_a_criterion_of_ones_own():
 
 def test_auto_warns_at_its_largest_candidate():
     with pytest.warns(jlm.FitWarning, match="largest tried"):
-        jlm.JumpRegression("auto", max_regimes=2, random_state=0).fit(TWO.X, TWO.Y)
+        paper_model("auto", max_regimes=2, random_state=0).fit(TWO.X, TWO.Y)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +157,7 @@ def test_bad_requests(arguments, message):
 @pytest.mark.parametrize("criterion", ["cv", "bootstrap"])
 def test_a_study_chooses_as_single_fits_do(criterion):
     # It fits the folds of all trials together, and ends a bootstrap once K is sure to stand.
-    scenario, est = siso_jump(200, random_state=0), jlm.JumpRegression(input_model="shared")
+    scenario, est = siso_jump(200, random_state=0), paper_model(input_model="shared")
     selector = jlm.RegimeSelector(est, [1, 2], criterion, n_bootstrap=39, level=0.1, n_folds=3, random_state=0)
     study = jlm.compare({"batch": selector}, scenario, 23, 12, random_state=0, verbose=False)
     sets = [scenario.sample(23, np.random.default_rng([0, trial])) for trial in range(12)]

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 import jlm
 from jlm import DynamicJumpRegression as Dynamic
+from tests.helpers import paper_model
 from tests.signals.systems import FIRST_ORDER, RESONANT, plant, said
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -75,7 +76,7 @@ def test_errors_count_the_doubt_in_labels_as_jump_regression_does():
     data = plant(n_samples=600, dwell=10, noise_at="equation").sample(8, 0)
     est, design = Dynamic(2, 0, 1, "equation", "independent", tol=1e-8), jlm.lagged(data.X, data.Y, 0, 1)
     est.fit(data.X, data.Y)
-    rows = jlm.JumpRegression(2, noise_ratio=0, random_state=0).fit(*design)
+    rows = paper_model(2, noise_ratio=0, random_state=0).fit(*design)
     ours, theirs = est.standard_errors(data.X, data.Y), rows.standard_errors(*design)
     assert_allclose(est.coef_, rows.coef_, atol=1e-3)
     for name in ("coef", "switching", "output_var"):
@@ -224,7 +225,7 @@ def test_series_keep_their_names_and_a_known_noise_is_held():
 
 
 def test_a_study_gives_each_estimator_what_it_takes(tmp_path):
-    estimators = {"signals": Dynamic(2, 0, 1), "rows": jlm.JumpRegression(2, switching="markov", noise_ratio=[1, 0])}
+    estimators = {"signals": Dynamic(2, 0, 1), "rows": paper_model(2, switching="markov", noise_ratio=[1, 0])}
     study = {"snr_db": 10, "n_trials": 6, "random_state": 0, "checkpoint": tmp_path / "study"}
     summary = jlm.compare(estimators, plant(), **study).summary()
     assert_allclose(summary["crb"], jlm.crb.dynamic(plant(), 10).coef_var.mean())

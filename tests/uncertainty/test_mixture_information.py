@@ -9,6 +9,7 @@ import jlm
 from jlm.estimators._options import resolve
 from jlm.uncertainty import _component_derivatives, _mixture_information, information
 from jlm.uncertainty._information import curvature_of
+from tests.helpers import paper_model
 
 N = 90
 RNG = np.random.default_rng(0)
@@ -59,7 +60,7 @@ def test_the_matrices_are_those_of_autograd(case, monkeypatch):
     }
     model = jlm.JumpLinearModel(COEF, jlm.Noise(0.1, 0.1), intercept=np.zeros((3, 2)), input_model=inputs, **parts)
     est, z = (
-        jlm.JumpRegression(3, fit_intercept=True, input_model="mixture", **options),
+        paper_model(3, fit_intercept=True, input_model="mixture", **options),
         HOLES if "missing" in options else Z,
     )
     family, data = resolve(est, 3, z[None, :, :2], z[None, :, 2:], **given)
