@@ -74,13 +74,14 @@ def misfit(result: FitResult, input_decides: bool) -> Iterator[str]:
         return
     if input_decides and not far and "regimes by input" in checks:
         yield f"The input decides the regime here, which the model ignores. Use {checks['regimes by input'].remedy}."
-    leverage = ""
-    if "heavy tails" in checks and result.data.background is None and SingleFit(result, 0).entry.fits.has_far_inputs[0]:
-        leverage = " Some rows also lie far out in X: if those are gross errors, use outliers=True."
+    # A few far rows can fail any check, and the residuals cannot tell whether they are its cause or its effect.
+    odd_rows = far
+    if not far and result.data.background is None and SingleFit(result, 0).entry.fits.has_far_inputs[0]:
+        # Noise that grows is seen on inputs of very unlike sizes, and the largest of those are no gross errors.
+        odd_rows = "" if "growing noise" in gross else "Some rows also lie far out in X"
+    note = f" {odd_rows}: if those are gross errors, use outliers=True." if odd_rows and "heavy tails" in checks else ""
     for check in likeliest_first(failed, screening.residuals):
-        # Growing noise is seen on inputs of very unlike sizes, and the largest of those are no gross errors.
-        note = "" if check.name in ("growing noise", "heavy tails") else leverage
-        yield f"{gross[check.name]}. Use {check.remedy}.{note}"
+        yield f"{gross[check.name]}. Use {check.remedy}.{'' if check.name == 'heavy tails' else note}"
 
 
 def regimes_from_centring(result: FitResult) -> Iterator[str]:
