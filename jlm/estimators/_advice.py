@@ -77,11 +77,12 @@ def misfit(result: FitResult, input_decides: bool) -> Iterator[str]:
     # A few far rows can fail any check, and the residuals cannot tell whether they are its cause or its effect.
     odd_rows = far
     if not far and result.data.background is None and SingleFit(result, 0).entry.fits.has_far_inputs[0]:
-        # Noise that grows is seen on inputs of very unlike sizes, and the largest of those are no gross errors.
-        odd_rows = "" if "growing noise" in gross else "Some rows also lie far out in X"
+        odd_rows = "Some rows also lie far out in X"
     note = f" {odd_rows}: if those are gross errors, use outliers=True." if odd_rows and "heavy tails" in checks else ""
     for check in likeliest_first(failed, screening.residuals):
-        yield f"{gross[check.name]}. Use {check.remedy}.{'' if check.name == 'heavy tails' else note}"
+        # Noise that grows is seen on inputs of very unlike sizes, and the largest of those are no gross errors.
+        explains_them = check.name == "heavy tails" or (check.name == "growing noise" and not far)
+        yield f"{gross[check.name]}. Use {check.remedy}.{'' if explains_them else note}"
 
 
 def regimes_from_centring(result: FitResult) -> Iterator[str]:
